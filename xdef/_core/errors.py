@@ -1,0 +1,84 @@
+"""The errors and the warning that a user's mistake ends in."""
+
+import difflib
+import importlib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+
+class XdefError(Exception):
+    """Base of every error that xdef raises on purpose. Each is also the fitting built-in."""
+
+
+class InputError(XdefError, ValueError):
+    """An argument or its data cannot be used."""
+
+
+class NotFoundError(XdefError, FileNotFoundError):
+    """A path, catalog entry or model does not exist."""
+
+
+class ExistsError(XdefError, FileExistsError, ValueError):
+    """Writing would destroy something."""
+
+
+class StorageError(XdefError, OSError):
+    """A disk or a server failed."""
+
+
+class MissingExtraError(XdefError, ImportError):
+    """An optional library is not installed."""
+
+
+class XdefWarning(UserWarning):
+    """Something worked, but perhaps not as meant."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first line outside xdef."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "xdef":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XdefWarning, stacklevel=level)
+
+
+def require(module: str, purpose: str, install: str) -> ModuleType:
+    """Import an optional library, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(f"{purpose} needs {module}: install {install}.") from error
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a name that is not among the valid ones, with the nearest of those."""
+    choices = [str(choice) for choice in valid]
+    nearest = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(choices, 30)}.")
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Items joined for a message, cut short where there are many."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest or "nothing"
+
+
+def one_line(error: BaseException) -> str:
+    """Another library's error, fit to end one of our messages."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__
+
+
+def whole_number(name: str, value: object, least: int = 1, most: int = 2**63 - 1) -> int:
+    """``value`` as an int, refused unless it is a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Finding, recognising, remapping and packing weather data. Knows xarray and no torch."""

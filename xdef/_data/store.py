@@ -1,0 +1,129 @@
+"""Zarr stores that are filled piece by piece, and open only once they are whole.
+
+The group's own metadata waits in ``unfinished/``, beside a mark for each piece that is done, so
+no reader can take a half-written store for a whole one. ``xdef.json`` records the request.
+"""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xdef._core.errors import ExistsError, InputError, listing, one_line
+from xdef._core.files import writing
+
+FORMAT_VERSION = 1
+RECORD, UNFINISHED = "xdef.json", "unfinished"
+_GROUP_FILES = (".zgroup", ".zmetadata")
+
+
+@dataclass(frozen=True)
+class Store:
+    path: Path
+
+    def record(self) -> dict[str, Any] | None:
+        """What the store says of itself, or None if the path is not one of ours."""
+        if not (self.path / RECORD).is_file():
+            return None
+        try:
+            record = dict(json.loads((self.path / RECORD).read_bytes()))
+            version, _, _ = record["format_version"], record["request"], record["kind"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.path / RECORD} is damaged ({one_line(error)}).") from error
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has the format version {version!r}, and this xdef reads "
+                f"{FORMAT_VERSION}. Upgrade xdef."
+            )
+        return record
+
+    def resumable(self, kind: str, request: Mapping[str, Any], overwrite: bool) -> dict[str, Any] | None:
+        """The record of a store of this very request, or None once the path is free for one."""
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            return None
+        record = self.record()
+        if record is None or record["kind"] != kind:
+            raise ExistsError(
+                f"{self.path} exists and is not a {kind} store, so it is left alone, "
+                "with or without overwrite. Choose another path."
+            )
+        if overwrite:
+            self._remove(record)
+            return None
+        stored = record["request"]
+        if changed := [key for key, value in request.items() if stored.get(key) != value]:
+            raise ExistsError(
+                f"{self.path} holds a {kind} of a different request ({listing(changed)}). "
+                "Choose another path, or use overwrite."
+            )
+        return record
+
+    def _remove(self, record: Mapping[str, Any]) -> None:
+        ours = {*record["arrays"], *_GROUP_FILES, ".zattrs", RECORD, UNFINISHED, ".DS_Store"}
+        if others := sorted(path.name for path in self.path.iterdir() if path.name not in ours):
+            raise ExistsError(f"{self.path} also holds {listing(others)}, so it is not overwritten.")
+        with writing(self.path):
+            # One rename takes the store away whole, wherever a kill stops the deleting.
+            target = self.path.resolve()
+            with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as bin:
+                target.rename(Path(bin) / "old")
+
+    def create(self, template: xr.Dataset, chunks: Mapping[Any, int], **record: Any) -> None:
+        """Lay out ``template``, whose dask-backed variables are left to be filled."""
+        import numcodecs
+
+        codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE)
+        encoding = {
+            name: {
+                "chunks": tuple(chunks.get(dim, size) for dim, size in array.sizes.items()),
+                "compressors": [codec],
+            }
+            for name, array in template.items()
+            if array.chunks
+        }
+        record |= {"format_version": FORMAT_VERSION, "chunks": dict(chunks), "arrays": list(map(str, template.variables))}
+        target = self.path.resolve()
+        with writing(self.path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
+                new = Path(folder) / "new"
+                template.to_zarr(
+                    new, compute=False, zarr_format=2, consolidated=True, encoding=encoding, safe_chunks=False
+                )
+                (new / RECORD).write_text(json.dumps(record, indent=1), encoding="utf-8")
+                (new / UNFINISHED).mkdir()
+                for name in _GROUP_FILES:
+                    (new / name).rename(new / UNFINISHED / name)
+                new.replace(target)
+
+    def array(self, name: object) -> Any:
+        import zarr
+
+        return zarr.open_array(self.path / str(name), mode="r+", zarr_format=2)
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / _GROUP_FILES[-1]).exists()
+
+    def done(self) -> set[str]:
+        return set(os.listdir(self.path / UNFINISHED)) - set(_GROUP_FILES)  # noqa: PTH208
+
+    def mark(self, piece: str) -> None:
+        (self.path / UNFINISHED / piece).touch()
+
+    def finish(self) -> None:
+        with writing(self.path):
+            for name in _GROUP_FILES:
+                if (waiting := self.path / UNFINISHED / name).exists():
+                    waiting.replace(self.path / name)
+            shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
+
+    def require_finished(self) -> None:
+        if self.record() is not None and not self.finished:
+            raise InputError(f"{self.path} is unfinished. Run the same command again to finish it.")

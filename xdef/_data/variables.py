@@ -1,0 +1,147 @@
+"""The variables that xdef knows, and the names that they go by."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from xdef._core.channel import Channel
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A physical quantity under its WeatherBench 2 name."""
+
+    name: str
+    short: str
+    units: str
+    kind: Literal["upper", "surface", "constant"]
+    aliases: str  # lower case, CF standard names included
+    plausible: tuple[float, float] | None = None  # bounds on a field's mean
+    non_negative: bool = False
+    mirror: int = 1  # the sign that it takes when the hemispheres are swapped
+
+    def channel(self, level: float | None) -> Channel:
+        name = self.short if level is None else f"{self.short}{level:g}"
+        return Channel(name, self.name, level, self.units, self.non_negative)
+
+
+PRECIPITATION = "total_precipitation"
+_WIND, _AIR = (-150, 150), (150, 350)
+# fmt: off
+VARIABLES = {variable.name: variable for variable in (
+    Variable("geopotential", "z", "m2 s-2", "upper", "gh hgt zg h geopotential_height"),
+    Variable("temperature", "t", "K", "upper", "air ta tmp temp air_temperature", _AIR),
+    Variable("u_component_of_wind", "u", "m s-1", "upper", "ua uwnd ugrd eastward_wind", _WIND),
+    Variable("v_component_of_wind", "v", "m s-1", "upper", "va vwnd vgrd northward_wind", _WIND,
+             mirror=-1),
+    Variable("specific_humidity", "q", "kg kg-1", "upper", "hus shum spfh qv", (-1e-4, 0.05), True),
+    Variable("relative_humidity", "r", "%", "upper", "hur rhum rh", (0, 150), True),
+    Variable("vertical_velocity", "w", "Pa s-1", "upper",
+             "wap omega vvel vertical_velocity_pressure lagrangian_tendency_of_air_pressure"),
+    Variable("vorticity", "vo", "s-1", "upper", "relv atmosphere_relative_vorticity", mirror=-1),
+    Variable("2m_temperature", "t2m", "K", "surface", "2t t2 tas tmp2m", _AIR),
+    Variable("10m_u_component_of_wind", "u10m", "m s-1", "surface", "u10 10u uas ugrd10m", _WIND),
+    Variable("10m_v_component_of_wind", "v10m", "m s-1", "surface", "v10 10v vas vgrd10m", _WIND,
+             mirror=-1),
+    Variable("100m_u_component_of_wind", "u100m", "m s-1", "surface", "100u", _WIND),
+    Variable("100m_v_component_of_wind", "v100m", "m s-1", "surface", "100v", _WIND, mirror=-1),
+    Variable("mean_sea_level_pressure", "msl", "Pa", "surface",
+             "mslp slp psl prmsl prmslmsl prmsl_meansealevel pressure_reduced_to_msl_msl "
+             "air_pressure_at_mean_sea_level air_pressure_at_sea_level", (85e3, 110e3)),
+    Variable("surface_pressure", "sp", "Pa", "surface",
+             "ps psfc pressfc pres_surface pressure_surface surface_air_pressure", (40e3, 110e3)),
+    Variable("total_column_water", "tcw", "kg m-2", "surface",
+             "atmosphere_mass_content_of_water", (0, 150), True),
+    Variable("total_column_water_vapour", "tcwv", "kg m-2", "surface",
+             "pwat pr_wtr prw atmosphere_mass_content_of_water_vapor", (0, 150), True),
+    Variable(PRECIPITATION, "tp", "m", "surface",
+             "pr prate precip apcp apcp_surface prate_surface tprate mtpr avg_tprate precipitation "
+             "mean_total_precipitation_rate precipitation_flux precipitation_amount "
+             "lwe_precipitation_rate lwe_thickness_of_precipitation_amount", (-1e-4, 0.2), True),
+    Variable("land_sea_mask", "lsm", "1", "constant",
+             "land sftlf land_binary_mask land_area_fraction"),
+    Variable("orography", "orog", "m", "constant",
+             "geopotential_at_surface surface_altitude surface_geopotential hgt_surface hgtsfc"),
+    Variable("leaf_area_index", "lai", "1", "constant", ""),
+    Variable("leaf_area_index_high_vegetation", "lai_hv", "1", "constant", ""),
+    Variable("leaf_area_index_low_vegetation", "lai_lv", "1", "constant", ""),
+    Variable("albedo", "al", "1", "constant", "fal forecast_albedo surface_albedo"),
+)}
+# fmt: on
+
+_BY_ALIAS = {
+    alias: variable
+    for variable in VARIABLES.values()
+    for alias in (variable.name, variable.short, *variable.aliases.split())
+}
+# CMIP and NCEP give near-surface fields the upper-air name, and the height elsewhere.
+_AT_HEIGHT = {("t", 2): "t2m", ("u", 10): "u10m", ("v", 10): "v10m"}
+_AT_HEIGHT |= {("u", 100): "u100m", ("v", 100): "v100m"}
+_TOTAL = re.compile(r"(?:tp|total_precipitation)[_:]?(?:sum:)?(\d+)(?:h|hr)?")
+_LEVEL_IN_NAME = re.compile(r"(.*?[a-z])_?(\d+(?:\.\d+)?)_?(hpa|mb)?")
+_HEIGHT_IN_TEXT = re.compile(r"\b(\d+)[ -]?(?:m|metres?|meters?)\b")
+
+
+def accumulation_hours(name: str) -> int | None:
+    """The period that a name such as ``tp06`` or ``total_precipitation_6hr`` states."""
+    match = _TOTAL.fullmatch(name.lower())
+    return int(match[1]) or None if match else None
+
+
+def identify(
+    name: str, attrs: Mapping[str, Any], on_pressure_levels: bool, height: float | None = None
+) -> tuple[Variable | None, float | None]:
+    """The variable that ``name`` stands for, and the level in hPa if the name holds one.
+
+    ``height`` is the field's height above ground in metres, where a coordinate gives it.
+    """
+    name = re.sub(r"[\s-]+", "_", name.strip().lower())
+    name = re.sub(r"_?(isobaric|prs)$", "", name)
+    if accumulation_hours(name):
+        return VARIABLES[PRECIPITATION], None
+    text = " ".join(str(attrs.get(key, "")) for key in ("long_name", "level_desc", "level")).lower()
+    if height is None and (stated := _HEIGHT_IN_TEXT.search(text)):
+        height = float(stated[1])
+    if name == "pres" and "surface" in text:
+        name = "sp"
+
+    variable, level = _BY_ALIAS.get(name), None
+    if variable is None and (split := _LEVEL_IN_NAME.fullmatch(name)):
+        stem, level = _BY_ALIAS.get(re.sub("prs$", "", split[1])), float(split[2])
+        if stem is not None and stem.kind == "upper" and level > 0:
+            if level == height:  # ERA5's u100 is at 100 m, earth2studio's at 100 hPa
+                return _near_surface(stem, height), None
+            return stem, level / 100 if level > 1100 else level
+    variable = variable or _BY_ALIAS.get(str(attrs.get("standard_name", "")).lower())
+    if variable is None or variable.kind != "upper":
+        return variable, None
+    if on_pressure_levels:
+        return variable, None
+    # ERA5 and NCEP call their orography z and hgt.
+    at_surface = attrs.get("GRIB_typeOfLevel") == "surface" or "surface" in text
+    if variable.short == "z" and at_surface:
+        return VARIABLES["orography"], None
+    if level is not None and height is None and level >= 50:
+        return variable, level
+    return _near_surface(variable, height), None
+
+
+def _near_surface(variable: Variable, height: float | None) -> Variable | None:
+    return _BY_ALIAS.get(_AT_HEIGHT.get((variable.short, round(height or 0)), ""))
+
+
+def lookup(name: str) -> tuple[Variable | None, float | None]:
+    """The variable and level that a user means by a bare name: ``z500``, ``geopotential``."""
+    variable, level = identify(name, {}, on_pressure_levels=False)
+    return (variable, level) if variable else identify(name, {}, on_pressure_levels=True)
+
+
+def plausible_mean(channel: Channel) -> tuple[float, float] | None:
+    """Bounds that the mean of any real field of ``channel`` keeps, where they are known."""
+    variable = VARIABLES.get(channel.variable)
+    if variable is not None and variable.short == "z" and channel.level:
+        typical = 9.81 * 7200 * math.log(1013 / channel.level)
+        return 0.7 * typical - 4000, 1.3 * typical + 4000
+    return variable.plausible if variable else None

@@ -1,0 +1,1 @@
+"""Networks, samplers, perturbers and the model folder. Knows torch and no xarray."""

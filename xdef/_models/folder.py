@@ -1,0 +1,130 @@
+"""Reads and writes model folders. A folder is data: JSON and safetensors, checked before use."""
+
+import dataclasses
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+
+from xdef._core.errors import ExistsError, InputError, NotFoundError, listing, one_line
+from xdef._core.files import replacing
+from xdef._core.options import OPTIONS
+from xdef._core.schema import parse
+from xdef._models.config import FORMAT_VERSION, ModelConfig
+from xdef._models.model import Model, digest
+
+PACKAGED = Path(__file__).parents[1] / "pretrained"
+WORK = ".training"  # the checkpoints of a run that has not ended
+_LARGEST_CONFIG = 2**22
+
+
+def load_model(model: str | os.PathLike[str] | Model) -> Model:
+    """Open a model folder, or the packaged ``"starter"`` or ``"speedy"``.
+
+    A packaged name wins over a folder of that name: write ``"./speedy"`` for the folder.
+    Loading runs no code from the folder and reads nothing outside it.
+    """
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"model must be a path, a name or an xdef.Model, not {type(model).__name__}.")
+    packaged = sorted(path.parent.name for path in PACKAGED.glob("*/config.json"))
+    folder = PACKAGED / model if model in packaged else Path(model).expanduser()
+    if not folder.is_dir():
+        raise NotFoundError(f"There is no model folder {folder}. Packaged models: {listing(packaged)}.")
+    if (folder / WORK).exists() and not (folder / "config.json").exists():
+        raise InputError(f"The training of {folder} did not finish. Run the same command to resume it.")
+    try:
+        return _read(folder)
+    except InputError as error:
+        raise InputError(f"Cannot load the model {folder}: {error}") from error
+
+
+def default_model() -> Any:
+    """What the user set as the default, or None."""
+    return OPTIONS["model"] or os.environ.get("XDEF_MODEL") or None
+
+
+def _file(folder: Path, name: str) -> Path:
+    path = folder / name
+    if path.resolve().parent != folder.resolve():
+        raise InputError(f"{name} is a link to outside the folder. Copy the file in.")
+    if not path.is_file():
+        raise NotFoundError(f"The model folder {folder} lacks {name}.")
+    return path
+
+
+def _read(folder: Path) -> Model:
+    path = _file(folder, "config.json")
+    if path.stat().st_size > _LARGEST_CONFIG:
+        raise InputError("config.json is far too large to be a model's.")
+    try:
+        table = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"config.json is not valid JSON ({one_line(error)}).") from error
+    if not isinstance(table, dict) or "format_version" not in table:
+        raise InputError("config.json has no format_version.")
+    if (version := table.pop("format_version")) != FORMAT_VERSION:
+        raise InputError(
+            f"its format version is {version!r}, and this xdef reads {FORMAT_VERSION}. Upgrade xdef."
+        )
+    checksums = parse(dict[str, str], table.pop("checksums", {}), "config.json: checksums")
+    config = parse(ModelConfig, table, "config.json")
+    with torch.device("meta"):  # shapes only, so that no size in the config takes memory
+        model = Model(config, folder.resolve().name)
+    for part, module in model._parts().items():
+        name = f"{part}.safetensors"
+        try:
+            tensors = safetensors.torch.load(_file(folder, name).read_bytes())
+        except safetensors.SafetensorError as error:
+            raise InputError(f"{name} is damaged ({one_line(error)}).") from error
+        found, expected = ({k: v.shape for k, v in each.items()} for each in (tensors, module.state_dict()))
+        if found != expected:
+            differing = sorted(k for k in {*found, *expected} if found.get(k) != expected.get(k))
+            raise InputError(f"{name} does not match config.json at {listing(differing, 3)}.")
+        if digest(tensors) != checksums.get(part):
+            raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
+        module.load_state_dict({key: value.float().clone() for key, value in tensors.items()}, assign=True)
+    return model._freeze()
+
+
+def require_writable(folder: Path, overwrite: bool) -> None:
+    """Refuse a path where writing a model would destroy something."""
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise ExistsError(f"{folder} is a file, and a model needs a folder.")
+    if (folder / "config.json").exists():
+        if not (folder / "denoiser.safetensors").exists():
+            raise ExistsError(f"{folder} holds a config.json that is no xdef model's.")
+        if not overwrite:
+            raise ExistsError(f"{folder} already holds a model. Choose another, or use overwrite.")
+    elif not (folder / WORK).exists() and any(folder.glob("*.safetensors")):
+        raise ExistsError(f"{folder} holds weights that are no xdef model's. Choose another folder.")
+
+
+def write(model: Model, folder: Path) -> None:
+    checksums = {}
+    for part, module in model._parts().items():
+        tensors = {key: value.cpu().contiguous() for key, value in module.state_dict().items()}
+        checksums[part] = digest(tensors)
+        if "noise.modes" in tensors:
+            tensors["noise.modes"] = tensors["noise.modes"].half()
+        with replacing(folder / f"{part}.safetensors") as scratch:
+            scratch.write_bytes(safetensors.torch.save(tensors))
+    table = {"format_version": FORMAT_VERSION, **dataclasses.asdict(model._config), "checksums": checksums}
+    with replacing(folder / "config.json") as scratch:
+        scratch.write_text(_compact(table) + "\n", encoding="utf-8")
+    if model._forecaster is None:
+        (folder / "forecaster.safetensors").unlink(missing_ok=True)
+
+
+def _compact(table: dict[str, Any]) -> str:
+    """Indented JSON with each list of numbers on one line."""
+    text = json.dumps(table, indent=2)
+    return re.sub(r"\[\n[-+.,\de\s]+\]", lambda match: json.dumps(json.loads(match[0])), text)

@@ -1,0 +1,25 @@
+"""The perturbers, by name."""
+
+from xdef._models.model import Model
+from xdef._models.perturbers.additive import Bred, Gaussian, Spectral, Tuned
+from xdef._models.perturbers.diffusion import Diffusion, Paper
+from xdef._models.perturbers.protocol import Perturber
+from xdef._models.perturbers.subspace import Lagged, Singular
+
+TUNED: dict[str, type[Tuned]] = {
+    "diffusion": Diffusion,
+    "spectral": Spectral,
+    "gaussian": Gaussian,
+    "bred": Bred,
+    "lagged": Lagged,
+    "singular": Singular,
+}
+NAMES = (*TUNED, "paper", "none")
+
+
+def build(name: str, model: Model) -> Perturber | None:
+    """The perturber as the model calibrated it, or with its starting settings if it did not."""
+    if name not in TUNED:
+        return Paper(model) if name == "paper" else None
+    tunings = model._config.calibration.tunings if model._config.calibration else {}
+    return TUNED[name](model, tunings.get(name, TUNED[name].start))

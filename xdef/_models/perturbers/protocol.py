@@ -1,0 +1,68 @@
+"""What a perturber is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from torch import Tensor
+
+from xdef._models.noise import keyed_normal
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerturberContext:
+    """Where in a rollout a perturber is called. xdef makes it, and perturbers read it.
+
+    Attributes:
+        members: The member number of each state in the batch.
+        channels: The flat name of each channel, such as ``"z500"``.
+        step: The number of steps taken so far: 0 for the initial state.
+        walk: Which of the ``walks`` applications to this state it is, from 0.
+        guidance: The user's guidance. 1 should perturb nothing.
+        memory: A dict that lasts through this batch's rollout, for correlated noise.
+        advance: The forecaster, as ``advance(state, ahead=0)`` for states that are valid
+            ``ahead`` steps from now.
+    """
+
+    members: Sequence[int]
+    channels: tuple[str, ...]
+    step: int
+    walk: int
+    guidance: float
+    memory: dict[Any, Any]
+    advance: Callable[..., Tensor]
+    _key: tuple[int, int]  # the seed and the initial time
+    _phase: np.ndarray  # fractions of the day and the year
+    _state: Tensor
+    _lagged: Callable[[], Tensor]  # forecasts from earlier times, valid at the initial time
+    _shared: dict[Any, Any] = field(default_factory=dict)  # among the batches of an initial state
+
+    def noise(self, shape: Sequence[int] | None = None, stream: int = 0) -> Tensor:
+        """Unit normal values over ``(member, *shape)``, by default in the state's shape.
+
+        They are keyed on the seed, initial time, member, step and walk, so a member gets the same
+        in any batch. A second call gives the same again, unless it names another ``stream``.
+        """
+        keys = [(*self._key, member, self.step, self.walk, stream) for member in self.members]
+        shape = self._state.shape[1:] if shape is None else shape
+        return keyed_normal(keys, shape).to(self._state.device)
+
+
+@runtime_checkable
+class Perturber(Protocol):
+    """Anything that maps a batch of states to perturbed ones. Pass it as ``perturber=``.
+
+    Examples:
+        >>> def jitter(state, context):
+        ...     return state * (1 + 1e-3 * (1 - context.guidance) * context.noise())
+        >>> ds = xdef.open_dataset("era5-sample")
+        >>> ds.defens.perturb(members=3, perturber=jitter, model="starter").sizes["member"]
+        3
+    """
+
+    def __call__(self, state: Tensor, context: PerturberContext, /) -> Tensor:
+        """Perturb ``state``, which is over ``(member, channel, latitude, longitude)``.
+
+        It is in the model's units and on its grid, with latitude ascending.
+        """

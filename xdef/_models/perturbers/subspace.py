@@ -1,0 +1,85 @@
+"""Classical perturbers of the initial state: random sums of a few chosen directions."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from xdef._core.errors import InputError
+from xdef._models.config import Tuning
+from xdef._models.noise import keyed_normal
+from xdef._models.perturbers.additive import Tuned, unit_size
+from xdef._models.perturbers.protocol import PerturberContext
+
+
+class Subspace(Tuned):
+    knobs = ("initial",)
+    start = Tuning(initial=3.0)
+
+    def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
+        """Fields around one ``state``, in units of the forecaster's error."""
+        raise NotImplementedError
+
+    def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
+        if context.step:
+            return state
+        if (name := type(self).__name__) not in context._shared:
+            context._shared[name] = unit_size(self.directions(state[:1], context))
+        directions = context._shared[name]
+        weights = context.noise([len(directions)]) / len(directions) ** 0.5
+        return torch.addcmul(state, torch.tensordot(weights, directions, 1), self.size(context))
+
+
+class Lagged(Subspace):
+    """Scaled lagged forecasts: how those from earlier times miss the initial state."""
+
+    def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
+        return (context._lagged() - state) / self.noise.profile.clamp(min=1e-30)
+
+
+class Singular(Subspace):
+    """The perturbations that the linearised forecaster grows most over four steps."""
+
+    VECTORS, STEPS, ITERATIONS = 8, 4, 3
+
+    def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
+        profile = self.noise.profile.clamp(min=1e-30)
+        area = profile.new_tensor(self.model._config.grid.weights).sqrt()[:, None]
+
+        def propagate(vectors: Tensor) -> Tensor:
+            """In coordinates where the plain norm is the area-weighted one in units of error."""
+            moved = state + vectors * profile / area
+            for ahead in range(self.STEPS):
+                moved = context.advance(moved, ahead)
+            return moved * area / profile
+
+        start = keyed_normal([(index,) for index in range(self.VECTORS)], state.shape[1:])
+        return leading_singular_vectors(propagate, start.to(state.device), self.ITERATIONS) / area
+
+
+def leading_singular_vectors(
+    function: Callable[[Tensor], Tensor], start: Tensor, iterations: int
+) -> Tensor:
+    """The leading right singular vectors of a batched ``function``'s Jacobian at zero.
+
+    This is subspace iteration from ``start``. The adjoint is autograd's. The tangent is a central
+    difference, since fused attention has no forward-mode derivative.
+    """
+    vectors = start
+    for _ in range(iterations):
+        nudge = unit_size(vectors) * 0.05
+        with torch.no_grad():
+            tangent = function(nudge) - function(-nudge)
+        with torch.enable_grad():
+            origin = torch.zeros_like(vectors, requires_grad=True)
+            if not (output := function(origin)).requires_grad:
+                raise InputError(
+                    'perturber="singular" needs gradients of the forecaster, which a function of '
+                    "Datasets does not give. Wrap its network with xdef.adapters.from_torch."
+                )
+            (adjoint,) = torch.autograd.grad(output, origin, tangent)
+        basis = torch.linalg.svd(adjoint.flatten(1), full_matrices=False).Vh
+        # An SVD's signs are arbitrary, and members must not depend on them.
+        signs = (basis * start.flatten(1)).sum(1, keepdim=True).sign()
+        vectors = (basis * signs).view_as(start)
+    return vectors

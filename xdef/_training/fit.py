@@ -1,0 +1,128 @@
+"""`fit`: every stage from data to a calibrated model."""
+
+import contextlib
+import copy
+import dataclasses
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from xdef._core.errors import ExistsError, InputError
+from xdef._core.files import replacing
+from xdef._models import folder
+from xdef._models.model import Model
+from xdef._training import periods, processes
+from xdef._training.plan import Plan
+from xdef._training.run import run
+from xdef._training.settings import resolve
+
+
+def fit(
+    data: Any = None,
+    *,
+    forecaster: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    train: Any = None,
+    calibrate: Any = None,
+    preset: str | None = None,
+    variables: Iterable[str] | None = None,
+    grid: str | None = None,
+    start_from: str | os.PathLike[str] | Model | None = None,
+    calibrate_only: bool = False,
+    auxiliary: Any = None,
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+    device: Any = None,
+    progress: bool | None = None,
+) -> Model:
+    """Train a forecaster and a diffusion model, and calibrate their ensemble.
+
+    Args:
+        data: A Dataset, or whatever `xdef.open_dataset` opens.
+        forecaster: Your own function of Datasets, or an `xdef.Forecaster`. Only the perturber is
+            then trained and calibrated, with no gradients through the forecaster.
+        out: The model's folder. It holds checkpoints meanwhile, so the same call resumes.
+        train: The days to train on, as ``"START/END"`` or a slice. Both ends count.
+        calibrate: The days to calibrate on, which ``train`` must not hold. By default, the last
+            year of three or more, and otherwise the last seventh, or ten days if that is more.
+        preset: ``"small"`` (the default), ``"tiny"`` or ``"paper"``.
+        variables: Those to learn, such as ``"temperature"`` or ``"z500"``. By default, all.
+        grid: Remap to this many longitudes by latitudes, such as ``"64x32"``.
+        start_from: A model to fine-tune, which decides the channels, grid and networks.
+        calibrate_only: Keep the networks of ``start_from``, and calibrate anew.
+        auxiliary: More data of the same variables to learn from, such as a simulation. The
+            forecaster is told which is which, and forecasts as for ``data``.
+        config: A TOML file or a dict of settings. Arguments come before it.
+        cache: Keep the local copy of the data in this folder, for later runs.
+        seed: Decides the first weights and the order of the samples. The default is 0.
+        overwrite: Replace a model, or another request's checkpoints, at ``out``.
+        device: A torch device. By default, the GPU where there is one.
+        progress: Show progress bars. By default, on a terminal. False also hides the scores.
+
+    Examples:
+        >>> model = xdef.fit("speedy-sample", variables=["z500"], preset="tiny", progress=False)
+        >>> model.channels
+        ('z500',)
+    """
+    settings = resolve(
+        config,
+        preset=preset,
+        train=periods.as_period(train),
+        calibrate=periods.as_period(calibrate),
+        variables=variables if variables is None or isinstance(variables, str) else list(variables),
+        grid=grid,
+        calibrate_only=calibrate_only or None,
+        seed=seed,
+    )
+    out, cache = out or settings.out, cache or settings.cache
+    target = None if out is None else Path(out).expanduser()
+    if target is not None:
+        folder.require_writable(target, overwrite)
+    plan = Plan.of(settings, data, auxiliary, forecaster, start_from)
+    with processes.join(device) as team:
+        if target is None and team.size > 1:
+            raise InputError("Several processes need out=, a folder that they all see.")
+        with team.leader_first():
+            work = _workspace(target, plan, overwrite and team.leads)
+        try:
+            model = run(plan, team, work, Path(cache).expanduser() if cache else work, progress)
+        except BaseException:
+            if target is None:
+                shutil.rmtree(work)
+            raise
+        model.name = "unsaved" if target is None else target.resolve().name
+        if team.leads:
+            if target is not None:
+                folder.write(model, target)
+            shutil.rmtree(work)
+        team.wait()
+    return model if team.leads or target is None else folder.load_model(target.resolve())
+
+
+def _workspace(target: Path | None, plan: Plan, overwrite: bool) -> Path:
+    """The folder of this request's checkpoints."""
+    if target is None:
+        return Path(tempfile.mkdtemp(prefix="xdef-"))
+    work, request = target / folder.WORK, plan.request()
+    record = work / "request.json"
+    if record.exists():
+        stored = json.loads(record.read_bytes())
+        if not (changed := [key for key in request if request[key] != stored.get(key)]):
+            return work
+        if any(work.glob("*.pt")) and not overwrite:
+            raise ExistsError(
+                f"{target} holds the checkpoints of a different request ({', '.join(changed)}). "
+                "Run that again to finish it, or use overwrite."
+            )
+        shutil.rmtree(work)
+    with replacing(record) as scratch:
+        scratch.write_text(json.dumps(request), encoding="utf-8")
+    return work

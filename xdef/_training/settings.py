@@ -1,0 +1,132 @@
+"""The settings of a run of training: a preset, under a config file, under arguments."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from xdef._core.errors import InputError, NotFoundError, unknown, whole_number
+from xdef._core.schema import parse
+from xdef._models.config import Architecture, Normalisation, Sampler
+from xdef._models.perturbers import TUNED
+
+PRESETS = Path(__file__).with_name("presets")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSettings:
+    widths: tuple[int, ...]
+    depth: int
+    attention: tuple[int, ...]
+    steps: int
+    epochs: float  # a cap on the steps, so that a short dataset is not learnt by heart
+    batch_size: int
+    optimiser: Literal["muon", "adamw"]
+    learning_rate: float
+    weight_decay: float
+
+    def __post_init__(self) -> None:
+        self.architecture  # noqa: B018  (checks itself)
+        whole_number("steps", self.steps, least=0)
+        whole_number("batch_size", self.batch_size)
+        if self.learning_rate <= 0 or self.epochs <= 0 or self.weight_decay < 0:
+            raise InputError("learning_rate and epochs must be positive, and weight_decay not negative.")
+
+    @property
+    def architecture(self) -> Architecture:
+        return Architecture(self.widths, self.depth, self.attention)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecasterSettings(NetworkSettings):
+    rollout_share: float  # of the steps, at the end
+    rollout_length: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("rollout_length", self.rollout_length)
+        if not 0 <= self.rollout_share <= 1:
+            raise InputError(f"rollout_share must be from 0 to 1, not {self.rollout_share}.")
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    perturbers: tuple[str, ...]
+    members: int
+    steps: int  # of each member, over all initial times, in one evaluation on a 64x32 grid
+    evaluations: int
+
+    def __post_init__(self) -> None:
+        for name in self.perturbers:
+            if name not in TUNED:
+                raise unknown("calibrated perturber", name, TUNED)
+        whole_number("members", self.members, least=2)
+        whole_number("steps", self.steps)
+        whole_number("evaluations", self.evaluations, least=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What `xdef.fit` documents, and the tables of a config file."""
+
+    preset: str
+    data: tuple[str, ...] = ()
+    out: str | None = None
+    train: str | None = None
+    calibrate: str | None = None
+    variables: tuple[str, ...] | None = None
+    grid: str | None = None
+    step: str | None = None
+    start_from: str | None = None
+    calibrate_only: bool = False
+    auxiliary: tuple[str, ...] = ()
+    auxiliary_period: str | None = None
+    auxiliary_share: float = 0.75
+    cache: str | None = None
+    seed: int = 0
+    normalisation: Normalisation
+    forecaster: ForecasterSettings
+    denoiser: NetworkSettings
+    sampler: Sampler
+    calibration: CalibrationSettings
+
+    def __post_init__(self) -> None:
+        whole_number("seed", self.seed, least=0)
+        if not 0 <= self.auxiliary_share < 1:
+            raise InputError(f"auxiliary_share must be from 0 to below 1, not {self.auxiliary_share}.")
+
+
+def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: Any) -> Settings:
+    """``given`` values that are None leave the config's."""
+    table = dict(config or {}) if config is None or isinstance(config, Mapping) else read_toml(Path(config))
+    if "from" in table:  # as the flag is spelled
+        table["start_from"] = table.pop("from")
+    table |= {key: value for key, value in given.items() if value is not None}
+    for key in ("data", "variables", "auxiliary"):
+        if isinstance(table.get(key), str):
+            table[key] = [table[key]]
+    name, names = table.setdefault("preset", "small"), sorted(p.stem for p in PRESETS.glob("*.toml"))
+    if name not in names:
+        raise unknown("preset", name, names)
+    merged = read_toml(PRESETS / f"{name}.toml")
+    for key, value in table.items():
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), dict)
+        merged[key] = merged[key] | dict(value) if both_tables else value
+    return parse(Settings, merged, "config")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise NotFoundError(f"The config file {path} does not exist.")
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is neither UTF-8 nor UTF-16 text. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
