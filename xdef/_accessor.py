@@ -1,0 +1,238 @@
+"""``ds.defens``. Each method imports its layer when it is called, to keep ``import xdef`` quick."""
+
+import os
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from xdef._core.errors import InputError
+
+if TYPE_CHECKING:
+    from xdef._models.model import Model
+    from xdef._models.perturbers.protocol import Perturber
+    from xdef._plots import Plots
+
+
+@xr.register_dataset_accessor("defens")
+class Accessor:
+    """``ds.defens``: make ensembles from a Dataset of weather, and score and draw forecasts."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def rollout(
+        self,
+        steps: int,
+        members: int | Iterable[int] | None = None,
+        guidance: float = 0.5,
+        *,
+        walks: int = 1,
+        init: Any = None,
+        model: "str | os.PathLike[str] | Model | None" = None,
+        forecaster: Any = None,
+        perturber: "str | Perturber" = "diffusion",
+        when: Literal["every", "initial"] = "every",
+        control: bool = False,
+        include_initial: bool = False,
+        seed: int | None = None,
+        variables: Iterable[str] | None = None,
+        save_every: int = 1,
+        levels: Literal["auto", "stack", "flat"] = "auto",
+        lazy: bool = False,
+        store: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        batch_size: int | None = None,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Forecast an ensemble, over ``([init,] member, lead, [level,] latitude, longitude)``.
+
+        Args:
+            steps: How many of the forecaster's steps to take.
+            members: A count, or member numbers, so that an ensemble can be extended. Where the
+                data is an ensemble it may be left out: each member starts from its own state.
+            guidance: The paper's omega, from 0 to 1. Lower gives more spread, and 0.5 is calibrated.
+            walks: The paper's K: how often each state is perturbed. 1 is calibrated.
+            init: One time, or a list or slice of them. By default, the data's last time.
+            model: A path, a packaged name or an `xdef.Model`. By default, that of
+                `xdef.set_options`, then ``XDEF_MODEL``, then ``"starter"``.
+            forecaster: A function of Datasets or an `xdef.Forecaster`, in place of the model's.
+            perturber: ``"diffusion"``, ``"paper"``, ``"none"``, ``"gaussian"``, ``"spectral"``,
+                ``"bred"``, ``"singular"``, ``"lagged"`` or an `xdef.Perturber`.
+            when: Perturb before ``"every"`` step, as calibrated, or only the ``"initial"`` state.
+            control: Leave member 0 unperturbed.
+            include_initial: Add lead zero, which is the state before any perturbation.
+            seed: By default one is drawn, and recorded in the attributes.
+            variables: Keep only these in the result.
+            save_every: Keep only every so many steps.
+            levels: ``"stack"`` gives a level dimension, and ``"flat"`` names such as ``z500``.
+                ``"auto"`` follows the input, but is flat where the variables differ in levels.
+            lazy: Return dask arrays, which run the forecast whenever they are computed.
+            store: Stream to this zarr store or ``.nc`` file, resuming it if it is unfinished.
+            overwrite: Replace a forecast at ``store``. Nothing else is ever removed.
+            batch_size: The members that are computed together.
+            device: A torch device. By default, the GPU where there is one.
+            progress: Show a progress bar. By default, on a terminal.
+
+        Examples:
+            >>> ds = xdef.open_dataset("era5-sample")
+            >>> fc = ds.defens.rollout(steps=4, members=8, model="starter", seed=0)
+            >>> fc["z500"].dims
+            ('member', 'lead', 'latitude', 'longitude')
+        """
+        from xdef._ensemble import eager, streaming
+        from xdef._ensemble import lazy as graph
+        from xdef._ensemble.request import plan
+
+        if steps is None:
+            raise InputError("steps must be a whole number of at least 1, not None.")
+        job = plan(
+            self._ds,
+            steps,
+            members,
+            guidance,
+            walks=walks,
+            init=init,
+            model=model,
+            forecaster=forecaster,
+            perturber=perturber,
+            when=when,
+            control=control,
+            include_initial=include_initial,
+            seed=seed,
+            variables=variables,
+            save_every=save_every,
+            levels=levels,
+            batch_size=batch_size,
+            device=device,
+        )
+        if store is not None:
+            return streaming.run(job, store, overwrite, progress)
+        return graph.run(job) if lazy else eager.run(job, progress)
+
+    def perturb(
+        self,
+        members: int | Iterable[int] | None = None,
+        guidance: float = 0.5,
+        *,
+        walks: int = 1,
+        init: Any = None,
+        model: "str | os.PathLike[str] | Model | None" = None,
+        forecaster: Any = None,
+        perturber: "str | Perturber" = "diffusion",
+        control: bool = False,
+        seed: int | None = None,
+        variables: Iterable[str] | None = None,
+        levels: Literal["auto", "stack", "flat"] = "auto",
+        batch_size: int | None = None,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The states that a `rollout` with the same arguments and seed hands its forecaster first.
+
+        Examples:
+            >>> ds = xdef.open_dataset("era5-sample")
+            >>> ds.defens.perturb(members=16, model="starter")["t850"].dims
+            ('member', 'latitude', 'longitude')
+        """
+        from xdef._ensemble import eager
+        from xdef._ensemble.request import plan
+
+        job = plan(
+            self._ds,
+            None,
+            members,
+            guidance,
+            walks=walks,
+            init=init,
+            model=model,
+            forecaster=forecaster,
+            perturber=perturber,
+            control=control,
+            seed=seed,
+            variables=variables,
+            levels=levels,
+            batch_size=batch_size,
+            device=device,
+        )
+        return eager.run(job, progress)
+
+    def align(self, truth: Any) -> xr.Dataset:
+        """``truth`` in this forecast's names, units, grid and leads, with NaN where it has no value.
+
+        It is a Dataset or whatever `xdef.open_dataset` opens. The result is in memory if the
+        forecast is.
+        """
+        from xdef._data.sources import reading
+        from xdef._verification.align import align
+
+        aligned = align(self._ds, truth)
+        with reading("the truth"):
+            return (
+                aligned if any(array.chunks for array in self._ds.values()) else aligned.compute()
+            )
+
+    def score(
+        self,
+        truth: Any,
+        *,
+        metrics: str | Iterable[str] | None = None,
+        dim: str | Iterable[Hashable] | None = None,
+        region: Any = None,
+        weights: bool | xr.DataArray | None = True,
+        climatology: Any = None,
+    ) -> xr.Dataset:
+        """Score this forecast, over ``(metric, lead[, level])``, at the leads that have a truth.
+
+        The coordinate ``count`` gives the number of initial times at each lead.
+
+        Args:
+            truth: A Dataset, or whatever `xdef.open_dataset` opens.
+            metrics: Some of ``crps``, ``fair_crps``, ``energy``, ``rmse``, ``bias``, ``spread``,
+                ``spread_skill``, ``sc`` and ``acc``. By default all, and ``acc`` if it can be.
+            dim: The dimensions to reduce. By default, ``init``, latitude and longitude. ``energy``
+                and ``sc`` are norms over space, averaged over the times.
+            region: ``"tropics"``, ``"northern_extratropics"``, ``"southern_extratropics"``, a dict
+                of slices for ``latitude`` and ``longitude`` (west to east), or a boolean mask.
+            weights: True for `weights`, False or None for none, or a DataArray.
+            climatology: For ``acc``: over ``hour``, ``dayofyear`` or ``month``, or constant.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> fc = sim.isel(time=0).defens.rollout(steps=2, members=4, model="speedy")
+            >>> fc.defens.score(sim, metrics=["crps", "rmse"])["temperature"].dims
+            ('metric', 'lead', 'level')
+        """
+        from xdef._verification.score import score
+
+        return score(self._ds, truth, metrics, dim, region, weights, climatology)
+
+    @property
+    def weights(self) -> xr.DataArray:
+        """The area of each grid cell, with mean 1."""
+        from xdef._data.axes import Horizontal
+
+        return Horizontal.find(self._ds).weights
+
+    @property
+    def plot(self) -> "Plots":
+        """The figures of this forecast."""
+        from xdef._plots import Plots
+
+        return Plots(self._ds)
+
+    def to_climpred(self) -> xr.Dataset:
+        """This forecast for ``climpred.HindcastEnsemble``: ``init`` a dimension, ``lead`` in hours."""
+        from xdef._verification.exchange import to_climpred
+
+        return to_climpred(self._ds)
+
+    def to_weatherbench(self) -> xr.Dataset:
+        """This forecast in WeatherBench 2's names, units and orientation.
+
+        It is over ``(time, realization, prediction_timedelta, [level,] longitude, latitude)``.
+        """
+        from xdef._verification.exchange import to_weatherbench
+
+        return to_weatherbench(self._ds)

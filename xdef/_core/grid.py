@@ -128,9 +128,14 @@ def linear_matrices(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]
     """The same for bilinear interpolation. Points outside the source's cells get zero."""
     south, north = source.latitude_edges[[0, -1]]
     west, east = source.longitude_edges[[0, -1]]
-    latitude, longitude = np.array(target.latitude), (np.array(target.longitude) - west) % 360 + west
+    latitude, longitude = (
+        np.array(target.latitude),
+        (np.array(target.longitude) - west) % 360 + west,
+    )
     period = 360 if source.periodic else None
-    rows = np.array([np.interp(latitude, source.latitude, unit) for unit in np.eye(source.shape[0])])
+    rows = np.array(
+        [np.interp(latitude, source.latitude, unit) for unit in np.eye(source.shape[0])]
+    )
     columns = np.array(
         [
             np.interp(longitude, source.longitude, unit, period=period)

@@ -58,7 +58,9 @@ def catalog() -> Catalog:
             entries |= opened.walk(depth=1)
         else:  # version 2 has readers, and no entries that version 1 could hold
             for name in opened:
-                entries[name] = LocalCatalogEntry(name, "", Source, args={"urlpath": f"{path}#{name}"})
+                entries[name] = LocalCatalogEntry(
+                    name, "", Source, args={"urlpath": f"{path}#{name}"}
+                )
     return Catalog.from_dict(entries, name="xdef")
 
 

@@ -35,7 +35,9 @@ class Field:
 
     def read(self, ds: xr.Dataset) -> xr.DataArray:
         array = ds[self.name]
-        return array if self.level_index is None else array.isel({self.level_name: self.level_index})
+        return (
+            array if self.level_index is None else array.isel({self.level_name: self.level_index})
+        )
 
 
 def recognise(ds: xr.Dataset, horizontal: axes.Horizontal) -> list[Field]:
@@ -90,12 +92,19 @@ def find(fields: Sequence[Field], channels: Sequence[Channel], role: str) -> lis
             f"The {role} lacks {listing(described)}. "
             f"It has {listing(field.channel.name for field in fields)}.{hint}"
         )
-    return [_only([f for f in fields if f.channel.key == channel.key]) for channel in channels]
+    return [_only(_holding(fields, channel)) for channel in channels]
 
 
 def lacking(fields: Sequence[Field], channels: Sequence[Channel]) -> list[Channel]:
-    present = {field.channel.key for field in fields}
-    return [channel for channel in channels if channel.key not in present]
+    return [channel for channel in channels if not _holding(fields, channel)]
+
+
+def _holding(fields: Sequence[Field], channel: Channel) -> list[Field]:
+    """An unknown variable's level cannot be read from its flat name, so that name counts too."""
+    same = [field for field in fields if field.channel.key == channel.key]
+    if same or channel.variable in VARIABLES:
+        return same
+    return [field for field in fields if field.channel.name.lower() == channel.name.lower()]
 
 
 def _in_words(channel: Channel) -> str:

@@ -41,9 +41,13 @@ def radiation(phase: np.ndarray, grid: Grid) -> np.ndarray:
 
     def series(mean: float, *harmonics: tuple[float, float]) -> np.ndarray:
         waves = enumerate(harmonics, 1)
-        return mean + np.sum([a * np.cos(n * angle) + b * np.sin(n * angle) for n, (a, b) in waves], 0)
+        return mean + np.sum(
+            [a * np.cos(n * angle) + b * np.sin(n * angle) for n, (a, b) in waves], 0
+        )
 
-    declination = series(0.006918, (-0.399912, 0.070257), (-0.006758, 9.07e-4), (-0.002697, 0.00148))
+    declination = series(
+        0.006918, (-0.399912, 0.070257), (-0.006758, 9.07e-4), (-0.002697, 0.00148)
+    )
     time_error = series(7.5e-6, (0.001868, -0.032077), (-0.014615, -0.040849))
     nearness = series(1.00011, (0.034221, 0.00128), (7.19e-4, 7.7e-5))
     moments = day - (np.arange(4)[:, None, None] + 0.5) / (4 * 24)

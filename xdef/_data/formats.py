@@ -17,7 +17,9 @@ DECODING: dict[str, Any] = {"decode_timedelta": True}
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / marker).exists() for marker in ("zarr.json", ".zgroup", ".zmetadata", RECORD))
+    return any(
+        (path / marker).exists() for marker in ("zarr.json", ".zgroup", ".zmetadata", RECORD)
+    )
 
 
 def open_path(path: Path) -> xr.Dataset:

@@ -80,7 +80,9 @@ def _name(message: Any) -> str:
     if name not in ("unknown", "~"):
         return str(name)
     keys = ("discipline", "parameterCategory", "parameterNumber", "indicatorOfParameter")
-    return "parameter_" + "_".join(str(message.get(key)) for key in keys if message.get(key) is not None)
+    return "parameter_" + "_".join(
+        str(message.get(key)) for key in keys if message.get(key) is not None
+    )
 
 
 def _describe(offset: Any, message: Any, level: float) -> _Message:

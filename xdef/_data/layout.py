@@ -70,6 +70,16 @@ class Layout:
             raise InputError("The data has no variable over time, latitude and longitude.")
         return cls.match(ds, list({f.channel.key: f.channel for f in fields}.values()), None, step)
 
+    @classmethod
+    def plain(cls, channels: Sequence[Channel], grid: Grid, step: datetime.timedelta) -> "Layout":
+        """The layout that spells ``channels`` in their own units, and as WeatherBench 2 does."""
+        names = {PRECIPITATION: f"{PRECIPITATION}_{step.total_seconds() / 3600:g}hr"}
+        fields = tuple(
+            Field(c, c.name if c.level else names.get(c.variable, c.variable), {"units": c.units})
+            for c in channels
+        )
+        return cls(tuple(channels), fields, axes.Horizontal.of(grid), grid, step)
+
     @property
     def remapped(self) -> bool:
         return not self.source.grid.matches(self.grid)
@@ -106,13 +116,16 @@ class Layout:
         fields = tuple(self.fields[index] for index in positions)
         return replace(self, channels=channels, fields=fields)
 
-    def pack(self, ds: xr.Dataset, when: pd.Index | None = None) -> xr.DataArray:
-        """``ds`` over ``([member,] [time,] channel, latitude, longitude)``, lazy where it is.
+    def pack(
+        self, ds: xr.Dataset, when: pd.Index | None = None, keep: Sequence[Hashable] = ("time",)
+    ) -> xr.DataArray:
+        """``ds`` over ``([member,] *keep, channel, latitude, longitude)``, lazy where it is.
 
         ``when`` picks times of a tidy Dataset, and nothing later is read. Without it, ``ds`` is
-        taken as it stands and only a member dimension may remain.
+        taken as it stands.
         """
         member = axes.member_dimension(ds)
+        kept = (member, *keep, *self.source.dims)
         positions = None if when is None else time_index(ds).get_indexer(when)
         planes = []
         for field, (scale, offset) in zip(self.fields, self.conversions.T.tolist(), strict=True):
@@ -123,25 +136,13 @@ class Layout:
                 array = precipitation.over_step(array, field, when, self.step)
             elif when is not None:
                 array = array.isel(time=positions)
-            plane = self._on_grid(self._squeezed(array, field, member, when is not None))
+            plane = self._on_grid(_squeezed(array, field, kept))
             planes.append(plane if (scale, offset) == (1, 0) else plane * scale + offset)
         found = {dim: size for plane in planes for dim, size in plane.sizes.items()}
-        sizes = {dim: found[dim] for dim in (member, "time", *self.source.dims) if dim in found}
+        sizes = {dim: found[dim] for dim in kept if dim in found}
         packed = np.stack([plane.set_dims(sizes).data.astype("float32") for plane in planes], -3)
         dims = ["member" if dim == member else dim for dim in sizes][:-2]
         return xr.DataArray(packed, dims=(*dims, "channel", "latitude", "longitude"))
-
-    def _squeezed(
-        self, array: xr.DataArray, field: Field, member: Hashable | None, timed: bool
-    ) -> xr.Variable:
-        kept = {member, *self.source.dims, *(["time"] if timed else [])}
-        others = [dim for dim in array.dims if dim not in kept]
-        if long := [dim for dim in others if array.sizes[dim] > 1]:
-            raise InputError(
-                f"{field.name} varies along {listing(long)}, which is not a time, a pressure level "
-                "or an ensemble member. Select one entry of it first."
-            )
-        return array.variable.squeeze(others)
 
     def _on_grid(self, plane: xr.Variable) -> xr.Variable:
         latitude, longitude = self.source.dims
@@ -211,6 +212,16 @@ class Layout:
     def groups(self, levels: str | None = None) -> list[Group]:
         """The output variables for a ``levels`` option, or with none just as the input has them."""
         return group_channels(self.channels, self.fields, levels, self.step)
+
+
+def _squeezed(array: xr.DataArray, field: Field, kept: Sequence[Hashable]) -> xr.Variable:
+    others = [dim for dim in array.dims if dim not in kept]
+    if long := [dim for dim in others if array.sizes[dim] > 1]:
+        raise InputError(
+            f"{field.name} varies along {listing(long)}, which is not a time, a pressure level "
+            "or an ensemble member. Select one entry of it first."
+        )
+    return array.variable.squeeze(others)
 
 
 def _indexer(positions: np.ndarray) -> slice | np.ndarray:

@@ -59,7 +59,9 @@ def _on_axes(ds: xr.Dataset, first: axes.Horizontal, origin: str, first_origin: 
     return ds.rename_dims(renames).assign_coords(first.coords)
 
 
-def _on_levels(array: xr.DataArray, level: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:
+def _on_levels(
+    array: xr.DataArray, level: xr.DataArray | None
+) -> tuple[xr.DataArray, xr.DataArray]:
     """``array`` with a level dimension that is named and measured as ``level``, the first seen."""
     pressure = axes.pressure_axis(array)
     assert pressure is not None

@@ -71,9 +71,13 @@ def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Data
     if "://" in text:
         yield text, _open_url(text, options)
     elif path.is_dir() and not formats.is_zarr(path):
-        found = sorted(p for p in path.rglob("*") if _FILE_SUFFIX.search(p.name) or p.suffix == ".zarr")
+        found = sorted(
+            p for p in path.rglob("*") if _FILE_SUFFIX.search(p.name) or p.suffix == ".zarr"
+        )
         if not found:
-            raise NotFoundError(f"The folder {text} is no zarr store, and holds no netCDF or GRIB file.")
+            raise NotFoundError(
+                f"The folder {text} is no zarr store, and holds no netCDF or GRIB file."
+            )
         yield from ((str(each), formats.open_path(each)) for each in found)
     elif path.exists():
         yield text, formats.open_path(path)

@@ -43,7 +43,9 @@ class Store:
             )
         return record
 
-    def resumable(self, kind: str, request: Mapping[str, Any], overwrite: bool) -> dict[str, Any] | None:
+    def resumable(
+        self, kind: str, request: Mapping[str, Any], overwrite: bool
+    ) -> dict[str, Any] | None:
         """The record of a store of this very request, or None once the path is free for one."""
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return None
@@ -67,7 +69,9 @@ class Store:
     def _remove(self, record: Mapping[str, Any]) -> None:
         ours = {*record["arrays"], *_GROUP_FILES, ".zattrs", RECORD, UNFINISHED, ".DS_Store"}
         if others := sorted(path.name for path in self.path.iterdir() if path.name not in ours):
-            raise ExistsError(f"{self.path} also holds {listing(others)}, so it is not overwritten.")
+            raise ExistsError(
+                f"{self.path} also holds {listing(others)}, so it is not overwritten."
+            )
         with writing(self.path):
             # One rename takes the store away whole, wherever a kill stops the deleting.
             target = self.path.resolve()
@@ -87,14 +91,25 @@ class Store:
             for name, array in template.items()
             if array.chunks
         }
-        record |= {"format_version": FORMAT_VERSION, "chunks": dict(chunks), "arrays": list(map(str, template.variables))}
+        record |= {
+            "format_version": FORMAT_VERSION,
+            "chunks": dict(chunks),
+            "arrays": list(map(str, template.variables)),
+        }
         target = self.path.resolve()
         with writing(self.path):
             target.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
+            with tempfile.TemporaryDirectory(
+                prefix=f".{target.name}.", dir=target.parent
+            ) as folder:
                 new = Path(folder) / "new"
                 template.to_zarr(
-                    new, compute=False, zarr_format=2, consolidated=True, encoding=encoding, safe_chunks=False
+                    new,
+                    compute=False,
+                    zarr_format=2,
+                    consolidated=True,
+                    encoding=encoding,
+                    safe_chunks=False,
                 )
                 (new / RECORD).write_text(json.dumps(record, indent=1), encoding="utf-8")
                 (new / UNFINISHED).mkdir()

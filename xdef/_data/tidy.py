@@ -81,7 +81,7 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
     return ds.isel(time=keep[index[keep].argsort()])
 
 
-def time_index(ds: xr.Dataset) -> pd.Index:
+def time_index(ds: xr.Dataset | xr.DataArray) -> pd.Index:
     """The times of a tidy Dataset."""
     if "time" not in ds.coords or ds["time"].size == 0:
         raise InputError(

@@ -91,11 +91,20 @@ def select(times: pd.Index, wanted: Any, name: str) -> list[Time]:
         # A bare day means its midnight, or its only time: daily data is stamped at noon.
         within = [exact] if exact in by_label else [key for key in by_label if key.startswith(text)]
         if len(within) != 1:
-            raise InputError(f"{name} {exact} is not a time of the data, which has {extent(times)}.")
+            raise InputError(
+                f"{name} {exact} is not a time of the data, which has {extent(times)}."
+            )
         found.append(by_label[within[0]])
     if not found:
         raise InputError(f"{name} is an empty list.")
     return found
+
+
+def within(times: pd.Index, period: str | None, name: str) -> pd.Index:
+    """Those of ``times`` in ``"START/END"``, or in one year, month or day."""
+    if period is None:
+        return times
+    return as_index(select(times, period if "/" in period else f"{period}/{period}", name))
 
 
 def is_single(wanted: Any) -> bool:

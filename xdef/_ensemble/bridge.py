@@ -22,7 +22,10 @@ class Bridge:
         if not grid.matches(config.grid):
             self.down, self.up = (
                 [torch.tensor(matrix, dtype=torch.float32, device=device) for matrix in matrices]
-                for matrices in (conservative_matrices(grid, config.grid), linear_matrices(config.grid, grid))
+                for matrices in (
+                    conservative_matrices(grid, config.grid),
+                    linear_matrices(config.grid, grid),
+                )
             )
         self.same = self.down is None and self.positions == list(range(len(channels)))
 

@@ -57,7 +57,9 @@ class Forecaster:
         if isinstance(function, torch.nn.Module | torch.export.ExportedProgram) and not hasattr(
             function, "input_coords"
         ):
-            raise InputError("A torch module needs its channels: wrap it with xdef.adapters.from_torch.")
+            raise InputError(
+                "A torch module needs its channels: wrap it with xdef.adapters.from_torch."
+            )
         if hasattr(function, "input_coords"):
             raise InputError("Wrap an earth2studio model with xdef.adapters.from_earth2studio.")
         if not callable(function):
@@ -117,7 +119,9 @@ class FunctionStepper(Stepper):
         constant = {f.name for f in recognise(ds, layout.source) if f.is_constant}
         names = [n for n in ds if n not in carried and (n in constant or "time" not in ds[n].dims)]
         first = dict.fromkeys({"time", axes.member_dimension(ds)} & set(ds.dims), 0)
-        self.constants = {name: ds[name].isel(first, missing_dims="ignore").variable.compute() for name in names}
+        self.constants = {
+            name: ds[name].isel(first, missing_dims="ignore").variable.compute() for name in names
+        }
         template = layout.unpack(np.zeros((len(self.channels), *self.grid.shape)), self.groups, ())
         self.returned = Layout.match(template, self.channels, None, self.step)
 
@@ -142,7 +146,9 @@ class FunctionStepper(Stepper):
 
 def _conform(array: xr.DataArray, like: xr.DataArray) -> xr.Variable:
     """``array`` with the dimensions of ``like``, each in its order."""
-    array = array.squeeze([dim for dim in array.dims if dim not in like.dims and array.sizes[dim] == 1])
+    array = array.squeeze(
+        [dim for dim in array.dims if dim not in like.dims and array.sizes[dim] == 1]
+    )
     if dict(array.sizes) != dict(like.sizes):
         raise InputError(f"{like.name} has the shape {dict(array.sizes)}, not {dict(like.sizes)}.")
     for dim in like.dims:

@@ -69,7 +69,11 @@ class Runner:
 
         with threads(*thread_counts):
             if self.saved is None:
-                write(ensemble.perturbed(ensemble.initial(start, members), start, members, 0, {})[:, -1])
+                write(
+                    ensemble.perturbed(ensemble.initial(start, members), start, members, 0, {})[
+                        :, -1
+                    ]
+                )
                 advanced(len(members))
                 return
             held: list[torch.Tensor] = []
@@ -124,7 +128,9 @@ class Job:
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        return self.runner.shapes(*([len(self.inits)] if self.many_inits else []), len(self.members))
+        return self.runner.shapes(
+            *([len(self.inits)] if self.many_inits else []), len(self.members)
+        )
 
     def place(self, init: int, block: slice) -> tuple[Any, ...]:
         """Where a block lies in the output's arrays."""

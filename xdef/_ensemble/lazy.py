@@ -49,9 +49,13 @@ def run(job: Job) -> xr.Dataset:
             members = job.members[block]
             task = dask.delayed(_block)(runner, start, members, cores)
             shapes = enumerate(job.runner.shapes(len(members)))
-            parts.append([dask.array.from_delayed(task[i], shape, "float32") for i, shape in shapes])
+            parts.append(
+                [dask.array.from_delayed(task[i], shape, "float32") for i, shape in shapes]
+            )
         by_init.append([dask.array.concatenate(blocks) for blocks in zip(*parts, strict=True)])
-    stacked = [dask.array.stack(each) if job.many_inits else each[0] for each in zip(*by_init, strict=True)]
+    stacked = [
+        dask.array.stack(each) if job.many_inits else each[0] for each in zip(*by_init, strict=True)
+    ]
     ds = job.dataset(stacked)
     # xskillscore needs all members in one chunk, so the leads are cut to keep chunks small.
     per_lead = max(array.nbytes for array in ds.values()) // (len(job.inits) * ds.sizes["lead"])

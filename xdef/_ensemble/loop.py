@@ -120,7 +120,9 @@ class Ensemble:
             whole = window if len(states) == len(window) else window[:1]
             whole = _ending_in(whole, self.bridge.lift(whole[:, -1], seen[: len(whole)], states))
             numbers = members if len(states) == len(members) else range(len(states))
-            return self.bridge.project(self.stepper(whole, self._time(start, step + ahead), numbers))
+            return self.bridge.project(
+                self.stepper(whole, self._time(start, step + ahead), numbers)
+            )
 
         for walk in range(self.walks):
             context = PerturberContext(
@@ -194,7 +196,9 @@ class Ensemble:
         where = f"before step {step + 1}, for member {listing(members)}"
         if not isinstance(state, Tensor) or state.shape != like.shape:
             found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
-            raise InputError(f"The perturber gave {found} {where}, not a tensor {tuple(like.shape)}.")
+            raise InputError(
+                f"The perturber gave {found} {where}, not a tensor {tuple(like.shape)}."
+            )
         if not _finite(state):
             raise DivergedError(f"The perturber gave NaN or infinite values {where}.")
         return state.to(like.dtype)

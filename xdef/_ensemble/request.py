@@ -47,7 +47,7 @@ def plan(
     save_every: int = 1,
 ) -> Job:
     """The job for the accessor's arguments. With no ``steps`` it only perturbs."""
-    _check_method(guidance, perturber, when)
+    check_method(guidance, perturber, when)
     saved = None if steps is None else _saved_steps(steps, save_every, include_initial)
     chosen = model if model is not None else default_model()
     model = load_model("starter" if chosen is None else chosen)
@@ -103,7 +103,7 @@ def plan(
     return Job(runner, inputs, inits, many, member_numbers, rows, batch_size, attrs, seed is None)
 
 
-def _check_method(guidance: Any, perturber: Any, when: str) -> None:
+def check_method(guidance: Any, perturber: Any, when: str) -> None:
     if not isinstance(guidance, numbers.Real) or not 0 <= float(guidance) <= 1:
         raise InputError(f"guidance must be a number from 0 to 1, not {guidance!r}.")
     if not (perturber in perturbers.NAMES if isinstance(perturber, str) else callable(perturber)):
@@ -124,7 +124,9 @@ def _members(ds: xr.Dataset, members: Any) -> tuple[Sequence[int], dict[int, int
     if dim is not None and (ds.sizes[dim] > 1 or members is None):
         labels = ds[dim].values
         usable = labels.dtype.kind in "iu" and labels.min() >= 0 and len(set(labels)) == len(labels)
-        rows = {int(label): row for row, label in enumerate(labels if usable else range(len(labels)))}
+        rows = {
+            int(label): row for row, label in enumerate(labels if usable else range(len(labels)))
+        }
     if members is None:
         if rows is None:
             raise InputError("members is needed, since the data has no ensemble dimension.")
@@ -145,7 +147,9 @@ def _members(ds: xr.Dataset, members: Any) -> tuple[Sequence[int], dict[int, int
 
 
 def _warn_of_fallback(inputs: Inputs, model: Model) -> None:
-    fields = [field for field in recognise(inputs.ds, inputs.layout.source) if not field.is_constant]
+    fields = [
+        field for field in recognise(inputs.ds, inputs.layout.source) if not field.is_constant
+    ]
     if len(fields) > len(model.channels):
         warn(
             f"No model was named, so 'starter' is used. It is small, and forecasts only "

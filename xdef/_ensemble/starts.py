@@ -73,7 +73,9 @@ class Inputs:
                 f"The forecaster takes {history} states {step / times.HOUR:g} h apart, and the data "
                 f"lacks some of those that end at {times.label(time)}."
             )
-        lags = [lag for lag in range(1, LAGS + 1) if lagged and self.has(self.window_times(time, lag))]
+        lags = [
+            lag for lag in range(1, LAGS + 1) if lagged and self.has(self.window_times(time, lag))
+        ]
         if lagged and not lags:
             raise InputError(
                 f'perturber="lagged" needs states from the {LAGS} steps before {times.label(time)}, '

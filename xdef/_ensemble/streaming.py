@@ -27,7 +27,9 @@ from xdef._ensemble.loop import Start
 _INITS_AT_ONCE = 64  # bounds the initial states in memory
 
 
-def run(job: Job, target: str | os.PathLike[str], overwrite: bool, progress: bool | None) -> xr.Dataset:
+def run(
+    job: Job, target: str | os.PathLike[str], overwrite: bool, progress: bool | None
+) -> xr.Dataset:
     if not isinstance(target, str | os.PathLike) or "://" in os.fspath(target):
         raise InputError(f"store must be a path on a disk that every worker sees, not {target!r}.")
     path = Path(target).expanduser().absolute()
@@ -55,7 +57,9 @@ def _request(job: Job) -> dict[str, Any]:
         "members": _digest(list(job.members)),
         "steps": [saved.start, saved[-1], saved.step],
         "variables": {str(group.name): group.attrs.get("units") for group in job.runner.groups},
-        "coordinates": _digest([[axis.dims, axis.values.tolist()] for axis in axes if axis is not None]),
+        "coordinates": _digest(
+            [[axis.dims, axis.values.tolist()] for axis in axes if axis is not None]
+        ),
     }
     if not job.seed_was_drawn:
         request["seed"] = job.runner.ensemble.seed
@@ -71,8 +75,14 @@ def _to_zarr(
 ) -> xr.Dataset:
     record = store.resumable("forecast", request, overwrite)
     if record is None:
-        chunks = {"init": 1, "member": job.block_size, "lead": job.runner.leads_per_write(job.block_size)}
-        template = job.dataset([dask.array.empty(shape, dtype="float32", chunks=-1) for shape in job.shapes])
+        chunks = {
+            "init": 1,
+            "member": job.block_size,
+            "lead": job.runner.leads_per_write(job.block_size),
+        }
+        template = job.dataset(
+            [dask.array.empty(shape, dtype="float32", chunks=-1) for shape in job.shapes]
+        )
         request = request | {"seed": job.runner.ensemble.seed}
         store.create(template, chunks, kind="forecast", request=request)
     else:
@@ -86,7 +96,9 @@ def _to_zarr(
 
 def _opened(ds: xr.Dataset) -> xr.Dataset:
     """With its coordinates in memory, and no chunks on record that would block saving it."""
-    return ds.assign_coords({name: coord.compute() for name, coord in ds.coords.items()}).drop_encoding()
+    return ds.assign_coords(
+        {name: coord.compute() for name, coord in ds.coords.items()}
+    ).drop_encoding()
 
 
 def _write_block(
@@ -149,8 +161,13 @@ def _compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     if not isinstance(client, distributed.Client):
         keys = {task.key for task in tasks}
-        with ThreadPoolExecutor(workers) as pool, Callback(posttask=lambda key, *_: bar.update(key in keys)):
-            dask.compute(*tasks, pool=pool)  # leaving the pool waits, so no write outlives a failure
+        with (
+            ThreadPoolExecutor(workers) as pool,
+            Callback(posttask=lambda key, *_: bar.update(key in keys)),
+        ):
+            dask.compute(
+                *tasks, pool=pool
+            )  # leaving the pool waits, so no write outlives a failure
         return
     futures = client.compute(tasks)
     try:
@@ -188,7 +205,9 @@ def _to_netcdf(
     if overwrite or not same:
         _to_zarr(job, work, request, overwrite, progress)
         with replacing(path) as scratch, dask.config.set(scheduler="synchronous"):
-            formats.open_zarr(str(work.path)).drop_encoding().assign_attrs(xdef_request=digest).to_netcdf(scratch)
+            formats.open_zarr(str(work.path)).drop_encoding().assign_attrs(
+                xdef_request=digest
+            ).to_netcdf(scratch)
         shutil.rmtree(work.path)
     ds = xr.open_dataset(path, chunks={"init": 1, "lead": 8}, **formats.DECODING)
     del ds.attrs["xdef_request"]  # or a file that the user saves from it would pass for ours

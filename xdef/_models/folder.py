@@ -32,17 +32,27 @@ def load_model(model: str | os.PathLike[str] | Model) -> Model:
     if isinstance(model, Model):
         return model
     if not isinstance(model, str | os.PathLike):
-        raise InputError(f"model must be a path, a name or an xdef.Model, not {type(model).__name__}.")
-    packaged = sorted(path.parent.name for path in PACKAGED.glob("*/config.json"))
+        raise InputError(
+            f"model must be a path, a name or an xdef.Model, not {type(model).__name__}."
+        )
+    packaged = packaged_names()
     folder = PACKAGED / model if model in packaged else Path(model).expanduser()
     if not folder.is_dir():
-        raise NotFoundError(f"There is no model folder {folder}. Packaged models: {listing(packaged)}.")
+        raise NotFoundError(
+            f"There is no model folder {folder}. Packaged models: {listing(packaged)}."
+        )
     if (folder / WORK).exists() and not (folder / "config.json").exists():
-        raise InputError(f"The training of {folder} did not finish. Run the same command to resume it.")
+        raise InputError(
+            f"The training of {folder} did not finish. Run the same command to resume it."
+        )
     try:
         return _read(folder)
     except InputError as error:
         raise InputError(f"Cannot load the model {folder}: {error}") from error
+
+
+def packaged_names() -> list[str]:
+    return sorted(path.parent.name for path in PACKAGED.glob("*/config.json"))
 
 
 def default_model() -> Any:
@@ -83,13 +93,17 @@ def _read(folder: Path) -> Model:
             tensors = safetensors.torch.load(_file(folder, name).read_bytes())
         except safetensors.SafetensorError as error:
             raise InputError(f"{name} is damaged ({one_line(error)}).") from error
-        found, expected = ({k: v.shape for k, v in each.items()} for each in (tensors, module.state_dict()))
+        found, expected = (
+            {k: v.shape for k, v in each.items()} for each in (tensors, module.state_dict())
+        )
         if found != expected:
             differing = sorted(k for k in {*found, *expected} if found.get(k) != expected.get(k))
             raise InputError(f"{name} does not match config.json at {listing(differing, 3)}.")
         if digest(tensors) != checksums.get(part):
             raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
-        module.load_state_dict({key: value.float().clone() for key, value in tensors.items()}, assign=True)
+        module.load_state_dict(
+            {key: value.float().clone() for key, value in tensors.items()}, assign=True
+        )
     return model._freeze()
 
 
@@ -105,7 +119,9 @@ def require_writable(folder: Path, overwrite: bool) -> None:
         if not overwrite:
             raise ExistsError(f"{folder} already holds a model. Choose another, or use overwrite.")
     elif not (folder / WORK).exists() and any(folder.glob("*.safetensors")):
-        raise ExistsError(f"{folder} holds weights that are no xdef model's. Choose another folder.")
+        raise ExistsError(
+            f"{folder} holds weights that are no xdef model's. Choose another folder."
+        )
 
 
 def write(model: Model, folder: Path) -> None:
@@ -117,7 +133,11 @@ def write(model: Model, folder: Path) -> None:
             tensors["noise.modes"] = tensors["noise.modes"].half()
         with replacing(folder / f"{part}.safetensors") as scratch:
             scratch.write_bytes(safetensors.torch.save(tensors))
-    table = {"format_version": FORMAT_VERSION, **dataclasses.asdict(model._config), "checksums": checksums}
+    table = {
+        "format_version": FORMAT_VERSION,
+        **dataclasses.asdict(model._config),
+        "checksums": checksums,
+    }
     with replacing(folder / "config.json") as scratch:
         scratch.write_text(_compact(table) + "\n", encoding="utf-8")
     if model._forecaster is None:

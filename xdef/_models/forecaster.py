@@ -13,11 +13,15 @@ def differences(state: Tensor, periodic: bool) -> Tensor:
 
     Weather varies mostly at large scales, so a network is slow to learn these for itself.
     """
-    west, east = (state[..., -1:], state[..., :1]) if periodic else (state[..., :1], state[..., -1:])
+    west, east = (
+        (state[..., -1:], state[..., :1]) if periodic else (state[..., :1], state[..., -1:])
+    )
     wide = torch.cat([west, state, east], -1)
     tall = torch.cat([state[..., :1, :], state, state[..., -1:, :]], -2)
     west, east, south, north = wide[..., :-2], wide[..., 2:], tall[..., :-2, :], tall[..., 2:, :]
-    return torch.cat([east - west, north - south, (east + west).add_(north + south).sub_(state, alpha=4)], 1)
+    return torch.cat(
+        [east - west, north - south, (east + west).add_(north + south).sub_(state, alpha=4)], 1
+    )
 
 
 class NeuralForecaster(nn.Module):
@@ -44,11 +48,14 @@ class NeuralForecaster(nn.Module):
         """``forcings`` are one set for the batch, or one for each state."""
         flag = state.new_zeros(1) if auxiliary is None else auxiliary
         given = [
-            each.expand(len(state), -1, *state.shape[-2:]) for each in (forcings, flag.view(-1, 1, 1, 1))
+            each.expand(len(state), -1, *state.shape[-2:])
+            for each in (forcings, flag.view(-1, 1, 1, 1))
         ]
         if self.by_instance:
             mean, scale = spatial_moments(state)
-            return self.network(torch.cat([(state - mean) / scale, *given], 1)).float() * scale + mean
+            return (
+                self.network(torch.cat([(state - mean) / scale, *given], 1)).float() * scale + mean
+            )
         # Bounded, so that a spike cannot feed on itself over a long rollout.
         slopes = 3 * torch.tanh(differences(state, self.periodic) / (3 * self.difference_scale))
         inputs = torch.cat([(state - self.mean) / self.scale, slopes, *given], 1)

@@ -76,7 +76,11 @@ class Model:
         folder.write(self, Path(path))
 
     def _parts(self) -> dict[str, nn.Module]:
-        parts = {"forecaster": self._forecaster, "denoiser": self._denoiser, "statistics": self._statistics}
+        parts = {
+            "forecaster": self._forecaster,
+            "denoiser": self._denoiser,
+            "statistics": self._statistics,
+        }
         return {name: module for name, module in parts.items() if module is not None}
 
     def _constants(self) -> dict[str, np.ndarray]:

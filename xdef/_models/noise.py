@@ -65,11 +65,15 @@ class ErrorNoise(nn.Module):
             # Neighbouring wavenumbers are alike, and pooling them triples a short sample.
             last = len(waves) - 1
             modes = [
-                _leading(waves[m], waves[max(m - 1, 1) : min(m + 2, last + 1) if m else 0], _ZONAL_RANK)
+                _leading(
+                    waves[m], waves[max(m - 1, 1) : min(m + 2, last + 1) if m else 0], _ZONAL_RANK
+                )
                 for m in range(last + 1)
             ]
             # A complex latent has variance 2, of which the real mean and Nyquist waves keep half.
-            halves = torch.tensor([1 if 2 * m % self.columns == 0 else 0.5**0.5 for m in range(last + 1)])
+            halves = torch.tensor(
+                [1 if 2 * m % self.columns == 0 else 0.5**0.5 for m in range(last + 1)]
+            )
             fitted = torch.view_as_real(torch.stack(modes) * halves[:, None, None])
         else:
             flat = errors.flatten(1).T

@@ -80,7 +80,9 @@ class Block(nn.Module):
     def __init__(self, shape: Architecture, level: int, periodic: bool, embedding: int) -> None:
         super().__init__()
         width = shape.widths[level]
-        self.layers = nn.ModuleList(Residual(width, periodic, embedding) for _ in range(shape.depth))
+        self.layers = nn.ModuleList(
+            Residual(width, periodic, embedding) for _ in range(shape.depth)
+        )
         self.attention = Attention(width) if level in shape.attention else nn.Identity()
 
     def forward(self, x: Tensor, embedding: Tensor | None) -> Tensor:
@@ -99,7 +101,9 @@ class UNet(nn.Module):
         levels, pairs = range(len(shape.widths)), list(itertools.pairwise(shape.widths))
         self.stem = Conv(inputs, shape.widths[0], periodic)
         self.down = nn.ModuleList(Block(shape, level, periodic, embedding) for level in levels)
-        self.shrink = nn.ModuleList(Conv(fine, coarse, periodic, stride=2) for fine, coarse in pairs)
+        self.shrink = nn.ModuleList(
+            Conv(fine, coarse, periodic, stride=2) for fine, coarse in pairs
+        )
         self.grow = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairs)
         self.up = nn.ModuleList(Block(shape, level, periodic, embedding) for level in levels[:-1])
         self.head = Conv(shape.widths[0], outputs, periodic)

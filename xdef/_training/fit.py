@@ -1,15 +1,10 @@
 """`fit`: every stage from data to a calibrated model."""
 
-import contextlib
-import copy
-import dataclasses
 import json
 import os
-import re
 import shutil
-import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 

@@ -37,7 +37,9 @@ class ForecastLoss(Loss):
         scale = spatial_moments(state)[1] if self.network.by_instance else self.network.increment
         for lead in range(1, batch.states.shape[1]):
             state = self.network(state, batch.forcings[:, lead - 1], batch.auxiliary)
-            losses.append((((state - batch.states[:, lead]) / scale).square() * self.area).mean() / lead)
+            losses.append(
+                (((state - batch.states[:, lead]) / scale).square() * self.area).mean() / lead
+            )
         return torch.stack(losses).mean()
 
 
@@ -58,7 +60,9 @@ class DiffusionLoss(Loss):
         denoiser, state, mean = self.network, batch.states[:, 0], batch.means[:, 0]
 
         def each(draw: Callable[[np.random.Generator], Any]) -> Tensor:
-            return torch.from_numpy(np.array([draw(rng) for rng in generators], "float32")).to(state.device)
+            return torch.from_numpy(np.array([draw(rng) for rng in generators], "float32")).to(
+                state.device
+            )
 
         given = None
         if denoiser.conditional:
@@ -68,10 +72,15 @@ class DiffusionLoss(Loss):
                 advanced = (given & (each(lambda rng: rng.random()) < 0.5)).view(-1, 1, 1, 1)
                 with torch.no_grad():
                     forecast = self.advance(state, batch.forcings[:, 0], batch.auxiliary)
-                state, mean = forecast.where(advanced, state), batch.means[:, 1].where(advanced, mean)
+                state, mean = (
+                    forecast.where(advanced, state),
+                    batch.means[:, 1].where(advanced, mean),
+                )
         centre, scale = spatial_moments(state) if denoiser.by_instance else (mean, denoiser.scale)
         clean = (state - centre) / scale
-        sigma = each(lambda rng: rng.choice(SIGMAS, p=ALPHA_BARS / ALPHA_BARS.sum())).view(-1, 1, 1, 1)
+        sigma = each(lambda rng: rng.choice(SIGMAS, p=ALPHA_BARS / ALPHA_BARS.sum())).view(
+            -1, 1, 1, 1
+        )
         noisy = clean + sigma * each(lambda rng: rng.standard_normal(clean.shape[1:], "float32"))
         error = denoiser(noisy, sigma, clean, given) - clean
         return (error.square() * (1 + sigma**-2) * self.area).mean()

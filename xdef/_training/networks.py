@@ -23,7 +23,11 @@ def stages(
         own, loss = settings.forecaster, ForecastLoss(model._forecaster, grid)
         rollouts = round(steps(own) * own.rollout_share)
         handover = 0.3 * top if rollouts else 0.0
-        yield loss, Stage("forecaster", steps(own) - rollouts, own.batch_size, 1, (top, handover)), own
+        yield (
+            loss,
+            Stage("forecaster", steps(own) - rollouts, own.batch_size, 1, (top, handover)),
+            own,
+        )
         # Without this stage, errors that one step does not show grow over days.
         length, size = min(own.rollout_length, windows.longest), max(1, own.batch_size // 2)
         yield loss, Stage("rollouts", rollouts, size, length, (handover, 0.0)), own

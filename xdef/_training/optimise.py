@@ -52,7 +52,11 @@ def optimise(
     loss.to(team.device).network.requires_grad_(True)
     loss.network.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     weights, optimisers = list(loss.network.parameters()), _optimisers(loss, settings)
-    average, path, done = [weight.detach().clone() for weight in weights], work / f"{stage.name}.pt", 0
+    average, path, done = (
+        [weight.detach().clone() for weight in weights],
+        work / f"{stage.name}.pt",
+        0,
+    )
     if path.exists():
         saved = torch.load(path, team.device, weights_only=True)
         done, average = saved["step"], saved["average"]
@@ -66,29 +70,43 @@ def optimise(
     half = team.device.type == "cuda" and torch.cuda.is_bf16_supported()
 
     saved_at = time.monotonic()
-    with progress_bar(progress if team.leads else False, stage.steps, stage.name, "step", done) as bar:
+    with progress_bar(
+        progress if team.leads else False, stage.steps, stage.name, "step", done
+    ) as bar:
         for step in range(done, stage.steps):
             key = (seed, zlib.crc32(stage.name.encode()), step)
             generators = [np.random.default_rng((*key, place + 1)) for place in own]
             sources = windows.sources(np.random.default_rng(key), size)[own]
-            batch = Batch(*(part.to(team.device) for part in windows.draw(generators, sources, stage.length)))
+            batch = Batch(
+                *(part.to(team.device) for part in windows.draw(generators, sources, stage.length))
+            )
             with torch.autocast(team.device.type, torch.bfloat16, enabled=half):
                 value = parallel(batch, generators)
             loss.zero_grad()
             (value * (len(own) * team.size / size)).backward()
             if not torch.nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
-                raise InputError(f"The {stage.name} diverged at step {step}. Lower its learning_rate.")
+                raise InputError(
+                    f"The {stage.name} diverged at step {step}. Lower its learning_rate."
+                )
 
             rate = np.interp(step, [0.2 * stage.steps, stage.steps], stage.rates)
             for optimiser in optimisers:
                 for group in optimiser.param_groups:
-                    group["lr"] = optimiser.defaults["lr"] * float(rate) * min(1, (step + 1) / (0.02 * stage.steps))
+                    group["lr"] = (
+                        optimiser.defaults["lr"]
+                        * float(rate)
+                        * min(1, (step + 1) / (0.02 * stage.steps))
+                    )
                 optimiser.step()
             for mean, weight in zip(average, weights, strict=True):
-                mean.lerp_(weight.detach(), min(1, 20 / (step + 1)))  # over the last twentieth or so
+                mean.lerp_(
+                    weight.detach(), min(1, 20 / (step + 1))
+                )  # over the last twentieth or so
             bar.set_postfix_str(f"loss {value.item():.3f}", refresh=False)
             bar.update()
-            if team.leads and (time.monotonic() - saved_at > CHECKPOINT_SECONDS or step + 1 == stage.steps):
+            if team.leads and (
+                time.monotonic() - saved_at > CHECKPOINT_SECONDS or step + 1 == stage.steps
+            ):
                 states = [optimiser.state_dict() for optimiser in optimisers]
                 state = {"step": step + 1, "network": loss.network.state_dict(), "average": average}
                 with replacing(path) as scratch, scratch.open("wb") as file:

@@ -18,7 +18,9 @@ def default_step(index: pd.Index) -> datetime.timedelta:
     """Six hours, or the least multiple of the data's spacing that is longer."""
     gap = times.spacing(index)
     if gap is None:
-        raise InputError(f"Training needs a series of times, and the data has only {times.extent(index)}.")
+        raise InputError(
+            f"Training needs a series of times, and the data has only {times.extent(index)}."
+        )
     return gap * math.ceil(6 * times.HOUR / gap)
 
 
@@ -35,23 +37,19 @@ def as_period(period: Any) -> str | None:
     if isinstance(period, slice):
         period = (period.start, period.stop)
     if isinstance(period, tuple | list) and len(period) == 2:
-        return "/".join("" if end is None else times.prefix(end, "A period's end") for end in period)
+        return "/".join(
+            "" if end is None else times.prefix(end, "A period's end") for end in period
+        )
     return period
-
-
-def within(index: pd.Index, period: str | None, name: str) -> pd.Index:
-    if period is None:
-        return index
-    return times.as_index(times.select(index, period if "/" in period else f"{period}/{period}", name))
 
 
 def split(
     index: pd.Index, step: datetime.timedelta, train: str | None, calibrate: str | None
 ) -> tuple[pd.Index, pd.Index]:
     """The training and calibration times. By default the last days calibrate."""
-    training = within(index, train, "train")
+    training = times.within(index, train, "train")
     if calibrate is not None:
-        held_out = within(index, calibrate, "calibrate")
+        held_out = times.within(index, calibrate, "calibrate")
         if train is None:
             before = training[training < held_out[0]]
             training = before if len(before) else training[training > held_out[-1]]
@@ -61,7 +59,10 @@ def split(
         if 2 * len(later) >= count > 0:
             held_out = later[:count]
         else:
-            training, held_out = training[: len(training) - count], training[len(training) - count :]
+            training, held_out = (
+                training[: len(training) - count],
+                training[len(training) - count :],
+            )
     if len(shared := training.intersection(held_out)):
         raise InputError(
             f"train and calibrate share {times.extent(shared)}. Calibration needs days that the "

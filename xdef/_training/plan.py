@@ -68,7 +68,9 @@ class Plan:
     base: Model | None
 
     @classmethod
-    def of(cls, settings: Settings, data: Any, auxiliary: Any, forecaster: Any, base: Any) -> "Plan":
+    def of(
+        cls, settings: Settings, data: Any, auxiliary: Any, forecaster: Any, base: Any
+    ) -> "Plan":
         if data is None and not (data := settings.data):
             raise InputError("Training needs data: give it as an argument, or in the config.")
         base = base or settings.start_from
@@ -76,14 +78,16 @@ class Plan:
         if settings.calibrate_only and base is None:
             raise InputError("Calibrating alone needs a model to start from.")
         if base is not None and base._forecaster is None and forecaster is None:
-            raise InputError(f"The model {base.name} holds no forecaster. Pass its forecaster again.")
+            raise InputError(
+                f"The model {base.name} holds no forecaster. Pass its forecaster again."
+            )
         ds = tidy(open_dataset(data))
         step = _step(settings, time_index(ds), forecaster, base)
         forecaster = None if forecaster is None else as_forecaster(forecaster, step)
         index = periods.on_step(time_index(ds), step)
 
         if settings.calibrate_only:
-            training, held_out = None, periods.within(index, settings.calibrate, "calibrate")
+            training, held_out = None, times.within(index, settings.calibrate, "calibrate")
         else:
             training, held_out = periods.split(index, step, settings.train, settings.calibrate)
         if base is not None and forecaster is None:
@@ -92,23 +96,33 @@ class Plan:
         periods.warn_if_short(held_out, step)
 
         names = tuple(describe_source(data))
-        layout = _layout(ds, step, settings, forecaster, base, held_out if training is None else training)
+        layout = _layout(
+            ds, step, settings, forecaster, base, held_out if training is None else training
+        )
         extra = None
         if auxiliary is None:
             auxiliary = settings.auxiliary or None
         if training is not None and auxiliary is not None:
             other = tidy(open_dataset(auxiliary))
-            when = periods.within(periods.on_step(time_index(other), step), settings.auxiliary_period, "auxiliary_period")
+            when = times.within(
+                periods.on_step(time_index(other), step),
+                settings.auxiliary_period,
+                "auxiliary_period",
+            )
             matched = Layout.match(other, layout.channels, layout.grid, step, "auxiliary data")
             extra = Selection(other, matched, when, tuple(describe_source(auxiliary)))
         trained = None if training is None else Selection(ds, layout, training, names)
-        return cls(settings, trained, extra, Selection(ds, layout, held_out, names), forecaster, base)
+        return cls(
+            settings, trained, extra, Selection(ds, layout, held_out, names), forecaster, base
+        )
 
     def request(self) -> dict[str, Any]:
         """All that decides the result, to tell whose checkpoints a folder holds."""
         settings = dataclasses.asdict(self.settings)
         selections = (self.training, self.auxiliary, self.calibration)
-        request = {key: settings[key] for key in settings if key not in ("out", "cache", "auxiliary")} | {
+        request = {
+            key: settings[key] for key in settings if key not in ("out", "cache", "auxiliary")
+        } | {
             "data": [selection and selection.fingerprint for selection in selections],
             "start_from": self.base and self.base.weights_hash,
             "function": self.forecaster and self.forecaster._label,
@@ -116,7 +130,9 @@ class Plan:
         return dict(json.loads(json.dumps(request)))
 
 
-def _step(settings: Settings, index: pd.Index, forecaster: Any, base: Model | None) -> datetime.timedelta:
+def _step(
+    settings: Settings, index: pd.Index, forecaster: Any, base: Model | None
+) -> datetime.timedelta:
     if isinstance(forecaster, Forecaster):
         return forecaster.step
     if base is not None:
@@ -129,8 +145,7 @@ def _step(settings: Settings, index: pd.Index, forecaster: Any, base: Model | No
 
 
 def _unseen(held_out: pd.Index, base: Model) -> pd.Index:
-    labels = np.array(times.labels(held_out))
-    seen = np.any([(first <= labels) & (labels <= last) for first, last in base._config.training.periods], 0)
+    seen = base._config.training.holds(times.labels(held_out))
     if seen.all():
         raise InputError(
             f"The model {base.name} was trained on {times.extent(held_out)}. Calibrate on other days."
@@ -150,7 +165,9 @@ def _layout(
         layout = Layout.match(ds, base._config.channels, base._config.grid, step)
         asked = settings.variables and Layout.infer(ds, step, settings.variables).channels
         if asked and {channel.key for channel in asked} != {c.key for c in layout.channels}:
-            raise InputError(f"The model {base.name} decides the variables: {listing(base.channels)}.")
+            raise InputError(
+                f"The model {base.name} decides the variables: {listing(base.channels)}."
+            )
         if settings.grid and _grid(settings.grid, layout.grid).shape != layout.grid.shape:
             raise InputError(f"The model {base.name} decides the grid: {layout.grid}.")
         return layout
@@ -160,7 +177,9 @@ def _layout(
         layout = Layout.infer(ds, step, settings.variables)
     grid = _grid(settings.grid, layout.source.grid) if settings.grid else layout.source.grid
     if not settings.grid and math.prod(grid.shape) > 2**14:
-        warn(f"The grid is {grid}, and the presets are sized for 64x32. grid='64x32' remaps to that.")
+        warn(
+            f"The grid is {grid}, and the presets are sized for 64x32. grid='64x32' remaps to that."
+        )
     layout = Layout.match(ds, layout.channels, grid, step)
     if settings.variables is not None:
         return layout

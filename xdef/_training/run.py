@@ -33,9 +33,15 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
         if team.leads and progress is not False:
             print(text, file=sys.stderr)
 
-    selections = {"training": plan.training, "auxiliary": plan.auxiliary, "calibration": plan.calibration}
+    selections = {
+        "training": plan.training,
+        "auxiliary": plan.auxiliary,
+        "calibration": plan.calibration,
+    }
     with team.leader_first():
-        series = {name: cached(each, cache, name, progress) for name, each in selections.items() if each}
+        series = {
+            name: cached(each, cache, name, progress) for name, each in selections.items() if each
+        }
     for name, each in series.items():
         say(f"{name.capitalize()} data: {each.whole.sum()} states, {times.extent(each.times)}")
     held_out = series.pop("calibration")
@@ -52,9 +58,13 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
         trials.run("none", [(int(trials.usable()[0]), 1)], 2, lambda *_: None)
     if plan.training is not None:
         config = model._config
-        climates = [statistics.mean_field(each, config.harmonics)[0].numpy() for each in series.values()]
+        climates = [
+            statistics.mean_field(each, config.harmonics)[0].numpy() for each in series.values()
+        ]
         forcings = Forcings(config.grid, model._constants())
-        windows = Windows(config, list(series.values()), climates, forcings, plan.settings.auxiliary_share)
+        windows = Windows(
+            config, list(series.values()), climates, forcings, plan.settings.auxiliary_share
+        )
         for loss, stage, settings in stages(model, windows, plan.settings, plan.base is not None):
             optimise(loss, windows, stage, settings, plan.settings.seed, team, work, progress)
     for module in model._freeze()._parts().values():
@@ -93,7 +103,11 @@ def _untrained(plan: Plan, training: Selection, series: Series) -> Model:
         missing_forcings=tuple(name for name in CONSTANTS if name not in constants),
         normalisation=base._config.normalisation if base else settings.normalisation,
         harmonics=statistics.harmonics_for(series),
-        forecaster=None if plan.forecaster else base._config.forecaster if base else settings.forecaster.architecture,
+        forecaster=None
+        if plan.forecaster
+        else base._config.forecaster
+        if base
+        else settings.forecaster.architecture,
         denoiser=base._config.denoiser if base else settings.denoiser.architecture,
         sampler=base._config.sampler if base else settings.sampler,
         training=Training(
@@ -106,9 +120,13 @@ def _untrained(plan: Plan, training: Selection, series: Series) -> Model:
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(settings.seed)
         model = Model(config, "unsaved")
-    model._statistics.constants.copy_(torch.from_numpy(np.reshape([*constants.values()], (-1, *layout.grid.shape))))
+    model._statistics.constants.copy_(
+        torch.from_numpy(np.reshape([*constants.values()], (-1, *layout.grid.shape)))
+    )
     if base is not None:
-        learnt = {key: value for key, value in base._denoiser.state_dict().items() if key != "climate"}
+        learnt = {
+            key: value for key, value in base._denoiser.state_dict().items() if key != "climate"
+        }
         model._denoiser.load_state_dict(learnt, strict=False)
         if model._forecaster is not None and base._forecaster is not None:
             model._forecaster.load_state_dict(base._forecaster.state_dict())

@@ -33,7 +33,9 @@ class NetworkSettings:
         whole_number("steps", self.steps, least=0)
         whole_number("batch_size", self.batch_size)
         if self.learning_rate <= 0 or self.epochs <= 0 or self.weight_decay < 0:
-            raise InputError("learning_rate and epochs must be positive, and weight_decay not negative.")
+            raise InputError(
+                "learning_rate and epochs must be positive, and weight_decay not negative."
+            )
 
     @property
     def architecture(self) -> Architecture:
@@ -96,19 +98,28 @@ class Settings:
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, least=0)
         if not 0 <= self.auxiliary_share < 1:
-            raise InputError(f"auxiliary_share must be from 0 to below 1, not {self.auxiliary_share}.")
+            raise InputError(
+                f"auxiliary_share must be from 0 to below 1, not {self.auxiliary_share}."
+            )
 
 
 def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: Any) -> Settings:
     """``given`` values that are None leave the config's."""
-    table = dict(config or {}) if config is None or isinstance(config, Mapping) else read_toml(Path(config))
+    table = (
+        dict(config or {})
+        if config is None or isinstance(config, Mapping)
+        else read_toml(Path(config))
+    )
     if "from" in table:  # as the flag is spelled
         table["start_from"] = table.pop("from")
     table |= {key: value for key, value in given.items() if value is not None}
     for key in ("data", "variables", "auxiliary"):
         if isinstance(table.get(key), str):
             table[key] = [table[key]]
-    name, names = table.setdefault("preset", "small"), sorted(p.stem for p in PRESETS.glob("*.toml"))
+    name, names = (
+        table.setdefault("preset", "small"),
+        sorted(p.stem for p in PRESETS.glob("*.toml")),
+    )
     if name not in names:
         raise unknown("preset", name, names)
     merged = read_toml(PRESETS / f"{name}.toml")

@@ -70,9 +70,15 @@ class Trials:
         if (position, lagged) in self._starts:
             return self._starts[position, lagged]
         if isinstance(self.inputs.stepper, NetworkStepper):
-            lags = [lag for lag in range(1, LAGS + 1) if lagged and lag <= position and self.truth.reach[position - lag] >= lag]
+            lags = [
+                lag
+                for lag in range(1, LAGS + 1)
+                if lagged and lag <= position and self.truth.reach[position - lag] >= lag
+            ]
             earlier = {lag: self.truth.read(position - lag)[None] for lag in lags}
-            start = Start(self.truth.times[position], self.truth.read(position)[None], None, earlier)
+            start = Start(
+                self.truth.times[position], self.truth.read(position)[None], None, earlier
+            )
         else:
             start = self.inputs.start(self.truth.times[position], lagged=lagged)
             start = replace(start, windows=start.windows[:1])
@@ -100,8 +106,14 @@ class Trials:
             # Cases of two lengths may share a start, and should not share their noise.
             numbers = range(members * steps, members * (steps + 1))
             with threads(cores // workers, cores):
-                states = enumerate(ensemble.trajectory(self.start(position, lagged), numbers, steps))
-                return [measure(ensemble.bridge.project(x), truth[lead], truth[0]) for lead, x in states if lead]
+                states = enumerate(
+                    ensemble.trajectory(self.start(position, lagged), numbers, steps)
+                )
+                return [
+                    measure(ensemble.bridge.project(x), truth[lead], truth[0])
+                    for lead, x in states
+                    if lead
+                ]
 
         if workers == 1:
             return [one(case) for case in cases]
@@ -111,13 +123,21 @@ class Trials:
     def area_mean(self, fields: Tensor) -> np.ndarray:
         return fields.mean(-1).cpu().numpy() @ self.model._config.grid.weights / fields.shape[-2]
 
-    def scores(self, perturber: Perturber | str, cases: list[Case], members: int, lagged: bool = False) -> Scores:
+    def scores(
+        self, perturber: Perturber | str, cases: list[Case], members: int, lagged: bool = False
+    ) -> Scores:
         def measure(forecast: Tensor, truth: Tensor, _: Tensor) -> np.ndarray:
             errors = forecast - truth
             bias, pairs = errors.mean(0), max(members * (members - 1), 1)
-            apart = sum((errors[shift:] - errors[:-shift]).abs().sum(0) for shift in range(1, members))
+            apart = sum(
+                (errors[shift:] - errors[:-shift]).abs().sum(0) for shift in range(1, members)
+            )
             variance = (errors - bias).square().sum(0) / max(members - 1, 1)
-            fields = [errors.abs().mean(0) - apart / pairs, variance, bias.square() - variance / members]
+            fields = [
+                errors.abs().mean(0) - apart / pairs,
+                variance,
+                bias.square() - variance / members,
+            ]
             return self.area_mean(torch.stack(fields))
 
         results = self.run(perturber, cases, members, measure, lagged)
@@ -131,7 +151,9 @@ class Trials:
     def one_step_errors(self, most: int) -> Tensor:
         usable = self.usable()
         positions = np.random.default_rng(0).permutation(usable)[:most]
-        errors = self.run("none", [(int(p), 1) for p in positions], 1, lambda x, truth, _: truth - x[0])
+        errors = self.run(
+            "none", [(int(p), 1) for p in positions], 1, lambda x, truth, _: truth - x[0]
+        )
         return torch.stack([error[0] for error in errors])
 
     def against_persistence(self, most: int = 64) -> dict[str, dict[str, float]]:
@@ -148,6 +170,8 @@ class Trials:
         errors = np.mean(self.run("none", [(int(p), leads[-1]) for p in positions], 1, measure), 0)
         ratios = np.sqrt(errors[:, 0] / errors[:, 1].clip(min=1e-300)).round(3)
         return {
-            f"{lead * step / times.HOUR:g}h": dict(zip(self.model.channels, ratios[lead - 1].tolist(), strict=True))
+            f"{lead * step / times.HOUR:g}h": dict(
+                zip(self.model.channels, ratios[lead - 1].tolist(), strict=True)
+            )
             for lead in leads
         }

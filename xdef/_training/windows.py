@@ -48,9 +48,14 @@ class Windows:
         share = 1 - self.share if len(self.series) > 1 else 1
         return max(1, round(epochs * (self.series[0].reach > 0).sum() / (batch_size * share)))
 
-    def draw(self, generators: list[np.random.Generator], auxiliary: np.ndarray, length: int) -> Batch:
+    def draw(
+        self, generators: list[np.random.Generator], auxiliary: np.ndarray, length: int
+    ) -> Batch:
         """A window of ``length`` steps for each generator."""
-        drawn = [self._one(rng, int(source), length) for rng, source in zip(generators, auxiliary, strict=True)]
+        drawn = [
+            self._one(rng, int(source), length)
+            for rng, source in zip(generators, auxiliary, strict=True)
+        ]
         parts = (torch.from_numpy(np.stack(part)) for part in zip(*drawn, strict=True))
         return Batch(*parts, torch.from_numpy(auxiliary).float())  # type: ignore[call-arg]
 
@@ -72,7 +77,9 @@ class Windows:
         forcings[:, _YEAR] = np.array([np.sin(angle), np.cos(angle)])[:, None, None]
         moved = [states, forcings, means]
         known = [VARIABLES.get(channel.variable) for channel in self.config.channels]
-        symmetric = grid.is_global and np.allclose(grid.latitude, np.negative(grid.latitude[::-1]), atol=0.01)
+        symmetric = grid.is_global and np.allclose(
+            grid.latitude, np.negative(grid.latitude[::-1]), atol=0.01
+        )
         if symmetric and all(known) and rng.random() < 0.5:
             signs = np.array([each.mirror for each in known if each], "float32")[:, None, None]
             moved = [part[..., ::-1, :] for part in (states * signs, forcings, means * signs)]

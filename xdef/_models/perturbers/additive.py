@@ -31,7 +31,9 @@ class Tuned:
         """Unit noise that remembers the last step's."""
         latent, memory = context.noise(shape), self.tuning.correlation
         if context.walk in context.memory:
-            latent = latent.mul_((1 - memory**2) ** 0.5).add_(context.memory[context.walk], alpha=memory)
+            latent = latent.mul_((1 - memory**2) ** 0.5).add_(
+                context.memory[context.walk], alpha=memory
+            )
         context.memory[context.walk] = latent
         return latent
 
@@ -82,11 +84,17 @@ class Bred(Tuned):
             grown = self.noise(context.noise(self.noise.latent_shape, stream=1))
             unperturbed = context.advance(state)
             for _ in range(self.CYCLES):
-                grown = unit_size((context.advance(state + grown * profile) - unperturbed) / profile)
+                grown = unit_size(
+                    (context.advance(state + grown * profile) - unperturbed) / profile
+                )
         else:
             if context.walk == 0:
-                context.memory["grown"] = unit_size((state - context.memory["unperturbed"]) / profile)
+                context.memory["grown"] = unit_size(
+                    (state - context.memory["unperturbed"]) / profile
+                )
             grown = context.memory["grown"]
         if context.walk == 0:
             context.memory["unperturbed"] = context.advance(state) if context.step else unperturbed
-        return torch.addcmul(state, share * grown + (1 - share**2) ** 0.5 * fresh, self.size(context))
+        return torch.addcmul(
+            state, share * grown + (1 - share**2) ** 0.5 * fresh, self.size(context)
+        )

@@ -1,0 +1,45 @@
+"""The ``xdef`` command. Each subcommand imports its work when it runs, so that help is quick."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from xdef._commands import data, demo, forecast, train, verify
+from xdef._core.errors import XdefError
+from xdef._core.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(prog="xdef", description="Calibrated ensembles from neural weather models.")
+    root.add_argument("--version", action="version", version=f"xdef {__version__}")
+    commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (demo, forecast, verify, train, data):
+        module.register(commands)
+    return root
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(parser().parse_args(argv))
+    run = options.pop("run")
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"xdef: warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            run(**options)
+    except (XdefError, OSError) as error:
+        print(f"xdef: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("xdef: interrupted. The same command resumes a store or a training.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,44 @@
+"""``xdef demo``."""
+
+from pathlib import Path
+from typing import Any
+
+from xdef._commands.arguments import command
+
+
+def register(commands: Any) -> None:
+    add = command(commands, demo).add_argument
+    add("--out", type=Path, metavar="FOLDER", help="for the figures (default: xdef-demo)")
+
+
+def demo(out: Path = Path("xdef-demo")) -> None:
+    """Forecast real ERA5 and draw it, then score a simulated forecast. Needs no network."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from xdef._data.sources import open_dataset
+    from xdef._sweep import sweep
+    from xdef._verification.tables import paper_table
+
+    out.mkdir(parents=True, exist_ok=True)
+    print(
+        "Forecasting 64 members for 10 days from the real ERA5 state of 2 January 1959.", flush=True
+    )
+    forecast = open_dataset("era5-sample").defens.rollout(40, 64, model="starter", seed=0)
+    figures = {
+        "era5-mean-and-spread.png": forecast.defens.plot.summary("z500", lead="120h"),
+        "era5-plume.png": forecast.defens.plot.plume("t850", latitude=51.5, longitude=0),
+    }
+    for name, figure in figures.items():
+        figure.savefig(out / name, dpi=150)
+        print(f"  {out / name}")
+
+    print(
+        "\nScoring 16 members against simulated (SPEEDY) weather, from 1 October 2002.", flush=True
+    )
+    scores = sweep(
+        "speedy-sample", model="speedy", init="2002-10-01", walks=[1], variables=["z850", "t850"]
+    )
+    print(
+        f"Rows are Diffusion[guidance, walks], as in the paper. Lower is better.\n\n{paper_table(scores)}"
+    )

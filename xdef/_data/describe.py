@@ -1,0 +1,106 @@
+"""Says what xdef recognises in a Dataset, what it would convert, and what a model would lack."""
+
+import datetime
+from collections.abc import Sequence
+
+import pandas as pd
+import xarray as xr
+
+from xdef._core.channel import Channel
+from xdef._core.errors import InputError, listing
+from xdef._core.grid import Grid
+from xdef._data import axes, fields, precipitation, times, units
+from xdef._data.layout import Layout
+from xdef._data.tidy import tidy, time_index
+from xdef._data.variables import PRECIPITATION, VARIABLES
+
+_STEP = 6 * times.HOUR
+
+
+def describe(ds: xr.Dataset) -> str:
+    try:
+        ds = tidy(ds)
+        when = _times(time_index(ds)) if "time" in ds.coords else "none"
+    except InputError as error:
+        when = str(error)
+    horizontal = axes.Horizontal.find(ds)
+    lines = [f"Grid: {horizontal.grid}{_reordering(horizontal)}", f"Time: {when}"]
+    if (member := axes.member_dimension(ds)) is not None:
+        lines.append(f"Members: {ds.sizes[member]}, along {member}")
+    by_name: dict[object, list[fields.Field]] = {}
+    for field in fields.recognise(ds, horizontal):
+        by_name.setdefault(field.name, []).append(field)
+    known = {name: each for name, each in by_name.items() if each[0].channel.variable in VARIABLES}
+    lines.append("Recognised:" if known else "Recognised: nothing")
+    for name, each in known.items():
+        lines.append(
+            f"  {name}: {each[0].channel.variable}{_levels(each)}, {_units(each[0], horizontal)}"
+        )
+    if others := [f"{name}{_levels(each)}" for name, each in by_name.items() if name not in known]:
+        lines.append(f"Unknown, and trainable under their own names: {'; '.join(others)}")
+    return "\n".join(lines)
+
+
+def describe_fit(
+    ds: xr.Dataset, name: str, channels: Sequence[Channel], grid: Grid, step: datetime.timedelta
+) -> str:
+    """Whether the model ``name`` can forecast ``ds``, with every reason if not."""
+    horizontal, problems = axes.Horizontal.find(ds), []
+    if lacking := fields.lacking(fields.recognise(ds, horizontal), channels):
+        problems.append(f"it lacks {listing((channel.name for channel in lacking), 100)}")
+    if not horizontal.grid.covers(grid):
+        problems.append(f"its grid does not cover {grid}")
+    try:
+        if not problems:
+            layout = Layout.match(ds, channels, grid, step)
+            time_index(tidy(ds))
+            remap = f", remapped conservatively to {grid}" if layout.remapped else ""
+            return (
+                f"The model {name} can forecast {listing(c.name for c in channels)} from it{remap}."
+            )
+    except InputError as error:
+        problems.append(str(error).rstrip("."))
+    return f"The model {name} cannot forecast from it: {', and '.join(problems)}."
+
+
+def _times(index: pd.Index) -> str:
+    text = times.extent(index)
+    if (gap := times.spacing(index)) is not None:
+        gaps = int((index[1:] - index[:-1] > gap).sum())
+        text += (
+            f", {len(index)} times, every {gap / times.HOUR:g} h"
+            + f", with {gaps} gaps" * bool(gaps)
+        )
+    return text + (f", {index[0].calendar} calendar" if hasattr(index[0], "calendar") else "")
+
+
+def _reordering(horizontal: axes.Horizontal) -> str:
+    notes = {
+        "latitude descends": horizontal.rows[0] != 0,
+        "longitudes would be reordered": list(horizontal.columns) != sorted(horizontal.columns),
+        "a meridian is repeated": len(horizontal.columns) < len(horizontal.user_columns),
+    }
+    return "".join(f"; {note}" for note, holds in notes.items() if holds)
+
+
+def _levels(each: list[fields.Field]) -> str:
+    levels = [f"{field.channel.level:g}" for field in each if field.channel.level is not None]
+    return f" at {', '.join(levels)} hPa" if levels else ""
+
+
+def _units(field: fields.Field, horizontal: axes.Horizontal) -> str:
+    target = field.channel.units
+    try:
+        scale, offset = Layout(
+            (field.channel,), (field,), horizontal, horizontal.grid, _STEP
+        ).conversions[:, 0]
+        text = f"in {field.units}" if field.units else f"no units stated, taken as {target}"
+        text += f", converted to {target}" * (abs(scale - 1) > 1e-9 or bool(offset))
+        if field.channel.variable != PRECIPITATION:
+            return text
+        if units.is_rate(field.units):
+            return f"{text} (a rate)"
+        period = precipitation.stated_period(field)
+    except InputError as error:
+        return str(error)
+    return f"{text} (a total over {f'{period / times.HOUR:g} h' if period else 'a period that is not stated'})"

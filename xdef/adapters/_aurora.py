@@ -1,0 +1,110 @@
+"""Microsoft's Aurora."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import xarray as xr
+from torch import Tensor
+
+from xdef._core.errors import InputError, require
+from xdef._data.layout import Layout
+from xdef._data.sources import open_dataset
+from xdef._data.times import Time
+from xdef._data.units import GRAVITY
+from xdef._data.variables import lookup
+from xdef._ensemble.forecaster import Forecaster
+from xdef._ensemble.loop import Stepper
+from xdef.adapters._base import Adapter, device_of
+
+_STATIC = {"lsm": ("land_sea_mask", 1.0), "z": ("orography", GRAVITY), "slt": ("slt", 1.0)}
+
+
+def from_aurora(model: Any, static: Any, *, name: str | None = None) -> Forecaster:
+    """An ``aurora.Aurora`` as a forecaster of two states, on the input's grid and levels.
+
+    Each step is a fresh call, so a fine-tuned model uses its first-step LoRA weights throughout.
+    Aurora drops the south pole's row, and it comes back as a copy of the next.
+
+    Args:
+        model: With its checkpoint loaded, on its device. It is put in evaluation mode.
+        static: A Dataset or source with the land-sea mask, orography and soil type (``slt``).
+        name: What calibrations record. By default, the model's class.
+    """
+    aurora = require("aurora", "The Aurora adapter", "microsoft-aurora")
+    if not isinstance(model, aurora.Aurora):
+        raise InputError(f"from_aurora takes an aurora.Aurora, not {type(model).__name__}.")
+    variables = [*model.surf_vars, *model.atmos_vars]
+    adapter = _AuroraForecaster(model.timestep, 2, variables, name or type(model).__name__)
+    adapter.model, adapter.static = model.eval(), open_dataset(static)
+    return adapter
+
+
+class _AuroraForecaster(Adapter):
+    model: Any
+    static: xr.Dataset
+
+    def _stepper(self, ds: xr.Dataset, layout: Layout) -> Stepper:
+        static = self.static.isel(time=0, missing_dims="ignore")
+        names, factors = zip(*_STATIC.values(), strict=True)
+        channels = Layout.infer(static, self.step, names).channels
+        planes = (
+            Layout.match(static, channels, layout.grid, self.step, "static data")
+            .pack(static)
+            .values
+        )
+        return _AuroraStepper(
+            self, layout, torch.from_numpy(planes) * torch.tensor(factors)[:, None, None]
+        )
+
+
+class _AuroraStepper(Stepper):
+    def __init__(self, adapter: _AuroraForecaster, layout: Layout, static: Tensor) -> None:
+        super().__init__(layout.channels, layout.grid, adapter.step, adapter.history)
+        self.model, self.static = adapter.model, static
+        self.levels = sorted({channel.level for channel in self.channels if channel.level})
+        keys = [channel.key for channel in self.channels]
+
+        def position(name: str, level: float | None) -> int:
+            key = (getattr(lookup(name)[0], "name", name), level)
+            if key not in keys:
+                raise InputError(
+                    f"Aurora needs {key[0]} at every level, and {level} hPa is lacking."
+                )
+            return keys.index(key)
+
+        self.surface = {name: position(name, None) for name in self.model.surf_vars}
+        self.aloft = {
+            name: [position(name, level) for level in self.levels] for name in self.model.atmos_vars
+        }
+
+    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
+        import aurora
+
+        north_first = window.flip(-2)
+        moment = datetime.datetime(time.year, time.month, time.day, time.hour, time.minute)
+        batch = aurora.Batch(
+            surf_vars={
+                name: north_first[:, :, position] for name, position in self.surface.items()
+            },
+            static_vars=dict(zip(_STATIC, self.static.flip(-2), strict=True)),
+            atmos_vars={
+                name: north_first[:, :, positions] for name, positions in self.aloft.items()
+            },
+            metadata=aurora.Metadata(
+                lat=torch.tensor(self.grid.latitude[::-1]),
+                lon=torch.tensor(self.grid.longitude),
+                time=(moment,) * len(window),
+                atmos_levels=tuple(
+                    int(level) if level % 1 == 0 else level for level in self.levels
+                ),
+            ),
+        )
+        output = self.model(batch.to(device_of(self.model))).to(window.device)
+        state = window.new_empty(len(window), len(self.channels), *output.spatial_shape)
+        for fields, places in ((output.surf_vars, self.surface), (output.atmos_vars, self.aloft)):
+            for name, place in places.items():
+                state[:, place] = fields[name][:, 0].to(state)
+        rows = torch.arange(self.grid.shape[0]).clamp(max=state.shape[-2] - 1)
+        return state[:, :, rows].flip(-2)
