@@ -4,11 +4,14 @@ import sys
 from typing import Any
 
 
-def progress_bar(progress: bool | None, total: int, label: str, unit: str, done: int = 0) -> Any:
+def progress_bar(
+    progress: bool | None, total: int, label: str, unit: str, done: int = 0, items: Any = None
+) -> Any:
     """A bar on standard error. By default it shows on a terminal, once a job has taken a while."""
     from tqdm import tqdm
 
     return tqdm(
+        items,
         total=total,
         initial=done,
         desc=label,

@@ -131,7 +131,7 @@ def _stack(
     stream: Any, messages: list[_Message], order: np.ndarray, level_type: str, name: str
 ) -> xr.DataArray:
     # Of two totals that end together, NCEP's bucket is the shorter. Otherwise the first wins.
-    ranked = sorted(reversed(messages), key=lambda message: -message.hours)
+    ranked = sorted(messages[::-1], key=lambda message: -message.hours)
     offsets = {(m.time, m.member, m.level): m.offset for m in ranked}
     times, members, levels = (sorted(set(axis)) for axis in zip(*offsets, strict=True))
     blocks = [

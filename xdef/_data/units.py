@@ -34,6 +34,7 @@ def _quantity(value: float, units: str) -> Any:
         if re.fullmatch(pattern, units.lower()):
             units = spelling
             break
+    units = units.replace("Kg", "kg")  # NCEP's
     # UDUNITS writes "m2 s-2" and "m.s-1".
     units = re.sub(r"(?<=[a-zA-Z])(-?\d+)", r"**\1", re.sub(r"\.(?=[a-zA-Z])", " ", units))
     return _registry().Quantity(value, units)

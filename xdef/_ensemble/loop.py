@@ -48,10 +48,13 @@ class NetworkStepper(Stepper):
         super().__init__(config.channels, config.grid, config.step)
         assert model._forecaster is not None
         self.network, self.forcings = model._forecaster, Forcings(config.grid, model._constants())
+        self.mean_field = model._denoiser.mean_field
 
     def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
-        forcings = torch.from_numpy(self.forcings.at(phases([time]))).to(window.device)
-        return self.network(window[:, -1], forcings)
+        phase = phases([time, time + self.step])
+        forcings = torch.from_numpy(self.forcings.at(phase[:, :1])).to(window.device)
+        means = self.mean_field(phase)[None] if self.network.sees_mean_field else None
+        return self.network(window[:, -1], forcings, means)
 
 
 @dataclass(frozen=True)

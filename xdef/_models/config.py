@@ -111,6 +111,8 @@ class ModelConfig:
     sampler: Sampler
     training: Training
     calibration: Calibration | None = None
+    # Whether the forecaster sees the mean field, which stands in for constants that the data lacks.
+    sees_mean_field: bool = False
 
     def __post_init__(self) -> None:
         whole_number("The number of channels", len(self.channels), most=2048)

@@ -48,8 +48,11 @@ class Denoiser(nn.Module):
         """``centre, scale`` such that the denoiser's anomaly is ``(state - centre) / scale``."""
         if self.by_instance:
             return spatial_moments(state)
-        basis = torch.from_numpy(harmonic_basis(phase, self.harmonics)).to(state.device)
-        return torch.tensordot(basis, self.climate, 1), self.scale
+        return self.mean_field(phase), self.scale
+
+    def mean_field(self, phase: np.ndarray) -> Tensor:
+        basis = torch.from_numpy(harmonic_basis(phase, self.harmonics)).to(self.climate.device)
+        return torch.tensordot(basis, self.climate, 1)
 
     def forward(
         self,

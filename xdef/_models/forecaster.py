@@ -8,17 +8,21 @@ from xdef._models.sampler import spatial_moments
 from xdef._models.unet import UNet
 
 
+def neighbours(field: Tensor, dim: int, wraps: bool) -> tuple[Tensor, Tensor]:
+    """The values before and after each point along ``dim``. An edge that does not wrap repeats."""
+    size = field.shape[dim]
+    first, last = field.narrow(dim, 0, 1), field.narrow(dim, size - 1, 1)
+    padded = torch.cat([last, field, first] if wraps else [first, field, last], dim)
+    return padded.narrow(dim, 0, size), padded.narrow(dim, 2, size)
+
+
 def differences(state: Tensor, periodic: bool) -> Tensor:
     """Each field's eastward and northward difference and its Laplacian, on the grid as it is.
 
     Weather varies mostly at large scales, so a network is slow to learn these for itself.
     """
-    west, east = (
-        (state[..., -1:], state[..., :1]) if periodic else (state[..., :1], state[..., -1:])
-    )
-    wide = torch.cat([west, state, east], -1)
-    tall = torch.cat([state[..., :1, :], state, state[..., -1:, :]], -2)
-    west, east, south, north = wide[..., :-2], wide[..., 2:], tall[..., :-2, :], tall[..., 2:, :]
+    west, east = neighbours(state, -1, periodic)
+    south, north = neighbours(state, -2, False)
     return torch.cat(
         [east - west, north - south, (east + west).add_(north + south).sub_(state, alpha=4)], 1
     )
@@ -37,15 +41,18 @@ class NeuralForecaster(nn.Module):
         assert config.forecaster is not None
         channels = len(config.channels)
         self.periodic, self.by_instance = config.grid.periodic, config.normalisation == "instance"
-        # The last input says whether the sample is from the auxiliary data.
-        inputs = channels * (1 if self.by_instance else 4) + len(config.forcings) + 1
+        self.sees_mean_field = config.sees_mean_field
+        views = 1 if self.by_instance else 6 if self.sees_mean_field else 4
+        inputs = channels * views + len(config.forcings) + 1  # and the flag of auxiliary data
         self.network = UNet(inputs, channels, config.forecaster, self.periodic)
         for name in ("mean", "scale", "increment"):
             self.register_buffer(name, torch.ones(channels, 1, 1))
         self.register_buffer("difference_scale", torch.ones(3 * channels, 1, 1))
 
-    def forward(self, state: Tensor, forcings: Tensor, auxiliary: Tensor | None = None) -> Tensor:
-        """``forcings`` are one set for the batch, or one for each state."""
+    def forward(
+        self, state: Tensor, forcings: Tensor, means: Tensor | None, auxiliary: Tensor | None = None
+    ) -> Tensor:
+        """``forcings`` and ``means``, the mean field now and next, are the batch's or each state's."""
         flag = state.new_zeros(1) if auxiliary is None else auxiliary
         given = [
             each.expand(len(state), -1, *state.shape[-2:])
@@ -56,6 +63,9 @@ class NeuralForecaster(nn.Module):
             return (
                 self.network(torch.cat([(state - mean) / scale, *given], 1)).float() * scale + mean
             )
+        if self.sees_mean_field and means is not None:
+            tendency = ((means[:, 1] - means[:, 0]) / self.increment).expand_as(state)
+            given += [(state - means[:, 0]) / (3 * self.increment), tendency]
         # Bounded, so that a spike cannot feed on itself over a long rollout.
         slopes = 3 * torch.tanh(differences(state, self.periodic) / (3 * self.difference_scale))
         inputs = torch.cat([(state - self.mean) / self.scale, slopes, *given], 1)

@@ -36,7 +36,8 @@ class ForecastLoss(Loss):
         state, losses = batch.states[:, 0], []
         scale = spatial_moments(state)[1] if self.network.by_instance else self.network.increment
         for lead in range(1, batch.states.shape[1]):
-            state = self.network(state, batch.forcings[:, lead - 1], batch.auxiliary)
+            means = batch.means[:, lead - 1 : lead + 1]
+            state = self.network(state, batch.forcings[:, lead - 1], means, batch.auxiliary)
             losses.append(
                 (((state - batch.states[:, lead]) / scale).square() * self.area).mean() / lead
             )
@@ -71,7 +72,9 @@ class DiffusionLoss(Loss):
                 # The unconditional branch sees only real states, which makes it a corrector.
                 advanced = (given & (each(lambda rng: rng.random()) < 0.5)).view(-1, 1, 1, 1)
                 with torch.no_grad():
-                    forecast = self.advance(state, batch.forcings[:, 0], batch.auxiliary)
+                    forecast = self.advance(
+                        state, batch.forcings[:, 0], batch.means, batch.auxiliary
+                    )
                 state, mean = (
                     forecast.where(advanced, state),
                     batch.means[:, 1].where(advanced, mean),

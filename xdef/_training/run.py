@@ -116,6 +116,7 @@ def _untrained(plan: Plan, training: Selection, series: Series) -> Model:
             (*before.auxiliary, *(plan.auxiliary.names if plan.auxiliary else ())),
             settings.preset,
         ),
+        sees_mean_field=base._config.sees_mean_field if base else not constants,
     )
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(settings.seed)

@@ -58,13 +58,16 @@ class Trials:
         reach = self.truth.reach[usable]
         longest = max(1, min(HORIZON // self.truth.step, int(0.8 * reach.max()), steps // 2))
         chosen: list[Case] = []
-        for length, share in ((longest, 0.25), (max(1, longest // 2), 0.75)):
+        for length, share in (
+            (longest, 0.25),
+            (min(longest, max(1, HORIZON // (2 * self.truth.step))), 0.75),
+        ):
             fitting = usable[reach >= length]
             count = min(len(fitting), max(1, round(share * steps / length)))
             # Golden-ratio picks do not lock onto one time of day, as even ones may.
             picks = (np.arange(count) + np.arange(1, count + 1) * 0.618 % 1) * len(fitting) / count
             chosen += [(int(position), length) for position in fitting[picks.astype(int)]]
-        return chosen
+        return list(dict.fromkeys(chosen))
 
     def start(self, position: int, lagged: bool = False) -> Start:
         if (position, lagged) in self._starts:

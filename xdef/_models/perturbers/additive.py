@@ -12,10 +12,10 @@ from xdef._models.perturbers.protocol import PerturberContext
 
 
 class Tuned:
-    """A perturber with calibrated settings. ``knobs`` names those that calibration searches."""
+    """A perturber with calibrated settings. Besides its sizes, calibration searches its ``knobs``."""
 
-    knobs: ClassVar[tuple[str, ...]] = ("initial", "amplitude", "correlation")
-    start: ClassVar[Tuning] = Tuning()
+    knobs: ClassVar[tuple[str, ...]] = ("correlation",)
+    start: ClassVar[Tuning] = Tuning(initial=1.3)
 
     def __init__(self, model: Model, tuning: Tuning) -> None:
         self.model, self.tuning, self.noise = model, tuning, model._statistics.noise

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from xdef._models.config import Tuning
+from xdef._models.forecaster import neighbours
 from xdef._models.model import Model
 from xdef._models.perturbers.additive import Tuned, strength
 from xdef._models.perturbers.protocol import PerturberContext
@@ -11,18 +12,34 @@ from xdef._models.sampler import dpm_solver, guided, noise_levels
 
 
 class Diffusion(Tuned):
-    """One step of Langevin dynamics: the denoiser's drift, and noise."""
+    """One evaluation of the denoiser gives a drift, and says where the noise belongs."""
 
-    knobs = (*Tuned.knobs, "drift", "sigma")
-    start = Tuning(drift=0.1, sigma=1.0)
+    knobs = ("drift", "shaping", "sigma", "correlation")
+    start = Tuning(initial=1.3, drift=0.1, sigma=1.0, shaping=0.6)
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        centre, scale = self.model._denoiser.frame(state, context._phase)
+        denoiser, tuning = self.model._denoiser, self.tuning
+        centre, scale = denoiser.frame(state, context._phase)
         anomaly = (state - centre) / scale
-        correction = self.model._denoiser(anomaly, self.tuning.sigma) - anomaly
+        correction = (denoiser(anomaly, tuning.sigma) - anomaly).contiguous()
         fields = self.noise(self.correlated(context, self.noise.latent_shape))
-        drifted = torch.addcmul(state, correction, scale * (self.tuning.drift * strength(context)))
+        if tuning.shaping:
+            local = activity(correction, self.noise.periodic)
+            fields *= local.mul_(tuning.shaping).add_(1 - tuning.shaping).sqrt_()
+        drifted = torch.addcmul(state, correction, scale * (tuning.drift * strength(context)))
         return drifted.addcmul_(fields, self.size(context))
+
+
+def activity(correction: Tensor, periodic: bool) -> Tensor:
+    """Where the denoiser finds detail, which is where forecasts go wrong.
+
+    It is the squared correction over its mean along the latitude circle, smoothed 1-2-1 each way.
+    """
+    power = correction.square().add_(1e-12)
+    power /= power.mean(-1, keepdim=True)
+    for dim, wraps in ((-1, periodic), (-2, False)):
+        power = torch.add(*neighbours(power, dim, wraps)).add_(power, alpha=2)
+    return power.div_(16)
 
 
 class Paper:

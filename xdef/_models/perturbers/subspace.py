@@ -13,7 +13,7 @@ from xdef._models.perturbers.protocol import PerturberContext
 
 
 class Subspace(Tuned):
-    knobs = ("initial",)
+    knobs = ()
     start = Tuning(initial=3.0)
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:

@@ -1,0 +1,77 @@
+# Each target sets up what it needs, in a virtual environment.
+PYTHON ?= python3
+# The folder that holds gfs-2021.nc, speedy/, era5-winter/ and era5-europe/.
+DATA ?= ../shared/data
+BIN = .venv/bin
+INSTALL = -m pip install --quiet --constraint constraints.txt
+export XDEF_TEST_DATA = $(abspath $(DATA))
+
+.PHONY: demo test lint docs tutorials test-install starter speedy skill speed paper-step \
+	test-earth2studio test-aurora example-neuralgcm
+
+.venv/.base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable .
+	touch $@
+
+.venv/.dev: .venv/.base
+	$(BIN)/python $(INSTALL) --editable ".[dev]"
+	touch $@
+
+demo: .venv/.base
+	$(BIN)/xdef demo
+
+test: .venv/.dev
+	$(BIN)/pytest
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+# SAVE=--save also writes the outputs into the notebooks.
+tutorials: .venv/.dev
+	$(BIN)/python tools/run_tutorials.py $(SAVE)
+
+test-install: .venv/.dev
+	bash tools/check_install.sh "$(PYTHON)"
+
+starter: .venv/.base
+	$(BIN)/xdef train --config recipes/starter.toml --data $(DATA)/gfs-2021.nc \
+		--auxiliary $(DATA)/speedy --out xdef/pretrained/starter --overwrite
+
+speedy: .venv/.base
+	$(BIN)/xdef train --config recipes/speedy.toml --data $(DATA)/speedy \
+		--out xdef/pretrained/speedy --overwrite
+
+skill: .venv/.dev
+	$(BIN)/python -m benchmarks.skill --data $(DATA)
+
+speed: .venv/.dev .venv-earth2studio/.done
+	$(BIN)/python -m benchmarks.speed --earth2studio .venv-earth2studio/bin/python
+
+paper-step: .venv/.base
+	$(BIN)/python -m benchmarks.paper_step
+
+# Heavy libraries have environments of their own. earth2studio and Aurora are installed without
+# their dependencies, which hold CUDA builds, and tools/requirements lists what they need on a CPU.
+.venv-%/.done: pyproject.toml constraints.txt tools/requirements/%.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python $(INSTALL) --editable . pytest --requirement tools/requirements/$*.txt
+	$(if $(BARE_$*),.venv-$*/bin/python $(INSTALL) --no-deps $(BARE_$*))
+	touch $@
+BARE_earth2studio = "earth2studio==1.0.*"
+BARE_aurora = "microsoft-aurora==2.0.*" timm
+
+test-earth2studio: .venv-earth2studio/.done
+	.venv-earth2studio/bin/pytest tests/adapters/test_earth2studio.py
+
+test-aurora: .venv-aurora/.done
+	.venv-aurora/bin/pytest tests/adapters/test_aurora.py
+
+example-neuralgcm: .venv-neuralgcm/.done
+	.venv-neuralgcm/bin/python examples/neuralgcm_ensemble.py

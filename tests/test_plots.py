@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from PIL import Image
+
+from tests.helpers import refuses
+from xdef._plots import KINDS
+
+
+@pytest.fixture(scope="module")
+def fc(sim):
+    return sim.defens.rollout(3, 3, model="speedy", init=["2002-10-01", "2002-10-05"], seed=0)
+
+
+def texts(figure):
+    figure.draw_without_rendering()
+    return " ".join(
+        text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text"))
+    )
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "animation"])
+def test_each_figure_names_its_field_time_and_units(fc, sim, kind):
+    options = {"plume": {"latitude": 50, "longitude": -5}, "exceedance": {"threshold": 280}}.get(
+        kind, {}
+    )
+    options |= {} if kind in ("snapshots", "stamps") else {"truth": sim}
+    figure = getattr(fc.defens.plot, kind)("temperature", level=850, **options)
+    assert isinstance(figure, Figure)
+    written = texts(figure)
+    assert "Temperature at 850 hPa" in written and "2002-10-01" in written
+    assert "K" in written or kind in ("spread_skill", "rank_histogram")
+
+
+def test_the_summary_shows_the_right_values_with_errors_centred(fc, sim):
+    figure = fc.defens.plot.summary("z850", truth=sim, lead="12h", init="2002-10-05")
+    mean, _, error, spread = (axes.findobj(QuadMesh)[0] for axes in figure.axes[:4])
+    members = fc["geopotential"].sel(level=850, init="2002-10-05", lead="12h")
+    greenwich = np.abs(mean.get_coordinates()[0, :-1, 0] + 5.625 / 2).argmin()
+    np.testing.assert_allclose(
+        mean.get_array()[:, greenwich], members.mean("member")[:, 0], rtol=1e-6
+    )
+    assert error.norm.vmin == -error.norm.vmax and spread.norm.vmin == 0
+    assert "valid 2002-10-05 12:00 UTC (+12 h)" in texts(figure) and "m² s⁻²" in texts(figure)
+
+
+def test_the_plume_is_at_the_nearest_point(fc):
+    line = fc.defens.plot.plume("sp", latitude=50, longitude=-5).axes[0].lines[0]
+    expected = fc["surface_pressure"].sel(latitude=47.8125, longitude=354.375)[0, 0]
+    np.testing.assert_array_equal(line.get_ydata(), expected)
+
+
+def test_the_animation_has_a_frame_for_each_lead(fc, tmp_path):
+    fc.defens.plot.animation("tp").save(tmp_path / "rain.gif", writer="pillow", dpi=30)
+    with Image.open(tmp_path / "rain.gif") as image:
+        assert image.n_frames == 3
+
+
+def test_perturbed_states_and_regions_are_drawn(sim):
+    perturbed = sim.defens.perturb(2, model="speedy").sel(
+        latitude=slice(30, 70), longitude=slice(0, 60)
+    )
+    assert perturbed.defens.plot.summary("u500").axes[0].get_xlim() == (-2.8125, 59.0625)
+
+
+def test_mistakes(fc):
+    with refuses("Choose a level of temperature: the forecast has t500, t850"):
+        fc.defens.plot.summary("temperature")
+    with refuses("no lead 7h, only 6h, 12h, 18h"):
+        fc.defens.plot.stamps("t850", lead="7h")
+    with refuses("outside the grid"):
+        fc.defens.plot.plume("t850", latitude=99, longitude=0)
