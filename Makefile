@@ -57,15 +57,16 @@ speed: .venv/.dev .venv-earth2studio/.done
 paper-step: .venv/.base
 	$(BIN)/python -m benchmarks.paper_step
 
-# Heavy libraries have environments of their own. earth2studio and Aurora are installed without
-# their dependencies, which hold CUDA builds, and tools/requirements lists what they need on a CPU.
+# Heavy libraries have environments of their own, from tools/requirements.
 .venv-%/.done: pyproject.toml constraints.txt tools/requirements/%.txt
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python $(INSTALL) --editable . pytest --requirement tools/requirements/$*.txt
-	$(if $(BARE_$*),.venv-$*/bin/python $(INSTALL) --no-deps $(BARE_$*))
+	.venv-$*/bin/python $(INSTALL) --no-compile --editable . --requirement tools/requirements/$*.txt
+	$(AFTERWARDS)
 	touch $@
-BARE_earth2studio = "earth2studio==1.0.*"
-BARE_aurora = "microsoft-aurora==2.0.*" timm
+# Its own dependencies hold CUDA libraries.
+.venv-earth2studio/.done: AFTERWARDS = $(@D)/bin/python $(INSTALL) --no-deps "earth2studio==1.0.*"
+# It needs torchvision, which does not import beside the CPU build of torch.
+.venv-aurora/.done: INSTALL = -m pip install --quiet
 
 test-earth2studio: .venv-earth2studio/.done
 	.venv-earth2studio/bin/pytest tests/adapters/test_earth2studio.py

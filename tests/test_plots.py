@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from PIL import Image
 
 from tests.helpers import refuses
@@ -15,9 +16,7 @@ def fc(sim):
 
 def texts(figure):
     figure.draw_without_rendering()
-    return " ".join(
-        text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text"))
-    )
+    return " ".join(text.get_text() for text in figure.findobj(Text))
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "animation"])

@@ -56,7 +56,7 @@ def test_even_the_tiny_preset_beats_persistence(tiny, pair):
         / ((pair["z500"].sel(time=fc["init"]) - truth) ** 2).weighted(fc.defens.weights).mean()
     )
     assert ratio < 0.9
-    assert tiny._config.training.validation["6h"]["z500"] == pytest.approx(ratio, abs=0.05)
+    assert tiny._config.training.validation["6h"]["z500"] == pytest.approx(float(ratio), abs=0.05)
 
 
 def test_only_the_training_period_shapes_the_networks(pair):

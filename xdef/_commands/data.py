@@ -61,7 +61,9 @@ def info(source: list[str], model: str | None = None) -> None:
 def _available(models: list[str]) -> str:
     from xdef._data.catalog import catalog
 
-    entries = [f"  {name}: {entry.description}" for name, entry in catalog().walk().items()]
+    entries = [
+        f"  {name}: {entry.describe()['description']}" for name, entry in catalog().walk().items()
+    ]
     return "\n".join([f"Packaged models: {', '.join(models)}", "Catalog:", *entries])
 
 

@@ -57,11 +57,15 @@ def catalog() -> Catalog:
         if isinstance(opened, Catalog):
             entries |= opened.walk(depth=1)
         else:  # version 2 has readers, and no entries that version 1 could hold
-            for name in opened:
+            for name in _names(opened):
                 entries[name] = LocalCatalogEntry(
                     name, "", Source, args={"urlpath": f"{path}#{name}"}
                 )
     return Catalog.from_dict(entries, name="xdef")
+
+
+def _names(entries: Any) -> list[str]:
+    return list(entries) if isinstance(entries, Catalog) else [*entries.aliases, *entries.entries]
 
 
 def _open(path: Path) -> Any:
@@ -76,8 +80,8 @@ def _open(path: Path) -> Any:
 def open_entry(name: str, path: Path | None = None) -> xr.Dataset:
     """An entry of the catalog file at ``path``, or of `catalog`."""
     entries = catalog() if path is None else _open(path)
-    if name not in list(entries):
-        raise NotFoundError(str(unknown("file or catalog entry", name, list(entries))))
+    if name not in _names(entries):
+        raise NotFoundError(str(unknown("file or catalog entry", name, _names(entries))))
     try:
         entry = entries[name]
         ds = entry.to_dask() if isinstance(entry, DataSource) else entry.read()

@@ -95,7 +95,7 @@ def _units(field: fields.Field, horizontal: axes.Horizontal) -> str:
             (field.channel,), (field,), horizontal, horizontal.grid, _STEP
         ).conversions[:, 0]
         text = f"in {field.units}" if field.units else f"no units stated, taken as {target}"
-        text += f", converted to {target}" * (abs(scale - 1) > 1e-9 or bool(offset))
+        text += f", converted to {target}" * bool(abs(scale - 1) > 1e-9 or offset)
         if field.channel.variable != PRECIPITATION:
             return text
         if units.is_rate(field.units):

@@ -48,7 +48,11 @@ def open_locations(source: Any, options: Mapping[str, Any]) -> xr.Dataset:
     parts = [part for item in items for part in _parts(item, options)]
     if not parts:
         raise InputError("The list of sources is empty.")
-    return name_time(parts[0][1]) if len(parts) == 1 else merge(parts)
+    if len(parts) > 1:
+        return merge(parts)
+    ds = parts[0][1]
+    is_forecast = "lead" in ds.dims and "init" in ds.coords
+    return ds if is_forecast else name_time(ds)
 
 
 def describe_source(source: Any) -> list[str]:

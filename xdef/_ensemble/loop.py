@@ -43,12 +43,12 @@ class Stepper:
 class NetworkStepper(Stepper):
     differentiable = True
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, forcings: Forcings | None = None) -> None:
         config = model._config
         super().__init__(config.channels, config.grid, config.step)
         assert model._forecaster is not None
-        self.network, self.forcings = model._forecaster, Forcings(config.grid, model._constants())
-        self.mean_field = model._denoiser.mean_field
+        self.network, self.mean_field = model._forecaster, model._denoiser.mean_field
+        self.forcings = forcings or Forcings(config.grid, model._constants())
 
     def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
         phase = phases([time, time + self.step])
@@ -91,10 +91,10 @@ class Ensemble:
     clip: bool = True
 
     def on(self, device: torch.device) -> "Ensemble":
-        model, own = self.model._on(device), isinstance(self.stepper, NetworkStepper)
-        if model is self.model:
-            return self
-        return replace(self, model=model, stepper=NetworkStepper(model) if own else self.stepper)
+        model, stepper = self.model._on(device), self.stepper
+        if isinstance(stepper, NetworkStepper):
+            stepper = NetworkStepper(model, stepper.forcings)
+        return replace(self, model=model, stepper=stepper)
 
     def trajectory(self, start: Start, members: Sequence[int], steps: int) -> Iterator[Tensor]:
         """Yields the members' states at lead zero, and after each of ``steps`` steps."""

@@ -90,15 +90,13 @@ def _to_zarr(
     if not store.finished:
         _fill(job, store, chunks, progress)
     store.finish()
-    # xskillscore needs all members in one chunk.
-    return _opened(formats.open_zarr(str(store.path), chunks={**chunks, "member": -1}))
+    return _opened(formats.open_zarr(str(store.path)))
 
 
 def _opened(ds: xr.Dataset) -> xr.Dataset:
-    """With its coordinates in memory, and no chunks on record that would block saving it."""
-    return ds.assign_coords(
-        {name: coord.compute() for name, coord in ds.coords.items()}
-    ).drop_encoding()
+    """With all members in one chunk, as xskillscore needs, and no encoding that blocks saving it."""
+    coords = {name: coord.variable.compute() for name, coord in ds.coords.items()}
+    return ds.chunk(member=-1).assign_coords(coords).drop_encoding()
 
 
 def _write_block(
@@ -209,6 +207,7 @@ def _to_netcdf(
                 xdef_request=digest
             ).to_netcdf(scratch)
         shutil.rmtree(work.path)
-    ds = xr.open_dataset(path, chunks={"init": 1, "lead": 8}, **formats.DECODING)
+    ds = xr.open_dataset(path, **formats.DECODING)
+    ds = ds.chunk({dim: size for dim, size in (("init", 1), ("lead", 8)) if dim in ds.dims})
     del ds.attrs["xdef_request"]  # or a file that the user saves from it would pass for ours
     return _opened(ds)

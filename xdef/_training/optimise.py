@@ -39,7 +39,7 @@ def optimise(
     settings: NetworkSettings,
     seed: int,
     team: Team,
-    work: Path,
+    checkpoint: Path | None,
     progress: bool | None,
 ) -> None:
     """Leaves the running average of the weights in ``loss.network``.
@@ -52,13 +52,9 @@ def optimise(
     loss.to(team.device).network.requires_grad_(True)
     loss.network.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     weights, optimisers = list(loss.network.parameters()), _optimisers(loss, settings)
-    average, path, done = (
-        [weight.detach().clone() for weight in weights],
-        work / f"{stage.name}.pt",
-        0,
-    )
-    if path.exists():
-        saved = torch.load(path, team.device, weights_only=True)
+    average, done = [weight.detach().clone() for weight in weights], 0
+    if checkpoint and checkpoint.exists():
+        saved = torch.load(checkpoint, team.device, weights_only=True)
         done, average = saved["step"], saved["average"]
         loss.network.load_state_dict(saved["network"])
         for optimiser, state in zip(optimisers, saved["optimisers"], strict=True):
@@ -104,12 +100,11 @@ def optimise(
                 )  # over the last twentieth or so
             bar.set_postfix_str(f"loss {value.item():.3f}", refresh=False)
             bar.update()
-            if team.leads and (
-                time.monotonic() - saved_at > CHECKPOINT_SECONDS or step + 1 == stage.steps
-            ):
+            due = time.monotonic() - saved_at > CHECKPOINT_SECONDS or step + 1 == stage.steps
+            if checkpoint and team.leads and due:
                 states = [optimiser.state_dict() for optimiser in optimisers]
                 state = {"step": step + 1, "network": loss.network.state_dict(), "average": average}
-                with replacing(path) as scratch, scratch.open("wb") as file:
+                with replacing(checkpoint) as scratch, scratch.open("wb") as file:
                     torch.save(state | {"optimisers": states}, file)
                 saved_at = time.monotonic()
     loss.network.zero_grad()

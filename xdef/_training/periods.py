@@ -56,9 +56,10 @@ def split(
     else:
         count = _calibration_size(len(training), step)
         later = index[index > training[-1]]
-        if 2 * len(later) >= count > 0:
+        if 2 * len(later) >= count:
             held_out = later[:count]
         else:
+            count = min(count, len(training) // 3)
             training, held_out = (
                 training[: len(training) - count],
                 training[len(training) - count :],
@@ -74,11 +75,11 @@ def split(
 
 
 def _calibration_size(count: int, step: datetime.timedelta) -> int:
-    """A year of three or more, to span the seasons. Of less, a seventh, and ten days if they fit."""
+    """A year of three or more, to span the seasons. Of less, a seventh, and at least ten days."""
     year = round(365 * DAY / step)
     if count >= 3 * year:
         return year
-    return min(max(count // 7, round(10 * DAY / step), 20), count // 3)
+    return max(count // 7, round(10 * DAY / step), 20)
 
 
 def require_pairs(index: pd.Index, step: datetime.timedelta, name: str) -> None:

@@ -146,11 +146,13 @@ def _step(
 
 def _unseen(held_out: pd.Index, base: Model) -> pd.Index:
     seen = base._config.training.holds(times.labels(held_out))
-    if seen.all():
-        raise InputError(
-            f"The model {base.name} was trained on {times.extent(held_out)}. Calibrate on other days."
-        )
-    return held_out[~seen]
+    if not seen.all():
+        return held_out[~seen]
+    warn(
+        f"The model {base.name} was trained on the calibration days, {times.extent(held_out)}, "
+        "so its ensemble may come out too narrow."
+    )
+    return held_out
 
 
 def _layout(

@@ -53,7 +53,7 @@ def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
     states = states.reshape(*valid.shape, *states.shape[1:])
     aligned = layout.unpack(states, layout.groups(), list(map(str, valid.dims)))
     coords = {
-        name: coord
+        name: coord.variable
         for name, coord in forecast.coords.items()
         if set(coord.dims) <= set(aligned.dims)
     }

@@ -1,5 +1,6 @@
 """The scores, as functions of an observation and an ensemble."""
 
+import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
 
@@ -36,7 +37,8 @@ def _prepared(
 
 
 def _each(function: Any, observations: Array, forecasts: Array) -> Array:
-    """``function`` of each variable that both have."""
+    """``function`` of each variable that both have. Given a Dataset, xskillscore would spread
+    surface variables over the levels."""
     if not isinstance(forecasts, xr.Dataset):
         return function(observations, forecasts)  # type: ignore[no-any-return]
     return xr.Dataset(
@@ -49,7 +51,10 @@ def _each(function: Any, observations: Array, forecasts: Array) -> Array:
 
 
 def _mean(field: Array, dims: list[Hashable], weights: Weights) -> Array:
-    return field.mean(dims) if weights is None else field.weighted(weights).mean(dims)
+    if isinstance(field, xr.Dataset):
+        return field.map(_mean, args=(dims, weights), keep_attrs=False)
+    own = [each for each in dims if each in field.dims]
+    return field.mean(own) if weights is None else field.weighted(weights).mean(own)
 
 
 def ensemble_variance(forecasts: Array, member_dim: str, ddof: int = 1) -> Array:
@@ -92,7 +97,8 @@ def crps(
     import xskillscore  # compiles with numba on import
 
     observations, forecasts, dims = _prepared(observations, forecasts, member_dim, dim)
-    field = xskillscore.crps_ensemble(observations, forecasts, member_dim=member_dim, dim=[])
+    pointwise = functools.partial(xskillscore.crps_ensemble, member_dim=member_dim, dim=[])
+    field = _each(pointwise, observations, forecasts)
     if fair:
         absolute = abs(forecasts - observations).mean(member_dim, skipna=False)
         field = made_fair(field, absolute, forecasts.sizes[member_dim])
@@ -133,7 +139,9 @@ def _through_xskillscore(
             members.astype(float).mean(member_dim, skipna=False), observed
         )
         own = [each for each in dims if each in mean.dims]
-        full = None if weights is None else weights.broadcast_like(mean)  # as xskillscore wants
+        # xskillscore wants weights over exactly those dimensions.
+        points = mean.isel(dict.fromkeys(set(mean.dims) - set(own), 0), drop=True)
+        full = None if weights is None else weights.broadcast_like(points)
         return getattr(xskillscore, name)(mean, observed, dim=own, weights=full, skipna=True)
 
     return _each(one, observations, forecasts)
@@ -288,10 +296,9 @@ def brier_score(
     import xskillscore
 
     observations, forecasts, dims = _prepared(observations, forecasts, member_dim, dim)
-    field = xskillscore.threshold_brier_score(
-        observations, forecasts, float(threshold), member_dim=member_dim, dim=[]
-    )
-    return _mean(field, dims, weights)
+    options = {"threshold": float(threshold), "member_dim": member_dim, "dim": []}
+    pointwise = functools.partial(xskillscore.threshold_brier_score, **options)
+    return _mean(_each(pointwise, observations, forecasts), dims, weights)
 
 
 def rank_histogram(

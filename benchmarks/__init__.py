@@ -1,0 +1,1 @@
+"""Benchmarks. Each writes its tables into the page of the manual that explains them."""

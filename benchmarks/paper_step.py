@@ -1,0 +1,79 @@
+"""One training step of each of the paper's networks at full size: `make paper-step`.
+
+The 85 channels hold random numbers, since only sizes and times are measured. It takes 12 GB.
+"""
+
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from benchmarks.publish import publish, table
+from xdef._core.grid import Grid
+from xdef._data.axes import Horizontal
+from xdef._data.variables import lookup, plausible_mean
+from xdef._training import optimise
+from xdef._training.cache import cached
+from xdef._training.networks import stages, untrained, windows_of
+from xdef._training.plan import Plan
+from xdef._training.processes import Team
+from xdef._training.settings import resolve
+
+settings = resolve(None, preset="paper")
+grid, rng = Horizontal.of(Grid.equiangular(64, 32)), np.random.default_rng(0)
+ds = xr.Dataset(coords={"time": pd.date_range("2020", periods=120, freq="6h"), **grid.coords})
+for name in settings.variables:
+    variable, level = lookup(name)
+    typical = np.mean(plausible_mean(variable.channel(level)) or 0) or 1
+    ds[name] = ("time", *grid.dims), typical * rng.normal(1, 0.01, (120, 32, 64)).astype("float32")
+for name in ("lsm", "orography", "lai", "albedo"):
+    ds[name] = grid.dims, rng.random((32, 64))
+
+plan, rows = Plan.of(settings, ds, None, None, None), []
+with tempfile.TemporaryDirectory() as folder:
+    series = cached(plan.training, Path(folder), "training", False)
+    model = untrained(plan, plan.training, series)
+    windows = windows_of(model, [series], 0)
+    for loss, stage, own in stages(model, windows, settings, False):
+        if stage.steps:
+            before = [weight.clone() for weight in loss.network.network.head.parameters()]
+            start, one = time.perf_counter(), replace(stage, steps=1, batch_size=1, rates=(1, 1))
+            optimise.optimise(
+                loss, windows, one, own, 0, Team(0, 1, torch.device("cpu")), None, False
+            )
+            taken = time.perf_counter() - start
+            assert not torch.equal(before[0], loss.network.network.head.weight)
+            rows.append(
+                [
+                    stage.name,
+                    f"{sum(p.numel() for p in loss.network.parameters()) / 1e6:.0f} M",
+                    f"{taken:.1f} s",
+                ]
+            )
+
+state, forcings = (
+    torch.from_numpy(series.read(0)),
+    torch.zeros(1, len(model._config.forcings), 32, 64),
+)
+for line, evaluate in zip(
+    rows,
+    (
+        lambda: model._forecaster(state, forcings, None),
+        lambda: model._denoiser(torch.randn_like(state), 1.0),
+    ),
+    strict=True,
+):
+    start = time.perf_counter()
+    evaluate()
+    line.append(f"{time.perf_counter() - start:.1f} s")
+assert (len(model.channels), len(model._config.forcings)) == (85, 11)
+publish(
+    "performance.md",
+    "paper step",
+    table(["Network", "Parameters", "A training step of one sample", "An evaluation"], rows),
+)

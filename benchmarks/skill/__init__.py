@@ -1,0 +1,1 @@
+"""How good the ensembles are: `make skill`."""

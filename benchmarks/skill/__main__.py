@@ -1,0 +1,26 @@
+import argparse
+from pathlib import Path
+
+from benchmarks.skill import claims, report
+from benchmarks.skill.cases import cases
+from benchmarks.skill.measure import ENSEMBLES, measured
+
+parser = argparse.ArgumentParser(
+    description="Train what is lacking, score it, and update the manual."
+)
+parser.add_argument("--data", type=Path, required=True, help="the folder of the four datasets")
+parser.add_argument("--only", nargs="+", metavar="PART", help="cases by name, 'tables' or 'claims'")
+options = parser.parse_args()
+by_name = cases(options.data)
+parts = options.only or [*by_name, "tables", "claims"]
+
+for case in (by_name[part] for part in parts if part in by_name):
+    for name in ("diffusion", "deterministic") if case.build_forecaster else ENSEMBLES:
+        measured(case, name)
+if "tables" in parts:
+    own = [case for case in by_name.values() if not case.build_forecaster]
+    for section in (report.targets, report.every_ensemble, report.in_units, report.diagnostics):
+        section(own)
+    report.other_forecasters([case for case in by_name.values() if case.build_forecaster])
+if "claims" in parts:
+    claims.publish_all(by_name["speedy"])

@@ -1,0 +1,102 @@
+"""Two forecasters that are not xdef's U-Net. Each is handed over as a plain function."""
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import nn
+
+AXES = ("variable", "latitude", "longitude")
+
+
+def two_channels(ds):
+    return xr.Dataset(
+        {
+            "z500": ds["geopotential"].sel(level=500, drop=True),
+            "t850": ds["temperature"].sel(level=850, drop=True),
+        }
+    )
+
+
+def _anomalies(training):
+    values = training.to_dataarray().transpose("time", *AXES).values
+    mean = values.mean(0)
+    scale = (values - mean).std((0, 2, 3))[:, None, None]
+    return (values - mean) / scale, mean, scale
+
+
+def _apply(step, ds, mean, scale):
+    state = ds.to_dataarray().transpose("member", *AXES)
+    return state.copy(data=step((state.values - mean) / scale) * scale + mean).to_dataset(
+        "variable"
+    )
+
+
+def linear_spectral(training):
+    """For each zonal wavenumber, a ridge regression from one state's waves to the next's."""
+    anomalies, mean, scale = _anomalies(training)
+
+    def waves(fields):
+        return (
+            np.fft.rfft(fields)
+            .reshape(len(fields), -1, fields.shape[-1] // 2 + 1)
+            .transpose(2, 0, 1)
+        )
+
+    now, later = waves(anomalies[:-1].astype(float)), waves(anomalies[1:].astype(float))
+    gram = now.conj().mT @ now
+    ridge = (
+        1e-4
+        * np.trace(gram, axis1=1, axis2=2)[:, None, None]
+        / gram.shape[1]
+        * np.eye(gram.shape[1])
+    )
+    matrices = np.linalg.solve(gram + ridge, now.conj().mT @ later)
+
+    def step(fields):
+        return np.fft.irfft((waves(fields) @ matrices).transpose(1, 2, 0)).reshape(fields.shape)
+
+    def linear_forecast(ds):
+        return _apply(step, ds, mean, scale)
+
+    return linear_forecast
+
+
+class FourierOperator(nn.Module):
+    def __init__(self, channels, width=12, modes=12, layers=2):
+        super().__init__()
+        self.modes = modes
+        self.lift, self.project = nn.Conv2d(channels + 1, width, 1), nn.Conv2d(width, channels, 1)
+        self.local = nn.ModuleList(nn.Conv2d(width, width, 1) for _ in range(layers))
+        self.spectral = nn.Parameter(0.02 * torch.randn(layers, 2 * modes, modes, width, width, 2))
+
+    def forward(self, state):
+        rows = torch.linspace(-1, 1, state.shape[-2])[:, None].expand_as(state[:, :1])
+        hidden, kept = self.lift(torch.cat([state, rows], 1)), torch.arange(-self.modes, self.modes)
+        for local, weights in zip(self.local, torch.view_as_complex(self.spectral), strict=True):
+            waves = torch.fft.rfft2(hidden)
+            mixed = torch.zeros_like(waves)
+            low = waves[..., kept, : self.modes]
+            mixed[..., kept, : self.modes] = torch.einsum("biyx,yxio->boyx", low, weights)
+            hidden = nn.functional.gelu(local(hidden) + torch.fft.irfft2(mixed))
+        return state + self.project(hidden)
+
+
+def fourier_operator(training, steps=1200):
+    anomalies, mean, scale = _anomalies(training)
+    states = torch.from_numpy(anomalies)
+    torch.manual_seed(0)
+    network = FourierOperator(states.shape[1])
+    optimiser = torch.optim.AdamW(network.parameters(), fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=steps)
+    for _ in range(steps):
+        picks = torch.randint(len(states) - 1, (8,))
+        optimiser.zero_grad()
+        (network(states[picks]) - states[picks + 1]).square().mean().backward()
+        optimiser.step()
+        schedule.step()
+    network.requires_grad_(False)
+
+    def fourier_forecast(ds):
+        return _apply(lambda fields: network(torch.from_numpy(fields)).numpy(), ds, mean, scale)
+
+    return fourier_forecast

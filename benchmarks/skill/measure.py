@@ -1,0 +1,111 @@
+"""Runs each ensemble of a case, and keeps its scores for each initial time."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xdef
+from benchmarks.skill.cases import MEMBERS
+
+SPACE = ["latitude", "longitude"]
+HOURS = (24, 72, 120)
+BASELINES = ("spectral", "gaussian", "bred", "lagged", "singular")
+ABLATION = "diffusion, denoiser off"
+ENSEMBLES = (
+    "diffusion",
+    ABLATION,
+    *BASELINES,
+    "paper",
+    "climatology",
+    "deterministic",
+    "persistence",
+)
+
+
+def forecast(case, name):
+    hours = case.longest if name in ("diffusion", "deterministic") else HOURS[-1]
+    leads = pd.to_timedelta(sorted({*HOURS, hours}), "h")
+    if name in ("deterministic", "persistence", "climatology"):
+        fc = case.rollout(hours, 1, perturber="none", include_initial=True)
+        start, fc = (
+            fc.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore"),
+            fc.sel(lead=leads),
+        )
+        if name == "climatology":
+            return _climatological(case, fc)
+        return fc if name == "deterministic" else (xr.zeros_like(fc) + start).assign_attrs(fc.attrs)
+    options = {"model": _without_denoiser(case.model)} if name == ABLATION else {"perturber": name}
+    return case.rollout(hours, save_every=1 if hours % 24 else 4, **options).sel(lead=leads)
+
+
+def _without_denoiser(model):
+    """The same noise at the same size, with no drift and no shaping."""
+    model, calibration = copy.copy(model), model._config.calibration
+    plain = replace(calibration.tunings["diffusion"], drift=0.0, shaping=0.0)
+    model._config = replace(
+        model._config, calibration=replace(calibration, tunings={"diffusion": plain})
+    )
+    return model
+
+
+def _climatological(case, fc):
+    """Training states of the same hour, from the 60 days nearest in the year."""
+    index, rng = case.data.indexes["time"], np.random.default_rng(0)
+    index = index[case.model._config.training.holds(index.strftime("%Y-%m-%dT%H:%M"))]
+
+    def draw(time):
+        same = index[index.hour == time.hour]
+        apart = np.abs((same.dayofyear - time.dayofyear + 182) % 365 - 182)
+        return rng.choice(same[np.argsort(apart)[:60]], MEMBERS, replace=False)
+
+    valid = fc["valid_time"]
+    drawn = np.array([draw(pd.Timestamp(time)) for time in valid.values.ravel()]).T
+    members = [
+        fc.assign_coords(valid_time=valid.copy(data=each.reshape(valid.shape))).defens.align(
+            case.data
+        )
+        for each in drawn
+    ]
+    members = [each.drop_vars("valid_time") for each in members]
+    return xr.concat(members, "member").assign_coords(valid_time=valid)
+
+
+def zonal_spectrum(fields):
+    """Power by zonal wavenumber, averaged over everything else. A region is tapered first."""
+    values, count = fields.transpose(..., *SPACE).values.astype(float), fields.sizes["longitude"]
+    values = values - values.mean(-1, keepdims=True)
+    periodic = np.ptp(fields["longitude"].values) > 300
+    power = (
+        np.abs(np.fft.rfft(values * (1 if periodic else np.hanning(count)), norm="forward")) ** 2
+    )
+    area = np.cos(np.deg2rad(fields["latitude"].values))
+    power = np.average(power, -2, area).reshape(-1, power.shape[-1]).mean(0)
+    return xr.DataArray(power[1:], {"wavenumber": np.arange(1, len(power))})
+
+
+def measured(case, name):
+    """Scores over ``(metric, init, lead, channel)``, and the diagnostics at 120 h."""
+    path = case.folder / f"{name}.nc"
+    if not path.exists():
+        print(f"{case.name}: {name}", flush=True)
+        fc = forecast(case, name)
+        scores = fc.defens.score(
+            case.data, metrics=["crps", "fair_crps", "rmse", "spread"], dim=SPACE
+        )
+        late = fc.sel(lead="120h")
+        truth = late.defens.align(case.data)
+        parts = {
+            "scores": scores,
+            "ranks": xdef.metrics.rank_histogram(truth, late, weights=fc.defens.weights),
+            "spectrum": late.map(zonal_spectrum, keep_attrs=False),
+            "true_spectrum": truth.map(zonal_spectrum, keep_attrs=False),
+        }
+        results = {
+            key: part.reset_coords(drop=True).drop_attrs().to_dataarray("channel")
+            for key, part in parts.items()
+        }
+        xr.Dataset(results).to_netcdf(path)
+    return xr.load_dataset(path, decode_timedelta=True)

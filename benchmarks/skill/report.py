@@ -1,0 +1,188 @@
+"""The tables and figures of docs/skill.md."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from benchmarks.publish import FIGURES, publish, table
+from benchmarks.skill.cases import MEMBERS
+from benchmarks.skill.measure import BASELINES, ENSEMBLES, HOURS, measured
+
+LEADS = pd.to_timedelta(HOURS, "h")
+COLUMNS = [f"{hours} h" for hours in HOURS]
+BLOCK = pd.Timedelta("3D")
+
+
+def scores(case, name):
+    return measured(case, name)["scores"].sel(lead=LEADS)
+
+
+def crps(case, name):
+    """Fair CRPS, which for a single member is its absolute error."""
+    values = scores(case, name)
+    return values.sel(metric="fair_crps", drop=True).fillna(values.sel(metric="crps", drop=True))
+
+
+def spread_skill(values):
+    variance, error = ((values.sel(metric=name) ** 2).mean("init") for name in ("spread", "rmse"))
+    return np.sqrt(variance / (error - variance / MEMBERS))
+
+
+def resamples(case, draws=2000):
+    """Circular blocks of initial times, the same for every ensemble, so that ratios are paired."""
+    count = len(case.inits)
+    size = min(int(np.ceil(BLOCK / (case.inits[1] - case.inits[0]))), count // 3)
+    starts = np.random.default_rng(0).integers(count, size=(draws, -(-count // size), 1))
+    picks = ((starts + np.arange(size)) % count).reshape(draws, -1)[:, :count]
+    return xr.DataArray(picks, dims=("draw", "init"))
+
+
+def with_interval(case, statistic, *arrays, digits=2):
+    """``statistic`` over the channels, with its 90% bootstrap interval, at each lead."""
+    arrays = [array.drop_vars("init") for array in arrays]
+    value = statistic(*arrays).mean("channel")
+    drawn = statistic(*(array.isel(init=resamples(case)) for array in arrays)).mean("channel")
+    low, high = drawn.quantile([0.05, 0.95], "draw").values
+    return [
+        f"{v:.{digits}f} ({a:.{digits}f} to {b:.{digits}f})"
+        for v, a, b in zip(value.values, low, high, strict=True)
+    ]
+
+
+def ratio(ours, theirs):
+    return ours.mean("init") / theirs.mean("init")
+
+
+def best_baseline(case):
+    """The one with the lowest CRPS on these very days, for each channel and lead."""
+    each = xr.concat([crps(case, name) for name in BASELINES], "baseline")
+    return each.isel(baseline=each.mean("init").argmin("baseline"))
+
+
+def targets(cases):
+    rows = {"spread/skill": [], "over deterministic": [], "over best baseline": []}
+    for case in cases:
+        ours, run, best = crps(case, "diffusion"), crps(case, "deterministic"), best_baseline(case)
+        channels = list(case.model.channels)
+        groups = (
+            {name: [name] for name in channels}
+            if len(channels) < 3
+            else {"z500": ["z500"], "tp": ["tp"], f"mean of {len(channels)}": channels}
+        )
+        for label, chosen in groups.items():
+            own, lead = {"channel": chosen}, [case.title, label]
+            rows["spread/skill"].append(
+                lead + with_interval(case, spread_skill, scores(case, "diffusion").sel(own))
+            )
+            rows["over deterministic"].append(
+                lead + with_interval(case, ratio, ours.sel(own), run.sel(own))
+            )
+            rows["over best baseline"].append(
+                lead + with_interval(case, ratio, ours.sel(own), best.sel(own), digits=3)
+            )
+    for name, lines in rows.items():
+        publish("skill.md", name, table(["Data", "Field", *COLUMNS], lines))
+
+
+def every_ensemble(cases):
+    def cell(case, name):
+        relative = ratio(crps(case, name), crps(case, "deterministic")).mean("channel").values
+        width = float(spread_skill(scores(case, name)).mean("channel")[1])
+        return " / ".join(f"{value:.3f}" for value in relative) + (
+            "" if np.isnan(width) else f" ({width:.2f})"
+        )
+
+    rows = [
+        [name, *(cell(case, name) for case in cases)]
+        for name in ENSEMBLES
+        if name != "deterministic"
+    ]
+    publish(
+        "skill.md", "every ensemble", table(["Ensemble", *(case.title for case in cases)], rows)
+    )
+
+
+def in_units(cases):
+    rows = []
+    for case in cases:
+        errors = {
+            name: np.sqrt((scores(case, name).sel(metric="rmse") ** 2).mean("init"))
+            for name in ("deterministic", "persistence", "diffusion")
+        }
+        columns = [*errors.values(), crps(case, "diffusion").mean("init")]
+        for channel in case.model._config.channels:
+            if len(case.model.channels) < 3 or channel.name in ("z500", "t850"):
+                cells = [
+                    " / ".join(
+                        f"{value:.3g}" if value < 1000 else f"{value:.0f}"
+                        for value in each.sel(channel=channel.name).values
+                    )
+                    for each in columns
+                ]
+                rows.append([case.title, f"{channel.name} ({channel.units})", *cells])
+    header = [
+        "Data",
+        "Field",
+        "Deterministic RMSE",
+        "Persistence RMSE",
+        "Ensemble mean RMSE",
+        "Fair CRPS",
+    ]
+    publish("skill.md", "in units", table(header, rows))
+
+
+def other_forecasters(cases):
+    rows = []
+    for case in cases:
+        for channel in case.model.channels:
+            own = {"channel": [channel]}
+            width = with_interval(case, spread_skill, scores(case, "diffusion").sel(own))
+            gain = with_interval(
+                case,
+                ratio,
+                crps(case, "diffusion").sel(own),
+                crps(case, "deterministic").sel(own),
+                digits=3,
+            )
+            rows.append([case.title, channel, width[1], gain[1]])
+    publish(
+        "skill.md",
+        "other forecasters",
+        table(["Forecaster", "Field", "Spread/skill", "Fair CRPS over its MAE"], rows),
+    )
+
+
+def diagnostics(cases):
+    figure, (top, bottom) = plt.subplots(
+        2, len(cases), figsize=(3.1 * len(cases), 5.8), layout="constrained"
+    )
+    for case, ranks, spectra in zip(cases, top, bottom, strict=True):
+        channel = case.model.channels[0]
+        ours = measured(case, "diffusion").sel(channel=channel)
+        ranks.bar(ours["rank"], 100 * ours["ranks"] / ours["ranks"].sum(), color="#0072B2")
+        ranks.axhline(100 / (MEMBERS + 1), color="#D55E00")
+        ranks.set(
+            title=f"{case.title}\n{channel} at 120 h",
+            xlabel="Rank of the truth",
+            xticks=[1, 5, 9, 13, 17],
+            ylim=(0, 10),
+        )
+        for name, colour in (
+            ("diffusion", "#0072B2"),
+            ("spectral", "#009E73"),
+            ("paper", "#CC79A7"),
+            ("deterministic", "0.4"),
+        ):
+            spectrum = measured(case, name)["spectrum"].sel(channel=channel)
+            spectra.loglog(
+                ours["wavenumber"], spectrum / ours["true_spectrum"], color=colour, label=name
+            )
+        spectra.axhline(1, color="#D55E00", label="truth")
+        spectra.set(xlabel="Zonal wavenumber", ylim=(0.02, 20))
+    top[0].set_ylabel("Share of the area (%)")
+    bottom[0].set_ylabel("Members' power over the truth's")
+    figure.legend(
+        *bottom[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
+    figure.savefig(FIGURES / "ranks-and-spectra.png", dpi=100)

@@ -1,0 +1,163 @@
+import argparse
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+
+import distributed
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+import xdef
+from benchmarks.publish import publish, table
+from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
+from xdef._data.forcings import phases
+from xdef._ensemble.loop import NetworkStepper
+
+
+def row(figure, target, ours, theirs, unit="s"):
+    return [figure, target, f"**{ours / theirs:.2f}**", f"{ours:.4g} {unit} / {theirs:.4g} {unit}"]
+
+
+def printed(*command):
+    return json.loads(subprocess.check_output(list(map(str, command))).splitlines()[-1])
+
+
+def bare_loop(model, batch_size, network=None, members=MEMBERS):
+    """The network and nothing else: its forcings are made beforehand, and no state is kept."""
+    initial = state().defens.perturb(batch_size, model=model, perturber="none").to_dataarray()
+    initial = torch.from_numpy(initial.transpose("member", ...).values.copy())
+    moments = pd.date_range("2002-10-01", periods=STEPS, freq="6h")
+    forcings = torch.from_numpy(NetworkStepper(model).forcings.at(phases(moments)))[:, None]
+
+    @torch.inference_mode()
+    def loop():
+        for _ in range(members // batch_size):
+            current = initial
+            for given in forcings:
+                current = (network or model._forecaster)(current, given, None)
+
+    return loop
+
+
+def perturbers():
+    model, ds = xdef.load_model("starter"), state()
+    runs = {
+        name: functools.partial(ds.defens.rollout, STEPS, MEMBERS, model=model, perturber=name)
+        for name in ("none", "diffusion", "paper")
+    }
+    trial = fastest({size: bare_loop(model, size, members=32) for size in (8, 16, 32)}, repeats=1)
+    times = fastest(runs | {"bare": bare_loop(model, min(trial, key=trial.get))})
+    added = {name: times[name] - times["none"] for name in ("paper", "diffusion")}
+    yield row(
+        'The default over `perturber="none"`', "at most 1.5", times["diffusion"], times["none"]
+    )
+    yield row(
+        'The time that `"paper"` adds, over what the default adds', "at least 7", *added.values()
+    )
+    yield row(
+        '`"none"` over a bare torch loop, at its best batch size',
+        "at most 1.1",
+        times["none"],
+        times["bare"],
+    )
+
+
+def workers():
+    ds, times = state(), {}
+    for count in (1, 2):
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with (
+            distributed.Client(n_workers=count, **options),
+            tempfile.TemporaryDirectory() as folder,
+        ):
+            run = functools.partial(
+                ds.defens.rollout,
+                members=MEMBERS,
+                model="starter",
+                store=f"{folder}/fc",
+                overwrite=True,
+            )
+            run(4)  # the workers import torch
+            times |= fastest({count: functools.partial(run, STEPS)}, repeats=2)
+    yield row("One one-thread worker's time over two's", "at least 1.7", times[1], times[2])
+
+
+def footprint(kind, *sizes, folder=None):
+    with tempfile.TemporaryDirectory() as scratch:
+        return printed(
+            sys.executable, "-m", "benchmarks.speed.footprint", kind, folder or scratch, *sizes
+        )
+
+
+def scaling():
+    base = footprint("store", 16, STEPS)
+    for name, sizes in (("members", (160, STEPS)), ("steps", (16, 10 * STEPS))):
+        larger = footprint("store", *sizes)
+        yield row(f"`store=`, ten times the {name}: time", "at most 11", larger[0], base[0])
+        yield row(
+            f"`store=`, ten times the {name}: peak memory", "at most 1.3", larger[1], base[1], "MB"
+        )
+
+
+def training():
+    month, peaks = xdef.open_dataset("speedy-sample").load().drop_encoding().chunk(), []
+    for copies in (10, 100):  # 120 MB and 1.2 GB
+        ds = xr.concat([month] * copies, "time")
+        ds = ds.assign_coords(time=pd.date_range("1990", periods=ds.sizes["time"], freq="6h"))
+        with tempfile.TemporaryDirectory() as folder:
+            ds.to_zarr(folder, zarr_format=2, encoding={name: {"compressors": None} for name in ds})
+            peaks.append(footprint("train", folder=folder)[1])
+    yield row(
+        "Training on ten times the data: peak memory", "at most 1.3", peaks[1], peaks[0], "MB"
+    )
+
+
+def importing():
+    script = (
+        "import time, xarray; t = time.perf_counter(); import xdef; print(time.perf_counter() - t)"
+    )
+    taken = np.median([printed(sys.executable, "-c", script) for _ in range(3)])
+    yield ["`import xdef`, beyond xarray", "under 0.3 s", f"**{taken:.3f} s**", ""]
+
+
+def earth2studio():
+    times = printed(options.earth2studio, "-m", "benchmarks.speed.earth2studio_run")
+    yield row("Our time over earth2studio's, both to zarr", "below 1", *times)
+
+
+def accelerations():
+    """What xdef leaves off by default, each against the plain network."""
+    model = xdef.load_model("starter")
+    plain, compiled = (
+        bare_loop(model, 8, network, 8) for network in (None, torch.compile(model._forecaster))
+    )
+    warming = seconds(compiled)
+    times = fastest({"plain": plain, "compiled": compiled})
+    with torch.autocast("cpu", torch.bfloat16):
+        halved = seconds(plain)
+    rows = [
+        row("`torch.compile`", f"{warming:.0f} s", times["compiled"], times["plain"]),
+        row("bfloat16", "none", halved, times["plain"]),
+    ]
+    publish(
+        "performance.md",
+        "accelerations",
+        table(["Option", "Start-up", "Time over the plain network's", "From"], rows),
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Measure, and update the manual.")
+    parser.add_argument("--earth2studio", required=True, help="the Python of its environment")
+    options = parser.parse_args()
+    rows = []
+    for part in (perturbers, earth2studio, workers, scaling, training, importing):
+        for line in part():
+            print(*line, flush=True)
+            rows.append(line)
+    publish("performance.md", "speed", table(["Figure", "Target", "Measured", "From"], rows))
+    accelerations()

@@ -1,0 +1,23 @@
+import time
+
+import xdef
+
+STEPS, MEMBERS = 40, 64
+
+
+def state():
+    return xdef.open_dataset("speedy-sample")[["geopotential", "temperature"]].isel(time=[0]).load()
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def fastest(functions, repeats=3):
+    """The least time of each, taken in turns so that a slow spell of the machine hits them all."""
+    rounds = [
+        {name: seconds(function) for name, function in functions.items()} for _ in range(repeats)
+    ]
+    return {name: min(each[name] for each in rounds) for name in functions}
