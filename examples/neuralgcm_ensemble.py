@@ -10,9 +10,9 @@ import neuralgcm
 import numpy as np
 import xarray as xr
 
-import xdef
-
-model = neuralgcm.PressureLevelModel.from_checkpoint(neuralgcm.demo.load_checkpoint_tl63_stochastic())
+model = neuralgcm.PressureLevelModel.from_checkpoint(
+    neuralgcm.demo.load_checkpoint_tl63_stochastic()
+)
 era5 = neuralgcm.demo.load_data(model.data_coords)
 forcings = model.forcings_from_xarray(era5.isel(time=0))  # the sea is held as it starts
 
@@ -25,7 +25,9 @@ def advance(state):
 
 
 def neuralgcm_forecast(ds):
-    members = (ds.sel(member=member).transpose("level", "longitude", "latitude") for member in ds["member"])
+    members = (
+        ds.sel(member=member).transpose("level", "longitude", "latitude") for member in ds["member"]
+    )
     return xr.concat([advance(member) for member in members], "member")
 
 

@@ -23,7 +23,8 @@ def command(capsys, tmp_path, monkeypatch):
 
 def test_forecast_score_plot_and_info(command, sim, tmp_path):
     assert "member 3, lead 2" in command(
-        "forecast speedy-sample --model speedy --init 2002-10-03 --steps 2 --members 3 --out fc.zarr"
+        "forecast speedy-sample --model speedy --init 2002-10-03 --steps 2 --members 3 "
+        "--out fc.zarr"
     )
     table = command("score fc.zarr --truth speedy-sample --variables t850 --out scores.nc")
     expected = xr.open_zarr("fc.zarr").defens.score(sim)["temperature"]
@@ -49,7 +50,8 @@ def test_info(command):
 
 def test_sweep_gives_the_papers_rows(command, pair, tiny, tiny_folder):
     printed = command(
-        f"sweep speedy-sample --model {tiny_folder} --members 3 --leads 6h 18h --init 2002-10-24 2002-10-27 --out sweep.nc"
+        f"sweep speedy-sample --model {tiny_folder} --members 3 --leads 6h 18h "
+        "--init 2002-10-24 2002-10-27 --out sweep.nc"
     )
     table = xr.load_dataset("sweep.nc", decode_timedelta=True)
     settings = ["0.3, 1", "0.5, 1", "0.7, 1", "1.0, 1", "0.5, 3", "0.5, 7"]
@@ -101,5 +103,6 @@ def test_the_modules_run_and_refuse_in_one_line():
 
 
 def test_importing_xdef_loads_nothing_heavy():
-    script = "import sys, xdef; print(*{'torch', 'matplotlib', 'intake', 'numba', 'pint'} & set(sys.modules))"
+    heavy = {"torch", "matplotlib", "intake", "numba", "pint"}
+    script = f"import sys, xdef; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""

@@ -225,7 +225,8 @@ def test_the_cache_is_built_once(pair, tmp_path, monkeypatch):
 def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     (config := tmp_path / "run.toml").write_text(CONFIG.format(steps=80))
     flags = ["train", "--config", str(config), "--out", str(tmp_path / "model")]
-    script = "import sys, xdef._commands as c, xdef._training.optimise as o; o.CHECKPOINT_SECONDS = 0.2; c.main(sys.argv[1:])"
+    script = "import sys, xdef._commands as c, xdef._training.optimise as o; "
+    script += "o.CHECKPOINT_SECONDS = 0.2; c.main(sys.argv[1:])"
     process = start("-c", script, *flags)
     wait_until((tmp_path / "model/.training/forecaster.pt").exists, process)
     process.send_signal(signal.SIGKILL)

@@ -18,7 +18,9 @@ for path in sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb")):
     notebook, start = nbformat.read(path, as_version=4), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         resources = {"metadata": {"path": folder}}
-        NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True, resources=resources).execute()
+        NotebookClient(
+            notebook, timeout=900, record_timing=False, coalesce_streams=True, resources=resources
+        ).execute()
     print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
     if "--save" in sys.argv:
         path.write_text(LOCAL_PATH.sub("", nbformat.writes(notebook)) + "\n", encoding="utf-8")

@@ -52,7 +52,7 @@ class Accessor:
             steps: How many of the forecaster's steps to take.
             members: A count, or member numbers, so that an ensemble can be extended. Where the
                 data is an ensemble it may be left out: each member starts from its own state.
-            guidance: The paper's omega, from 0 to 1. Lower gives more spread, and 0.5 is calibrated.
+            guidance: The paper's omega, from 0 to 1. Lower gives more spread. 0.5 is calibrated.
             walks: The paper's K: how often each state is perturbed. 1 is calibrated.
             init: One time, or a list or slice of them. By default, the data's last time.
             model: A path, a packaged name or an `xdef.Model`. By default, that of
@@ -159,7 +159,7 @@ class Accessor:
         return eager.run(job, progress)
 
     def align(self, truth: Any) -> xr.Dataset:
-        """``truth`` in this forecast's names, units, grid and leads, with NaN where it has no value.
+        """``truth`` in this forecast's names, units, grid and leads, and NaN where it has none.
 
         It is a Dataset or whatever `xdef.open_dataset` opens. The result is in memory if the
         forecast is.
@@ -223,7 +223,7 @@ class Accessor:
         return Plots(self._ds)
 
     def to_climpred(self) -> xr.Dataset:
-        """This forecast for ``climpred.HindcastEnsemble``: ``init`` a dimension, ``lead`` in hours."""
+        """This forecast for climpred: ``init`` is a dimension, and ``lead`` is in hours."""
         from xdef._verification.exchange import to_climpred
 
         return to_climpred(self._ds)

@@ -1,4 +1,4 @@
-"""The starter's forecaster under earth2studio's run.ensemble, and under xdef. Prints the seconds."""
+"""The starter's forecaster under xdef and under earth2studio. Prints the seconds of each."""
 
 import json
 import tempfile

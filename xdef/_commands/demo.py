@@ -39,6 +39,5 @@ def demo(out: Path = Path("xdef-demo")) -> None:
     scores = sweep(
         "speedy-sample", model="speedy", init="2002-10-01", walks=[1], variables=["z850", "t850"]
     )
-    print(
-        f"Rows are Diffusion[guidance, walks], as in the paper. Lower is better.\n\n{paper_table(scores)}"
-    )
+    print("Rows are Diffusion[guidance, walks], as in the paper. Lower is better.\n")
+    print(paper_table(scores))

@@ -34,7 +34,7 @@ def _parse(kind: Any, value: Any, where: str) -> Any:
         return float(value)
     if kind is not float and type(value) is kind:
         return value
-    expected = {tuple: "a list", dict: "a table"}.get(origin) or {  # type: ignore[arg-type]
+    expected = {tuple: "a list", dict: "a table"}.get(origin) or {
         int: "a whole number",
         float: "a finite number",
         str: "text",

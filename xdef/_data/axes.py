@@ -34,8 +34,9 @@ def _horizontal(ds: xr.Dataset, role: str) -> Hashable:
         axes = {name for name in axes if uses[name] == max(uses.values())}
     if len(axes) != 1:
         raise InputError(
-            f"The data needs one {role} axis with coordinates, and has {listing(sorted(map(str, axes)))} "
-            f"among its dimensions ({listing(ds.dims)}). xdef reads latitude-longitude grids only."
+            f"The data needs one {role} axis with coordinates, and has "
+            f"{listing(sorted(map(str, axes)))} among its dimensions ({listing(ds.dims)}). "
+            "xdef reads latitude-longitude grids only."
         )
     return axes.pop()
 

@@ -51,7 +51,7 @@ def catalog() -> Catalog:
         True
     """
     listed = filter(None, os.environ.get("XDEF_CATALOGS", "").split(os.pathsep))
-    entries = {}
+    entries: dict[str, Any] = {}
     for path in (FOLDER / "xdef.yaml", *listed, *OPTIONS["catalogs"]):
         opened = _open(Path(path).expanduser())
         if isinstance(opened, Catalog):

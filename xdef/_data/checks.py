@@ -14,8 +14,8 @@ def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
         if bad.any():
             summed = bad.all() and channel.variable == PRECIPITATION
             raise InputError(
-                f"{_spelled(layout, index)} is NaN or infinite at {bad.mean():.1%} of the points of "
-                f"{where}. "
+                f"{_spelled(layout, index)} is NaN or infinite at {bad.mean():.1%} of the points "
+                f"of {where}. "
                 + ("Its total needs every value of the step that ends then. " if summed else "")
                 + "Fill the gaps or choose another time."
             )
@@ -49,7 +49,7 @@ def _out_of_range(
 ) -> InputError:
     stated = layout.fields[index].units
     return InputError(
-        f"{_spelled(layout, index)} {finding} {layout.channels[index].units} in {where}, far outside "
-        f"the range {bounds[0]:.4g} to {bounds[1]:.4g}. Check its units, which are "
-        f"{repr(stated) if stated else 'not stated'}, and its fill values."
+        f"{_spelled(layout, index)} {finding} {layout.channels[index].units} in {where}, "
+        f"far outside the range {bounds[0]:.4g} to {bounds[1]:.4g}. Check its units, "
+        f"which are {repr(stated) if stated else 'not stated'}, and its fill values."
     )

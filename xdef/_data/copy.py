@@ -97,7 +97,8 @@ def _copy_piece(array: xr.DataArray, span: slice, store: Store) -> None:
         empty = part.isnull().all([dim for dim in part.dims if dim != "time"]).values
         if empty.sum() > 2:
             warn(
-                f"{array.name} is all NaN at {empty.sum()} times, {times.extent(time_index(part)[empty])}."
+                f"{array.name} is all NaN at {empty.sum()} times, "
+                f"{times.extent(time_index(part)[empty])}."
             )
     with writing(store.path):
         store.array(array.name)[

@@ -103,4 +103,5 @@ def _units(field: fields.Field, horizontal: axes.Horizontal) -> str:
         period = precipitation.stated_period(field)
     except InputError as error:
         return str(error)
-    return f"{text} (a total over {f'{period / times.HOUR:g} h' if period else 'a period that is not stated'})"
+    over = f"{period / times.HOUR:g} h" if period else "a period that is not stated"
+    return f"{text} (a total over {over})"

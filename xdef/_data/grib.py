@@ -46,7 +46,7 @@ def open_grib(path: Path) -> xr.Dataset:
             level_type, grid = str(message["typeOfLevel"]), message["md5GridSection"]
             level = message.message_get("level", float) * _ISOBARIC.get(level_type, 1)
             level_type = "isobaricInhPa" if level_type in _ISOBARIC else level_type
-            key = (grid, _name(message), level_type, message["stepType"])
+            key: tuple[str, ...] = (grid, _name(message), level_type, message["stepType"])
             groups[key].append(_describe(offset, message, level))
             if key not in attrs:
                 attrs[key] = _attributes(message, level_type)
@@ -131,8 +131,8 @@ def _stack(
     stream: Any, messages: list[_Message], order: np.ndarray, level_type: str, name: str
 ) -> xr.DataArray:
     # Of two totals that end together, NCEP's bucket is the shorter. Otherwise the first wins.
-    ranked = sorted(messages[::-1], key=lambda message: -message.hours)
-    offsets = {(m.time, m.member, m.level): m.offset for m in ranked}
+    ranked = sorted(messages, key=lambda message: message.hours)
+    offsets = {(m.time, m.member, m.level): m.offset for m in reversed(ranked)}
     times, members, levels = (sorted(set(axis)) for axis in zip(*offsets, strict=True))
     blocks = [
         dask.array.from_delayed(

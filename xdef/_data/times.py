@@ -70,13 +70,13 @@ def select(times: pd.Index, wanted: Any, name: str) -> list[Time]:
     if isinstance(wanted, slice):
         if wanted.step is not None and not isinstance(wanted.step, int):
             raise InputError(f"The step of the {name} slice must be a whole number.")
-        text = np.array(labels(times))
+        written = np.array(labels(times))
         keep = np.ones(len(times), bool)
         if wanted.start is not None:
-            keep &= text >= prefix(wanted.start, name)
+            keep &= written >= prefix(wanted.start, name)
         if wanted.stop is not None:
             stop = prefix(wanted.stop, name)
-            keep &= text.astype(f"U{len(stop)}") <= stop
+            keep &= written.astype(f"U{len(stop)}") <= stop
         if not keep.any():
             raise InputError(
                 f"{name} from {wanted.start or 'the start'} to {wanted.stop or 'the end'} "

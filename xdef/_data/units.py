@@ -63,7 +63,7 @@ def conversion(
         zero, one, goal = _quantity(0, source), _quantity(1, source), _quantity(1, target).units
     except Exception as error:  # pint's parser raises many kinds
         raise InputError(
-            f"Cannot read the units {source!r} of {name} as {target!r}. Correct its units attribute."
+            f"Cannot read the units {source!r} of {name} as {target!r}. Correct that attribute."
         ) from error
     if one.is_compatible_with(goal):
         return one.m_as(goal) - zero.m_as(goal), zero.m_as(goal)

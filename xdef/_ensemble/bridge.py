@@ -11,7 +11,7 @@ from xdef._models.config import ModelConfig
 
 
 class Bridge:
-    """Only the change is remapped back, never the state, so the forecaster's fine detail survives."""
+    """Only the change is remapped back, never the state, so that fine detail survives."""
 
     def __init__(
         self, channels: Sequence[Channel], grid: Grid, config: ModelConfig, device: torch.device

@@ -30,7 +30,7 @@ def run(job: Job, progress: bool | None) -> xr.Dataset:
     size, free = 4 * sum(map(math.prod, job.shapes)), available_memory()
     if size > 0.9 * free:
         raise InputError(
-            f"This forecast takes {format_bytes(size)}, and {format_bytes(free)} of memory is free. "
+            f"In memory this takes {format_bytes(size)}, and only {format_bytes(free)} is free. "
             "Stream it to disk with store=, or thin it with variables= or save_every=."
         )
     arrays = [np.empty(shape, "float32") for shape in job.shapes]

@@ -137,8 +137,8 @@ class FunctionStepper(Stepper):
             raise InputError(f"it returned a {type(result).__name__}, not a Dataset.")
         if missing := [name for name in latest if name not in result]:
             raise InputError(
-                f"its output lacks {listing(missing)}. Select only the variables that it forecasts, "
-                "or name them with xdef.Forecaster(variables=...)."
+                f"its output lacks {listing(missing)}. Select only what it forecasts, "
+                "or name that with xdef.Forecaster(variables=...)."
             )
         conformed = xr.Dataset({name: _conform(result[name], latest[name]) for name in latest})
         return torch.from_numpy(self.returned.pack(conformed).values).to(window.device)

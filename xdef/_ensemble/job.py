@@ -56,7 +56,7 @@ class Runner:
         leads_per_write: int = 1,
         advanced: Callable[[int], object] = int,
     ) -> None:
-        """Compute a block into ``array[*where]`` of each numpy or zarr array, a few leads at once."""
+        """Compute a block into ``array[*where]`` of each array, a few leads at a time."""
         device = choose_device(self.device)
         if device not in self._placed:
             self._placed[device] = self.ensemble.on(device)

@@ -167,6 +167,7 @@ def _warn_of_calibration(model: Model, forecaster: Forecaster | None, perturber:
         warn(f"The model {model.name} has no calibration for perturber={perturber!r}. {remedy}")
     elif calibration.forecaster != used:
         warn(
-            f"The model {model.name} was calibrated for another forecaster, {calibration.forecaster}, "
-            f"so the spread of {', '.join(model.channels)} may be wrong for {used}. {remedy}"
+            f"The model {model.name} was calibrated for another forecaster, "
+            f"{calibration.forecaster}, so the spread of {listing(model.channels)} "
+            f"may be wrong for {used}. {remedy}"
         )

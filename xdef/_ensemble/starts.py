@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xdef._core.errors import InputError
+from xdef._core.errors import InputError, listing
 from xdef._data import checks, times
 from xdef._data.layout import Layout
 from xdef._data.sources import reading
@@ -49,7 +49,7 @@ class Inputs:
             keys = [channel.key for channel in layout.channels]
             if lacking := [channel.name for channel in config.channels if channel.key not in keys]:
                 raise InputError(
-                    f"The model {model.name} perturbs {', '.join(lacking)}, which {forecaster.name} "
+                    f"The model {model.name} perturbs {listing(lacking)}, which {forecaster.name} "
                     "does not forecast. Fit a model to it with xdef.fit(data, forecaster=...)."
                 )
             known = [keys.index(channel.key) for channel in config.channels]
@@ -70,16 +70,17 @@ class Inputs:
         step, history = self.stepper.step, self.stepper.history
         if not self.has(self.window_times(time)):
             raise InputError(
-                f"The forecaster takes {history} states {step / times.HOUR:g} h apart, and the data "
-                f"lacks some of those that end at {times.label(time)}."
+                f"The forecaster takes {history} states {step / times.HOUR:g} h apart, and the "
+                f"data lacks some of those that end at {times.label(time)}."
             )
         lags = [
             lag for lag in range(1, LAGS + 1) if lagged and self.has(self.window_times(time, lag))
         ]
         if lagged and not lags:
             raise InputError(
-                f'perturber="lagged" needs states from the {LAGS} steps before {times.label(time)}, '
-                "and the data has none. Keep the earlier times, and choose the start with init=."
+                f'perturber="lagged" needs states from the {LAGS} steps before '
+                f"{times.label(time)}, and the data has none. "
+                "Keep the earlier times, and choose the start with init=."
             )
         windows = {lag: self._read(self.window_times(time, lag)) for lag in (0, *lags)}
         return Start(time, windows.pop(0), rows, windows)

@@ -94,7 +94,7 @@ def _to_zarr(
 
 
 def _opened(ds: xr.Dataset) -> xr.Dataset:
-    """With all members in one chunk, as xskillscore needs, and no encoding that blocks saving it."""
+    """With members in one chunk, as xskillscore needs, and no encoding to block saving it."""
     coords = {name: coord.variable.compute() for name, coord in ds.coords.items()}
     return ds.chunk(member=-1).assign_coords(coords).drop_encoding()
 
@@ -184,7 +184,7 @@ def _compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
 def _to_netcdf(
     job: Job, path: Path, request: dict[str, Any], overwrite: bool, progress: bool | None
 ) -> xr.Dataset:
-    """Through a zarr store beside it, since a netCDF file cannot be written in parallel or resumed."""
+    """Through a zarr store beside it, since netCDF cannot be written in parallel or resumed."""
     work = Store(path.with_name(f"{path.name}.unfinished.zarr"))
     seed = request.get("seed")
     digest = _digest({key: value for key, value in request.items() if key != "seed"})

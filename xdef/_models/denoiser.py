@@ -22,7 +22,7 @@ def harmonic_basis(phase: np.ndarray, harmonics: Sequence[str]) -> np.ndarray:
 
 
 class Denoiser(nn.Module):
-    """``D(z, sigma)``, the expected clean anomaly. The DDPM's noise estimate is ``(z - D) / sigma``.
+    """``D(z, sigma)``, the expected clean anomaly. The noise estimate is ``(z - D) / sigma``.
 
     With a learned conditional branch, the network also takes the condition and a flag for it.
     """
@@ -72,6 +72,6 @@ class Denoiser(nn.Module):
         frequencies = torch.arange(1, _FREQUENCIES + 1, device=z.device) * (math.pi / 16)
         angles = sigma.view(-1, 1).log() * frequencies
         embedding = self.embed(torch.cat([angles.sin(), angles.cos()], 1))
-        # The network corrects the denoiser of white noise, so its target has unit size at any sigma.
+        # It corrects the denoiser of white noise, so its target has unit size at any sigma.
         correction = self.network(torch.cat(inputs, 1), embedding).float()
         return alpha * torch.addcmul(inputs[0], correction, sigma)

@@ -80,9 +80,7 @@ def _read(folder: Path) -> Model:
     if not isinstance(table, dict) or "format_version" not in table:
         raise InputError("config.json has no format_version.")
     if (version := table.pop("format_version")) != FORMAT_VERSION:
-        raise InputError(
-            f"its format version is {version!r}, and this xdef reads {FORMAT_VERSION}. Upgrade xdef."
-        )
+        raise InputError(f"its format version is {version!r}, not {FORMAT_VERSION}. Upgrade xdef.")
     checksums = parse(dict[str, str], table.pop("checksums", {}), "config.json: checksums")
     config = parse(ModelConfig, table, "config.json")
     with torch.device("meta"):  # shapes only, so that no size in the config takes memory

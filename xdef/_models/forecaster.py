@@ -52,7 +52,7 @@ class NeuralForecaster(nn.Module):
     def forward(
         self, state: Tensor, forcings: Tensor, means: Tensor | None, auxiliary: Tensor | None = None
     ) -> Tensor:
-        """``forcings`` and ``means``, the mean field now and next, are the batch's or each state's."""
+        """``means`` is the mean field now and next. It and ``forcings`` may serve a whole batch."""
         flag = state.new_zeros(1) if auxiliary is None else auxiliary
         given = [
             each.expand(len(state), -1, *state.shape[-2:])

@@ -90,9 +90,9 @@ class Model:
     def _freeze(self) -> "Model":
         for module in self._parts().values():
             module.eval().requires_grad_(False)
-        for module in (self._forecaster, self._denoiser):
-            if module is not None:
-                module.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        for part in (self._forecaster, self._denoiser):
+            if part is not None:
+                part.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         return self
 
     def _on(self, device: torch.device) -> "Model":

@@ -16,7 +16,7 @@ class Plots:
 
     They share these arguments:
 
-    - ``variable``: in any spelling, such as ``"z500"`` or ``"geopotential"``. By default, the first.
+    - ``variable``: any spelling, such as ``"z500"`` or ``"geopotential"``. By default, the first.
     - ``level``: in hPa, where the variable has several.
     - ``lead``: such as ``"120h"``, or a number of hours. By default, the last.
     - ``init``: one of several initial times. By default, the first.
@@ -165,7 +165,7 @@ class Plots:
         level: float | None = None,
         lead: Any = None,
     ) -> Figure:
-        """The truth's rank among the members, over all initial times, at one lead or by default all."""
+        """The truth's rank among the members, at one lead or by default all."""
         subject = Subject.of(self._forecast, variable, level)
         return curves.rank_histogram(subject if lead is None else subject.at([lead]), truth)
 

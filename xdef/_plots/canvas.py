@@ -20,7 +20,7 @@ _SIGNED = ("component_of_wind", "vorticity", "vertical_velocity")
 
 @functools.cache
 def _coastlines() -> np.ndarray:
-    """Natural Earth's 1:110m land outline (public domain): longitude, latitude, NaN between lines."""
+    """Natural Earth's 1:110m land outline (public domain), as points with NaN between lines."""
     return np.load(Path(__file__).with_name("coastlines.npy"))
 
 

@@ -65,7 +65,8 @@ class Subject:
             wanted = np.timedelta64(lead * times.HOUR if hours else times.duration(lead, "lead"))
             if wanted not in held:
                 raise InputError(
-                    f"The forecast has no lead {lead}, only {listing(f'{h:g}h' for h in self.hours)}."
+                    f"The forecast has no lead {lead}, "
+                    f"only {listing(f'{h:g}h' for h in self.hours)}."
                 )
             return int(np.flatnonzero(held == wanted)[0])
 
@@ -126,7 +127,8 @@ class Subject:
         """The valid time and lead of one lead, or else the initial times."""
         inits = times.as_index(self.forecast["init"].values)
         if self.forecast["valid_time"].ndim == 0:
-            return f"valid {_utc(times.as_index(self.forecast['valid_time'].values)[0])} (+{self.hours:g} h)"
+            (valid,) = times.as_index(self.forecast["valid_time"].values)
+            return f"valid {_utc(valid)} (+{self.hours:g} h)"
         first = _utc(inits[0])
         return f"from {first}" if len(inits) == 1 else f"{len(inits)} forecasts from {first}"
 

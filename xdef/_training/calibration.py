@@ -4,9 +4,12 @@ The noise takes its covariance from the forecaster's one-step errors. Its sizes 
 spread/skill of 1, and the few other settings are searched for the best fair CRPS.
 """
 
+import collections
 import dataclasses
+import itertools
 import json
 import math
+import operator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -25,12 +28,13 @@ from xdef._training.trials import Case, Scores, Trials
 
 # The values that the search may give each setting.
 CHOICES = {
-    "drift": (0.0, 0.03, 0.06, 0.1, 0.16, 0.25, 0.4, 0.6),
+    "drift": (0.03, 0.08, 0.16, 0.25, 0.4, 0.6),
     "correlation": (0.0, 0.25, 0.5, 0.7, 0.85),
-    "sigma": (0.25, 0.4, 0.65, 1.0, 1.6, 2.5),
-    "shaping": (0.0, 0.3, 0.6, 0.9),
+    "sigma": (0.15, 0.25, 0.4, 0.65, 1.0, 1.6),
+    "shaping": (0.0, 0.4, 0.8),
 }
 _WORTHWHILE = 5e-4  # a smaller gain in CRPS is taken for chance
+_SPARE_ROUNDS = 4  # for sizes that start far off
 _THOROUGH = 3  # how many times more trials the final sizes get
 _REPORTED_HOURS = (24, 48, 72, 120, 168, 240)
 
@@ -81,7 +85,7 @@ def _possible(name: str, trials: Trials) -> bool:
 @dataclass(frozen=True)
 class _Result:
     tuning: Tuning
-    spread_skill: tuple[float, ...]  # at each lead, over the channels
+    spread_skill: tuple[float, ...]  # of the median channel, at each lead
 
 
 @dataclass(frozen=True)
@@ -93,11 +97,11 @@ class _Search:
     def run(self, steps: int) -> _Result:
         kind, cases = TUNED[self.name], self._stable_cases(steps)
         tuning = replace(kind.start, channels=(1.0,) * len(self.trials.model.channels))
-        tuning, scores = self._balanced(tuning, cases, rounds=3 if self.settings.evaluations else 2)
+        tuning, scores = self._balanced(tuning, cases, rounds=2)
         if self.settings.evaluations and kind.knobs:
             tuning = self._searched(tuning, scores, cases)
-            tuning, scores = self._balanced(tuning, self._stable_cases(_THOROUGH * steps), rounds=3)
-        return _Result(tuning, tuple(np.exp(_log_ratio(scores).mean(1)).round(3).tolist()))
+            tuning, scores = self._balanced(tuning, self._stable_cases(_THOROUGH * steps), rounds=2)
+        return _Result(tuning, tuple(np.exp(_typical(_log_ratio(scores))).round(3).tolist()))
 
     def _stable_cases(self, steps: int) -> list[Case]:
         """Trials that end before the forecaster, left alone, blows up."""
@@ -125,49 +129,39 @@ class _Search:
 
     def _balanced(self, tuning: Tuning, cases: list[Case], rounds: int) -> tuple[Tuning, Scores]:
         """Sizes that give a spread/skill near 1, and their scores."""
-        found = None
-        for attempt in range(rounds + 6):
+        found: list[tuple[float, Tuning, Scores]] = []
+        for _ in range(rounds + _SPARE_ROUNDS):
             if (scores := self._scores(tuning, cases)) is None:
                 tuning = replace(tuning, initial=tuning.initial / 2, amplitude=tuning.amplitude / 2)
                 continue
-            found, (tuning, _) = (tuning, scores), self._resized(tuning, scores)
-            change = np.log(
-                [tuning.initial / found[0].initial, tuning.amplitude / found[0].amplitude]
-            )
-            if attempt + 1 >= rounds and (
-                np.abs(change).max() < 0.15 or not self.settings.evaluations
-            ):
+            miss = np.average(_typical(_log_ratio(scores)) ** 2, weights=self._weights(scores))
+            found.append((float(miss), tuning, scores))
+            before, (tuning, _) = tuning, self._resized(tuning, scores)
+            change = np.log([tuning.initial / before.initial, tuning.amplitude / before.amplitude])
+            if len(found) >= rounds and (abs(change).max() < 0.1 or not self.settings.evaluations):
                 break
-        if found is None:
+        if not found:
             raise InputError(f"The forecaster blows up under any {self.name} perturbation.")
-        return found
+        return min(found, key=lambda each: each[0])[1:]
 
     def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case]) -> Tuning:
         """Move one setting at a time to a neighbouring value, for as long as that pays."""
-        reference, budget = scores.crps.clip(min=1e-30), self.settings.evaluations
+        reference, knobs = scores.crps.clip(min=1e-30), TUNED[self.name].knobs
         tuning, best = self._judged(tuning, scores, reference)
-        knobs, tried, before = TUNED[self.name].knobs, set(), None
-        while before != best:
-            before = best
-            for knob, direction in ((knob, direction) for knob in knobs for direction in (1, -1)):
-                while (
-                    0
-                    <= (place := CHOICES[knob].index(getattr(tuning, knob)) + direction)
-                    < len(CHOICES[knob])
-                ):
-                    candidate = _moved(tuning, knob, CHOICES[knob][place])
-                    tried.add(tuple(getattr(tuning, each) for each in knobs))
-                    if (key := tuple(getattr(candidate, each) for each in knobs)) in tried or len(
-                        tried
-                    ) > budget:
-                        break
-                    tried.add(key)
-                    if (outcome := self._scores(candidate, cases)) is None:
-                        break
+        setting = operator.attrgetter(*knobs)
+        moves = collections.deque(itertools.product(knobs, (1, -1)))
+        tried, failures = {setting(tuning)}, 0
+        while failures < len(moves) and len(tried) <= self.settings.evaluations:
+            candidate, cost = _moved(tuning, *moves[0]), math.inf
+            if setting(candidate) not in tried:
+                tried.add(setting(candidate))
+                if (outcome := self._scores(candidate, cases)) is not None:
                     candidate, cost = self._judged(candidate, outcome, reference)
-                    if cost > best - _WORTHWHILE:
-                        break
-                    tuning, best = candidate, cost
+            if cost < best - _WORTHWHILE:
+                tuning, best, failures = candidate, cost, 0
+            else:
+                moves.rotate(-1)
+                failures += 1
         return tuning
 
     def _judged(
@@ -179,7 +173,7 @@ class _Search:
         """
         resized, left = self._resized(tuning, scores)
         now, then = (_normal_crps(np.exp(each)) for each in (_log_ratio(scores), left))
-        cost = (scores.crps / reference * then / now).mean(1) + left.mean(1) ** 2
+        cost = (scores.crps / reference * then / now).mean(1) + _typical(left) ** 2
         return resized, float(np.average(cost, weights=self._weights(scores)))
 
     def _weights(self, scores: Scores) -> np.ndarray:
@@ -199,13 +193,13 @@ class _Search:
         first = tuning.initial / (tuning.initial + 0.7 * later)
         slopes = response[:, None] * np.stack([first, 1 - first], 1)
         normal = slopes.T @ (weights[:, None] * slopes) + 0.002 * np.eye(2)
-        change = np.linalg.solve(normal, -slopes.T @ (weights * ratios.mean(1))).clip(-0.7, 0.7)
+        change = np.linalg.solve(normal, -slopes.T @ (weights * _typical(ratios))).clip(-0.7, 0.7)
         initial, amplitude = (
             (np.exp(change) * [tuning.initial, tuning.amplitude]).clip(0.01, 50).round(4)
         )
-        # A channel's spread also comes from the others' noise, so its own factor is kept in bounds.
-        own = np.average(ratios - ratios.mean(1, keepdims=True), 0, weights * response)
-        channels = (tuning.channels * np.exp(-own)).clip(0.5, 2).round(4)
+        # Factors far apart would upset the balance between the fields, and the forecaster with it.
+        own = np.average(ratios - _typical(ratios)[:, None], 0, weights * response)
+        channels = (np.exp(-own) * tuning.channels).clip(0.8, 1.25).round(4)
         resized = replace(
             tuning,
             initial=float(initial),
@@ -215,9 +209,11 @@ class _Search:
         return resized, ratios + (slopes @ change)[:, None]
 
 
-def _moved(tuning: Tuning, knob: str, value: float) -> Tuning:
+def _moved(tuning: Tuning, knob: str, direction: int) -> Tuning:
+    choices = CHOICES[knob]
+    value = choices[np.clip(choices.index(getattr(tuning, knob)) + direction, 0, len(choices) - 1)]
     if knob != "correlation":
-        return replace(tuning, **{knob: value})  # type: ignore[arg-type]
+        return replace(tuning, **{knob: value})
     # Noise that persists adds up faster, so it starts smaller.
     persistence = [(1 + each) / (1 - each) for each in (tuning.correlation, value)]
     return replace(
@@ -233,6 +229,11 @@ def _log_ratio(scores: Scores) -> np.ndarray:
     return 0.5 * np.log((scores.variance + 1e-60) / np.maximum(scores.squared_error, floor)).clip(
         -5, 5
     )
+
+
+def _typical(ratios: np.ndarray) -> np.ndarray:
+    """The median channel's. One that noise cannot widen, like rain, must not inflate the rest."""
+    return np.median(ratios, 1)
 
 
 def _normal_crps(ratio: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Windows:
-    """The first series is the user's data. A second is auxiliary, and fills ``share`` of a batch."""
+    """The first series is the user's. A second is auxiliary, and fills ``share`` of a batch."""
 
     config: ModelConfig
     series: list[Series]

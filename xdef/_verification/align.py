@@ -95,7 +95,7 @@ def _truth_layout(
 
 
 def align_climatology(forecast: xr.Dataset, climatology: Any) -> xr.Dataset:
-    """A climatology over any of ``hour``, ``dayofyear`` and ``month``, over time, or over neither."""
+    """A climatology over ``hour``, ``dayofyear`` or ``month``, over time, or a constant one."""
     climatology = open_dataset(climatology)
     if "time" in climatology.dims:
         return align(forecast, climatology, "climatology")
@@ -122,7 +122,7 @@ def warn_of_training_days(forecast: xr.Dataset, scored: np.ndarray) -> None:
         first, _, last = period.partition("/")
         if ((first <= labels) & (labels <= last)).any():
             warn(
-                f"The forecast is scored on days that the model was trained on ({first} to {last}), "
+                f"These are days that the model was trained on ({first} to {last}), "
                 "so it will look better than it is."
             )
             return

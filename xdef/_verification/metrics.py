@@ -24,7 +24,7 @@ def _prepared(
     present = [
         name for name in dict.fromkeys([*forecasts.dims, *observations.dims]) if name != member_dim
     ]
-    dims = present if dim is None else [dim] if isinstance(dim, str) else list(dim)
+    dims: list[Hashable] = present if dim is None else [dim] if isinstance(dim, str) else list(dim)
     if absent := [name for name in dims if name not in present]:
         raise InputError(f"dim names {listing(absent)}, and the choices are {listing(present)}.")
     try:
@@ -40,7 +40,7 @@ def _each(function: Any, observations: Array, forecasts: Array) -> Array:
     """``function`` of each variable that both have. Given a Dataset, xskillscore would spread
     surface variables over the levels."""
     if not isinstance(forecasts, xr.Dataset):
-        return function(observations, forecasts)  # type: ignore[no-any-return]
+        return function(observations, forecasts)
     return xr.Dataset(
         {
             name: function(observations[name], forecasts[name])
@@ -224,7 +224,7 @@ def energy_score(
 
     def one(observed: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
         errors = members - observed
-        own = [each for each in dims if each in errors.dims]
+        own: list[Hashable] = [each for each in dims if each in errors.dims]
         scale = _norm_weights(errors.notnull().all(member_dim), own, weights) ** 0.5
         return xr.apply_ufunc(
             _energy,

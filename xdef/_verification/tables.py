@@ -13,7 +13,7 @@ def _by_channel(scores: xr.Dataset, dims: set[str]) -> Iterator[tuple[str, xr.Da
     for name, array in scores.items():
         units = f" ({array.attrs['units']})" if "units" in array.attrs else ""
         if levels := [dim for dim in array.dims if dim not in dims]:
-            for level, part in array.groupby(levels[0]):
+            for level, part in array.groupby(str(levels[0])):
                 unit = array[levels[0]].attrs.get("units", "hPa")
                 yield f"{name} at {level:g} {unit}{units}", part.squeeze(levels[0])
         else:

@@ -80,7 +80,7 @@ class _PrognosticStepper(Stepper):
         taken = self.model.input_coords()
         names = ("lead_time", "variable", *self.axes.dims)
         coords = {"ensemble": np.array(members), "time": np.array([times.label(time)], "M8[ns]")}
-        coords |= {name: taken[name].values for name in names}
+        coords |= {str(name): taken[name].values for name in names}
         attrs = {key: value for key, value in taken.attrs.items() if key not in _SIGNATURE_ONLY}
         oriented = window[..., self.axes.user_rows, :][..., self.axes.user_columns]
         state = _arrays().from_torch(

@@ -12,7 +12,7 @@ from xdef._models.perturbers.protocol import PerturberContext
 
 
 class Tuned:
-    """A perturber with calibrated settings. Besides its sizes, calibration searches its ``knobs``."""
+    """A perturber with calibrated settings. Calibration sizes it, and searches its ``knobs``."""
 
     knobs: ClassVar[tuple[str, ...]] = ("correlation",)
     start: ClassVar[Tuning] = Tuning(initial=1.3)

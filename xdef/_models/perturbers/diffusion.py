@@ -14,32 +14,40 @@ from xdef._models.sampler import dpm_solver, guided, noise_levels
 class Diffusion(Tuned):
     """One evaluation of the denoiser gives a drift, and says where the noise belongs."""
 
-    knobs = ("drift", "shaping", "sigma", "correlation")
-    start = Tuning(initial=1.3, drift=0.1, sigma=1.0, shaping=0.6)
+    knobs = ("drift", "sigma", "correlation", "shaping")
+    start = Tuning(initial=1.3, amplitude=1.2, drift=0.25, sigma=0.4, shaping=0.4)
+    # An analysis needs no correcting, so the drift grows in over this many steps.
+    RAMP = 8
+
+    def __init__(self, model: Model, tuning: Tuning) -> None:
+        super().__init__(model, tuning)
+        rows, columns = model._config.grid.shape
+        self.rows = smoothing(rows, wraps=False).to(self.error)
+        self.columns = smoothing(columns, self.noise.periodic).to(self.error)
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         denoiser, tuning = self.model._denoiser, self.tuning
         centre, scale = denoiser.frame(state, context._phase)
         anomaly = (state - centre) / scale
-        correction = (denoiser(anomaly, tuning.sigma) - anomaly).contiguous()
+        denoised = denoiser(anomaly, tuning.sigma).contiguous()
         fields = self.noise(self.correlated(context, self.noise.latent_shape))
         if tuning.shaping:
-            local = activity(correction, self.noise.periodic)
-            fields *= local.mul_(tuning.shaping).add_(1 - tuning.shaping).sqrt_()
-        drifted = torch.addcmul(state, correction, scale * (tuning.drift * strength(context)))
-        return drifted.addcmul_(fields, self.size(context))
+            fields *= self.activity(denoised).mul_(tuning.shaping).add_(1 - tuning.shaping).sqrt_()
+        drift = tuning.drift * min(1, (context.step + 1) / self.RAMP) * strength(context)
+        return state.addcmul(denoised - anomaly, scale, value=drift).addcmul_(
+            fields, self.size(context)
+        )
+
+    def activity(self, denoised: Tensor) -> Tensor:
+        """How much fine detail lies near each point, over its mean along the latitude circle."""
+        power = (denoised - self.rows @ denoised @ self.columns).square_().add_(1e-12)
+        return self.rows @ power.div_(power.mean(-1, keepdim=True)) @ self.columns
 
 
-def activity(correction: Tensor, periodic: bool) -> Tensor:
-    """Where the denoiser finds detail, which is where forecasts go wrong.
-
-    It is the squared correction over its mean along the latitude circle, smoothed 1-2-1 each way.
-    """
-    power = correction.square().add_(1e-12)
-    power /= power.mean(-1, keepdim=True)
-    for dim, wraps in ((-1, periodic), (-2, False)):
-        power = torch.add(*neighbours(power, dim, wraps)).add_(power, alpha=2)
-    return power.div_(16)
+def smoothing(size: int, wraps: bool) -> Tensor:
+    """The symmetric matrix of a 1-2-1 filter."""
+    identity = torch.eye(size)
+    return (torch.add(*neighbours(identity, 0, wraps)) + 2 * identity) / 4
 
 
 class Paper:

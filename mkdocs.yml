@@ -1,0 +1,33 @@
+site_name: xdef
+theme: readthedocs
+nav:
+  - index.md
+  - forecasts.md
+  - data.md
+  - training.md
+  - forecasters.md
+  - models.md
+  - method.md
+  - skill.md
+  - performance.md
+  - pitfalls.md
+  - api.md
+  - commands.md
+  - formats.md
+  - architecture.md
+hooks: [tools/command_reference.py]
+validation:
+  anchors: warn
+markdown_extensions: [tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            separate_signature: true
