@@ -43,6 +43,8 @@ def field(name, attrs=None, **coords):
         (field("tp06"), "tp"),
         (field("pr"), "tp"),
         (field("ozone42"), "ozone42"),
+        (field("V1"), "V1"),
+        (field("TMP_2maboveground"), "t2m"),
     ],
 )
 def test_names(ds, channel):
@@ -118,6 +120,21 @@ def test_a_quarter_degree_state_is_remapped_and_says_so(pair, tiny):
     assert "1440x721" in forecast.attrs["remapped"]
     expected = state.defens.rollout(1, 1, model=tiny, perturber="none")
     np.testing.assert_allclose(forecast["z500"], expected["z500"], atol=120)
+
+
+@pytest.mark.parametrize(
+    "coords",
+    [
+        {"time": -6, "step": 6},
+        {"time": -6, "step": 6, "valid_time": 0},
+        {"time": 0, "forecast_period": 6, "forecast_reference_time": -6},
+    ],
+)
+def test_a_step_of_a_forecast_is_taken_at_its_valid_time(pair, tiny, coords):
+    state = pair.isel(time=4)
+    now, hours = state["time"].values, {k: np.timedelta64(v, "h") for k, v in coords.items()}
+    timed = state.assign_coords({k: v + now if k.endswith("time") else v for k, v in hours.items()})
+    assert timed.defens.perturb(1, model=tiny)["init"] == now
 
 
 def test_levels_follow_the_input_or_the_option(sim, pair, tiny):

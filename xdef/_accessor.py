@@ -73,7 +73,7 @@ class Accessor:
             overwrite: Replace a forecast at ``store``. Nothing else is ever removed.
             batch_size: The members that are computed together.
             device: A torch device. By default, the GPU where there is one.
-            progress: Show a progress bar. By default, on a terminal.
+            progress: Show a progress bar. By default, on a terminal or in a notebook.
 
         Examples:
             >>> ds = xdef.open_dataset("era5-sample")

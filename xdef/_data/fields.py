@@ -1,6 +1,6 @@
 """Recognises the horizontal fields that a Dataset holds."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,7 +33,7 @@ class Field:
         variable = VARIABLES.get(self.channel.variable)
         return variable is not None and variable.kind == "constant"
 
-    def read(self, ds: xr.Dataset) -> xr.DataArray:
+    def read(self, ds: Mapping[Any, xr.DataArray]) -> xr.DataArray:
         array = ds[self.name]
         return (
             array if self.level_index is None else array.isel({self.level_name: self.level_index})

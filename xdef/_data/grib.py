@@ -31,6 +31,7 @@ class _Message:
     time: np.datetime64
     level: float
     member: int
+    lead: int
     hours: float  # that an accumulation or average spans
 
 
@@ -90,7 +91,8 @@ def _describe(offset: Any, message: Any, level: float) -> _Message:
     time = np.datetime64(f"{date[:4]}-{date[4:6]}-{date[6:]}T{clock[:2]}:{clock[2:]}", "ns")
     span = re.fullmatch(r"(\d+)-(\d+)", str(message.get("stepRange", "")))
     hours = float(span[2]) - float(span[1]) if span else 0.0
-    return _Message(offset, time, level, int(message.get("number", 0) or 0), hours)
+    member, lead = (int(message.get(key, 0) or 0) for key in ("number", "endStep:int"))
+    return _Message(offset, time, level, member, lead, hours)
 
 
 def _attributes(message: Any, level_type: str) -> dict[str, str]:
@@ -130,8 +132,8 @@ def _read(stream: Any, offsets: list[Any], order: np.ndarray) -> np.ndarray:
 def _stack(
     stream: Any, messages: list[_Message], order: np.ndarray, level_type: str, name: str
 ) -> xr.DataArray:
-    # Of two totals that end together, NCEP's bucket is the shorter. Otherwise the first wins.
-    ranked = sorted(messages, key=lambda message: message.hours)
+    # Of fields that are valid together, take the newest forecast, and then the shortest total.
+    ranked = sorted(messages, key=lambda message: (message.lead, message.hours))
     offsets = {(m.time, m.member, m.level): m.offset for m in reversed(ranked)}
     times, members, levels = (sorted(set(axis)) for axis in zip(*offsets, strict=True))
     blocks = [

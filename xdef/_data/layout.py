@@ -126,16 +126,14 @@ class Layout:
         """
         member = axes.member_dimension(ds)
         kept = (member, *keep, *self.source.dims)
-        positions = None if when is None else time_index(ds).get_indexer(when)
+        timed = {} if when is None else _at_times(ds, self.fields, when)
         planes = []
         for field, (scale, offset) in zip(self.fields, self.conversions.T.tolist(), strict=True):
-            array = field.read(ds)
+            array = field.read(timed if field.name in timed else ds)
             if when is not None and "time" not in array.dims:
                 array = array.expand_dims(time=len(when))
             elif when is not None and field.channel.variable == PRECIPITATION:
                 array = precipitation.over_step(array, field, when, self.step)
-            elif when is not None:
-                array = array.isel(time=positions)
             plane = self._on_grid(_squeezed(array, field, kept))
             planes.append(plane if (scale, offset) == (1, 0) else plane * scale + offset)
         found = {dim: size for plane in planes for dim, size in plane.sizes.items()}
@@ -212,6 +210,18 @@ class Layout:
     def groups(self, levels: str | None = None) -> list[Group]:
         """The output variables for a ``levels`` option, or with none just as the input has them."""
         return group_channels(self.channels, self.fields, levels, self.step)
+
+
+def _at_times(ds: xr.Dataset, fields: Sequence[Field], when: pd.Index) -> dict[Any, xr.DataArray]:
+    """The variables that are read at single times, each selected once for all of its levels."""
+    positions, arrays = time_index(ds).get_indexer(when), {}
+    for name in {field.name for field in fields if field.channel.variable != PRECIPITATION}:
+        if "time" in ds[name].dims:
+            array = ds[name].isel(time=positions)
+            # A store that was opened without dask would be read again for each level.
+            large = array.chunks is None and array.nbytes > 2**26
+            arrays[name] = array.chunk(time=1) if large else array
+    return arrays
 
 
 def _squeezed(array: xr.DataArray, field: Field, kept: Sequence[Hashable]) -> xr.Variable:

@@ -7,6 +7,8 @@ import xarray as xr
 from xdef._core.errors import InputError, listing
 from xdef._data import times
 
+_WEATHERBENCH = ("time", "prediction_timedelta")
+
 
 def _holds_times(array: xr.DataArray) -> bool:
     if array.dtype.kind == "O" and array.size:
@@ -29,7 +31,9 @@ def name_time(ds: xr.Dataset) -> xr.Dataset:
     preferred = ("valid_time", "time")
     name = min(found, key=lambda n: ((*preferred, n.lower()).index(n.lower()), n not in ds.dims))
     valid = ds[name]
-    if name != "valid_time" and len(leads := _leads(ds)) == 1:
+    # A lone time beside a lead is where a forecast began, unless it says that it is the valid time.
+    stated = name == "valid_time" or valid.attrs.get("standard_name") == "time" or len(found) > 1
+    if len(leads := _leads(ds)) == 1 and not (stated and (name, *leads) != _WEATHERBENCH):
         valid = valid + ds[leads[0]]
     if valid.ndim > 1:
         single = [dim for dim in valid.dims if valid.sizes[dim] == 1][: valid.ndim - 1]

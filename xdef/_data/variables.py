@@ -41,10 +41,11 @@ VARIABLES = {variable.name: variable for variable in (
     Variable("vertical_velocity", "w", "Pa s-1", "upper",
              "wap omega vvel vertical_velocity_pressure lagrangian_tendency_of_air_pressure"),
     Variable("vorticity", "vo", "s-1", "upper", "relv atmosphere_relative_vorticity", mirror=-1),
-    Variable("2m_temperature", "t2m", "K", "surface", "2t t2 tas tmp2m", _AIR),
-    Variable("10m_u_component_of_wind", "u10m", "m s-1", "surface", "u10 10u uas ugrd10m", _WIND),
-    Variable("10m_v_component_of_wind", "v10m", "m s-1", "surface", "v10 10v vas vgrd10m", _WIND,
-             mirror=-1),
+    Variable("2m_temperature", "t2m", "K", "surface", "2t t2 tas tmp2m tmp_2maboveground", _AIR),
+    Variable("10m_u_component_of_wind", "u10m", "m s-1", "surface",
+             "u10 10u uas ugrd10m ugrd_10maboveground", _WIND),
+    Variable("10m_v_component_of_wind", "v10m", "m s-1", "surface",
+             "v10 10v vas vgrd10m vgrd_10maboveground", _WIND, mirror=-1),
     Variable("100m_u_component_of_wind", "u100m", "m s-1", "surface", "100u", _WIND),
     Variable("100m_v_component_of_wind", "v100m", "m s-1", "surface", "100v", _WIND, mirror=-1),
     Variable("mean_sea_level_pressure", "msl", "Pa", "surface",
@@ -98,7 +99,7 @@ def identify(
     ``height`` is the field's height above ground in metres, where a coordinate gives it.
     """
     name = re.sub(r"[\s-]+", "_", name.strip().lower())
-    name = re.sub(r"_?(isobaric|prs)$", "", name)
+    name = re.sub(r"_?(isobaric|prs|height_above_ground)$", "", name)
     if accumulation_hours(name):
         return VARIABLES[PRECIPITATION], None
     text = " ".join(str(attrs.get(key, "")) for key in ("long_name", "level_desc", "level")).lower()
@@ -110,7 +111,7 @@ def identify(
     variable, level = _BY_ALIAS.get(name), None
     if variable is None and (split := _LEVEL_IN_NAME.fullmatch(name)):
         stem, level = _BY_ALIAS.get(re.sub("prs$", "", split[1])), float(split[2])
-        if stem is not None and stem.kind == "upper" and level > 0:
+        if stem is not None and stem.kind == "upper" and (level >= 10 or split[3]):  # v1 is no wind
             if level == height:  # ERA5's u100 is at 100 m, earth2studio's at 100 hPa
                 return _near_surface(stem, height), None
             return stem, level / 100 if level > 1100 else level

@@ -138,6 +138,8 @@ def _members(ds: xr.Dataset, members: Any) -> tuple[Sequence[int], dict[int, int
         if rows and count > len(rows):
             raise InputError(f"members is {count}, but the data's ensemble has only {len(rows)}.")
         return list(rows)[:count] if rows else range(count), rows
+    if isinstance(members, range) and members and min(members[0], members[-1]) >= 0 and not rows:
+        return members, None  # perhaps too many to list, which the check of memory will say
     chosen = [whole_number("A member number", member, least=0) for member in members]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"members must be distinct numbers, and at least one, not {chosen}.")

@@ -60,7 +60,7 @@ def fit(
         seed: Decides the first weights and the order of the samples. The default is 0.
         overwrite: Replace a model, or another request's checkpoints, at ``out``.
         device: A torch device. By default, the GPU where there is one.
-        progress: Show progress bars. By default, on a terminal. False also hides the scores.
+        progress: Show progress bars, as by default on a terminal. False also hides the scores.
 
     Examples:
         >>> model = xdef.fit("speedy-sample", variables=["z500"], preset="tiny", progress=False)

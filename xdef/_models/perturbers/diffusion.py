@@ -14,7 +14,7 @@ from xdef._models.sampler import dpm_solver, guided, noise_levels
 class Diffusion(Tuned):
     """One evaluation of the denoiser gives a drift, and says where the noise belongs."""
 
-    knobs = ("drift", "sigma", "correlation", "shaping")
+    knobs = ("correlation", "drift", "sigma", "shaping")
     start = Tuning(initial=1.3, amplitude=1.2, drift=0.25, sigma=0.4, shaping=0.4)
     # An analysis needs no correcting, so the drift grows in over this many steps.
     RAMP = 8

@@ -1,0 +1,65 @@
+"""What earlier releases wrote, and what programs written against them call. Only ever add here."""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import xdef
+from tests.helpers import assert_same
+from xdef._commands import parser
+
+V1 = Path(__file__).parent / "formats" / "v1"
+REQUEST = {"steps": 3, "members": 3, "init": ["2002-10-25", "2002-10-26"], "seed": 1}
+
+
+@pytest.mark.parametrize(
+    "perturber", ["diffusion", "paper", "none", "gaussian", "spectral", "bred", "lagged"]
+)
+def test_a_version_1_model_gives_its_saved_outputs(pair, perturber):
+    saved = xr.load_dataset(V1 / "outputs.nc", decode_timedelta=True).sel(perturber=perturber)
+    assert_same(pair.defens.rollout(2, 2, model=V1 / "model", perturber=perturber, seed=1), saved)
+
+
+def test_a_version_1_store_opens_whole_and_is_reproduced(pair):
+    stored, again = (
+        xdef.open_dataset(V1 / "forecast.zarr"),
+        pair.defens.rollout(model=V1 / "model", **REQUEST),
+    )
+    assert_same(stored, again)
+    xr.testing.assert_identical(stored.coords.to_dataset(), again.coords.to_dataset())
+    assert stored.attrs["model_hash"] == again.attrs["model_hash"]
+    assert stored.defens.score(pair)["count"].values.tolist() == [2, 2, 2]
+
+
+def test_an_unfinished_version_1_store_resumes(pair, tmp_path):
+    """Its initial states are the fixture's own, since a remapping may differ in its last bit."""
+    store = shutil.copytree(V1 / "unfinished.zarr", tmp_path / "fc.zarr")
+    states = xr.load_dataset(V1 / "states.nc")
+    resumed = states.defens.rollout(model=V1 / "model", store=store, **REQUEST)
+    assert_same(resumed, xr.open_zarr(V1 / "forecast.zarr"))
+
+
+def public_interface():
+    """Each public name with its arguments, and each command with its flags."""
+    forecast = xr.Dataset().defens
+    owners = {"xdef": xdef, "xdef.metrics": xdef.metrics, "xdef.adapters": xdef.adapters}
+    owners |= {"defens": type(forecast), "defens.plot": type(forecast.plot), "Model": xdef.Model}
+    for prefix, owner in owners.items():
+        for name in getattr(owner, "__all__", [name for name in dir(owner) if name[0] != "_"]):
+            value = getattr(owner, name)
+            yield f"{prefix}.{name}"
+            if inspect.isfunction(value) or value is xdef.Forecaster:
+                for place, each in enumerate(inspect.signature(value).parameters.values()):
+                    position = "*" if each.kind is each.KEYWORD_ONLY else place
+                    yield f"{prefix}.{name} {position} {each.replace(annotation=each.empty)}"
+    for name, command in parser()._subparsers._group_actions[0].choices.items():
+        yield from (f"xdef {name} {flag}" for flag in command._option_string_actions)
+
+
+def test_the_released_interface_is_kept():
+    released = set(Path(__file__).with_name("released_interface.txt").read_text().splitlines())
+    assert len(released) > 300
+    assert released - set(public_interface()) == set()
