@@ -35,10 +35,11 @@ def panels(
     columns = min(columns, count)
     rows, height = (
         math.ceil(count / columns),
-        0.76 * width * min(stretch * (north - south) / (east - west), 1.2),
+        0.72 * width * min(stretch * (north - south) / (east - west), 1.2),
     )
     size = (width * columns, (height + 0.4) * rows + 0.5)
-    figure, table = plt.subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)
+    figure, table = plt.subplots(rows, columns, figsize=size, squeeze=False)
+    figure.set_layout_engine("compressed", w_pad=0.1, h_pad=0.06)
     for index, axes in enumerate(table.flat):
         if index >= count:
             axes.remove()

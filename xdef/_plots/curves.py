@@ -38,7 +38,7 @@ def _curve(
     axes.plot(hours, array.values, color=colour, lw=width, marker=marker, **style)[0].set_label(
         label
     )
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(edgecolor="none", fontsize=9)
 
 
 def _ensemble_curves(subject: Subject, reduce: Any, truth: Any, title: str) -> Figure:
@@ -128,5 +128,5 @@ def rank_histogram(subject: Subject, truth: Any) -> Figure:
     axes.set(xlabel="Rank of the truth among the members", ylim=(0, 1.15 * axes.get_ylim()[1]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlim(0.4, len(counts) + 0.6)
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(edgecolor="none", fontsize=9)
     return figure
