@@ -45,13 +45,12 @@ class Case:
             self.data, forecaster=self.forecaster, out=folder, progress=True, **self.options
         )
 
-    @property
-    def folder(self):
-        """For its results, which are kept until the model or the initial times change."""
-        identity = repr((self.model.weights_hash, self.model._config.calibration, list(self.inits)))
-        path = WORK / "skill" / f"{self.name}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
-        path.mkdir(parents=True, exist_ok=True)
-        return path
+    def results(self, ensemble):
+        """The file of an ensemble's scores, which holds until its model or the times change."""
+        tuning = self.model._config.calibration.tunings.get(ensemble.partition(",")[0])
+        identity = repr((self.model.weights_hash, tuning, list(self.inits))).encode()
+        (folder := WORK / "skill" / self.name).mkdir(parents=True, exist_ok=True)
+        return folder / f"{ensemble} {hashlib.sha256(identity).hexdigest()[:8]}.nc"
 
     def rollout(self, hours, members=MEMBERS, **options):
         defaults = {"init": self.inits, "model": self.model, "forecaster": self.forecaster}

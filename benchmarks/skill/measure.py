@@ -88,7 +88,7 @@ def zonal_spectrum(fields):
 
 def measured(case, name):
     """Scores over ``(metric, init, lead, channel)``, and the diagnostics at 120 h."""
-    path = case.folder / f"{name}.nc"
+    path = case.results(name)
     if not path.exists():
         print(f"{case.name}: {name}", flush=True)
         fc = forecast(case, name)

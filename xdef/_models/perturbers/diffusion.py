@@ -18,9 +18,14 @@ class Diffusion(Tuned):
     start = Tuning(initial=1.3, amplitude=1.2, drift=0.25, sigma=0.4, shaping=0.4)
     # An analysis needs no correcting, so the drift grows in over this many steps.
     RAMP = 8
+    # Noise makes detail, which draws more noise. Unbounded, that grows into spikes.
+    MOST_ACTIVE = 2.0
 
     def __init__(self, model: Model, tuning: Tuning) -> None:
         super().__init__(model, tuning)
+        # Outside what it learnt from, the denoiser may push a value further out.
+        low, high = model._statistics.ranges[..., None, None]
+        self.bounds = low - 0.1 * (high - low), high + 0.1 * (high - low)
         rows, columns = model._config.grid.shape
         self.rows = smoothing(rows, wraps=False).to(self.error)
         self.columns = smoothing(columns, self.noise.periodic).to(self.error)
@@ -28,20 +33,22 @@ class Diffusion(Tuned):
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         denoiser, tuning = self.model._denoiser, self.tuning
         centre, scale = denoiser.frame(state, context._phase)
-        anomaly = (state - centre) / scale
+        within = state.clamp(*self.bounds)
+        anomaly = (within - centre) / scale
         denoised = denoiser(anomaly, tuning.sigma).contiguous()
         fields = self.noise(self.correlated(context, self.noise.latent_shape))
         if tuning.shaping:
             fields *= self.activity(denoised).mul_(tuning.shaping).add_(1 - tuning.shaping).sqrt_()
-        drift = tuning.drift * min(1, (context.step + 1) / self.RAMP) * strength(context)
-        return state.addcmul(denoised - anomaly, scale, value=drift).addcmul_(
-            fields, self.size(context)
-        )
+        pull = min(1, (context.step + 1) / self.RAMP) * strength(context)
+        drifted = state.lerp(within, pull / 2)
+        drifted.addcmul_(denoised - anomaly, scale, value=pull * tuning.drift)
+        return drifted.addcmul_(fields, self.size(context))
 
     def activity(self, denoised: Tensor) -> Tensor:
         """How much fine detail lies near each point, over its mean along the latitude circle."""
         power = (denoised - self.rows @ denoised @ self.columns).square_().add_(1e-12)
-        return self.rows @ power.div_(power.mean(-1, keepdim=True)) @ self.columns
+        local = self.rows @ power.div_(power.mean(-1, keepdim=True)) @ self.columns
+        return local.clamp_(max=self.MOST_ACTIVE)
 
 
 def smoothing(size: int, wraps: bool) -> Tensor:
