@@ -58,6 +58,8 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected an xarray Dataset, not {type(ds).__name__}.")
     ds = name_time(ds)
+    if ("expver" in ds.dims or "time" not in ds.dims) and ds.nbytes > 2**28:
+        ds = ds.chunk()  # or the steps below would read every variable of a lazily opened store
     if "expver" in ds.dims:
         ds = ds.sortby("expver") if "expver" in ds.coords else ds
         versions = [ds.isel(expver=index, drop=True) for index in range(ds.sizes["expver"])]

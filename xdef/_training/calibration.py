@@ -62,13 +62,13 @@ def calibrate(
         results[name] = parse(_Result, json.loads(path.read_bytes()), path.name)
 
     reach = min((len(result.spread_skill) for result in results.values()), default=0)
-    leads = sorted({1, reach, *(hours * HOUR // config.step for hours in _REPORTED_HOURS)})
+    leads = sorted({1, reach, *(hours * HOUR // trials.truth.step for hours in _REPORTED_HOURS)})
     leads = [lead for lead in leads if 0 < lead <= reach]
     return Calibration(
         forecaster,
         (),
         {name: result.tuning for name, result in results.items()},
-        tuple(lead * config.step_hours for lead in leads),
+        tuple(lead * trials.truth.step / HOUR for lead in leads),
         {
             name: tuple(each.spread_skill[lead - 1] for lead in leads)
             for name, each in results.items()
@@ -178,7 +178,7 @@ class _Search:
 
     def _weights(self, scores: Scores) -> np.ndarray:
         """Of each lead: by its trials, less within the first day, and less as errors grow few."""
-        days = np.arange(1, len(scores.cases) + 1) * self.trials.model._config.step_hours / 24
+        days = np.arange(1, len(scores.cases) + 1) * (self.trials.truth.step / HOUR / 24)
         return scores.cases[:, 0] * np.minimum(days, days**-0.5)
 
     def _resized(self, tuning: Tuning, scores: Scores) -> tuple[Tuning, np.ndarray]:
