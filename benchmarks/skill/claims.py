@@ -8,7 +8,7 @@ import pandas as pd
 import xdef
 from benchmarks.publish import publish, table
 from benchmarks.skill.cases import MEMBERS
-from benchmarks.skill.measure import SPACE, measured
+from benchmarks.skill.measure import SHORT, SPACE, measured
 from xdef._ensemble.loop import Ensemble
 from xdef._ensemble.starts import Inputs
 
@@ -100,7 +100,7 @@ def bracketing(case):
     publish(
         "method.md",
         "bracketing",
-        table(list(inside), [[f"{float(share):.0%}" for share in inside.values()]]),
+        table([SHORT.get(name, name) for name in inside], [[f"{float(share):.0%}" for share in inside.values()]]),
     )
 
 

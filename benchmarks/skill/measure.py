@@ -11,6 +11,7 @@ import xdef
 from benchmarks.skill.cases import MEMBERS
 
 SPACE = ["latitude", "longitude"]
+SHORT = {"surface_pressure": "sp", "total_precipitation_6hr": "tp"}
 HOURS = (24, 72, 120)
 BASELINES = ("spectral", "gaussian", "bred", "lagged", "singular")
 ABLATION = "diffusion, denoiser off"
@@ -108,4 +109,5 @@ def measured(case, name):
             for key, part in parts.items()
         }
         xr.Dataset(results).to_netcdf(path)
-    return xr.load_dataset(path, decode_timedelta=True)
+    saved = xr.load_dataset(path, decode_timedelta=True)
+    return saved.assign_coords(channel=[SHORT.get(name, name) for name in saved["channel"].values])
