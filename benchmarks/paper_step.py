@@ -37,6 +37,7 @@ for name in ("lsm", "orography", "lai", "albedo"):
 plan, rows = Plan.of(settings, ds, None, None, None), []
 with tempfile.TemporaryDirectory() as folder:
     series = cached(plan.training, Path(folder), "training", False)
+    first = series.read(0)
     model = untrained(plan, plan.training, series)
     windows = windows_of(model, [series], 0)
     for loss, stage, own in stages(model, windows, settings, False):
@@ -57,7 +58,7 @@ with tempfile.TemporaryDirectory() as folder:
             )
 
 state, forcings = (
-    torch.from_numpy(series.read(0)),
+    torch.from_numpy(first),
     torch.zeros(1, len(model._config.forcings), 32, 64),
 )
 for line, evaluate in zip(

@@ -100,7 +100,10 @@ def bracketing(case):
     publish(
         "method.md",
         "bracketing",
-        table([SHORT.get(name, name) for name in inside], [[f"{float(share):.0%}" for share in inside.values()]]),
+        table(
+            [SHORT.get(name, name) for name in inside],
+            [[f"{float(share):.0%}" for share in inside.values()]],
+        ),
     )
 
 

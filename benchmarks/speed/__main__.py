@@ -1,6 +1,7 @@
 import argparse
 import functools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,10 +13,13 @@ import torch
 import xarray as xr
 
 import xdef
-from benchmarks.publish import publish, table
+from benchmarks.publish import WORK, publish, table
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
 from xdef._data.forcings import phases
 from xdef._ensemble.loop import NetworkStepper
+
+# As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
+ENVIRONMENT = dict(os.environ)
 
 
 def row(figure, target, ours, theirs, unit="s"):
@@ -23,7 +27,9 @@ def row(figure, target, ours, theirs, unit="s"):
 
 
 def printed(*command):
-    return json.loads(subprocess.check_output(list(map(str, command))).splitlines()[-1])
+    return json.loads(
+        subprocess.check_output(list(map(str, command)), env=ENVIRONMENT).splitlines()[-1]
+    )
 
 
 def bare_loop(model, batch_size, network=None, members=MEMBERS):
@@ -33,12 +39,14 @@ def bare_loop(model, batch_size, network=None, members=MEMBERS):
     moments = pd.date_range("2002-10-01", periods=STEPS, freq="6h")
     forcings = torch.from_numpy(NetworkStepper(model).forcings.at(phases(moments)))[:, None]
 
+    forecaster = model._forecaster if network is None else network
+
     @torch.inference_mode()
     def loop():
         for _ in range(members // batch_size):
             current = initial
             for given in forcings:
-                current = (network or model._forecaster)(current, given, None)
+                current = forecaster(current, given, None)
 
     return loop
 
@@ -94,9 +102,11 @@ def footprint(kind, *sizes, folder=None):
 
 
 def scaling():
-    base = footprint("store", 16, STEPS)
     for name, sizes in (("members", (160, STEPS)), ("steps", (16, 10 * STEPS))):
-        larger = footprint("store", *sizes)
+        before, larger, after = (
+            footprint("store", *each) for each in ((16, STEPS), sizes, (16, STEPS))
+        )
+        base = np.mean([before, after], 0)
         yield row(f"`store=`, ten times the {name}: time", "at most 11", larger[0], base[0])
         yield row(
             f"`store=`, ten times the {name}: peak memory", "at most 1.3", larger[1], base[1], "MB"
@@ -153,11 +163,15 @@ def accelerations():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Measure, and update the manual.")
     parser.add_argument("--earth2studio", required=True, help="the Python of its environment")
+    parser.add_argument("--only", nargs="+", metavar="PART", help="keep the other parts' last rows")
     options = parser.parse_args()
     rows = []
     for part in (perturbers, earth2studio, workers, scaling, training, importing):
-        for line in part():
-            print(*line, flush=True)
-            rows.append(line)
+        path = WORK / "speed" / f"{part.__name__}.json"
+        if not options.only or part.__name__ in options.only or not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(list(part())))
+        rows += json.loads(path.read_text())
     publish("performance.md", "speed", table(["Figure", "Target", "Measured", "From"], rows))
-    accelerations()
+    if not options.only or "accelerations" in options.only:
+        accelerations()

@@ -12,10 +12,9 @@ OPTIONS: dict[str, Any] = {"model": None, "catalogs": ()}
 class set_options:
     """Set defaults, for good or within a ``with`` block.
 
-    Args:
-        model: The model of calls that name none: a path, a packaged name or an `xdef.Model`.
-            It comes before the ``XDEF_MODEL`` variable.
-        catalogs: Intake catalog files whose entries `xdef.open_dataset` also finds by name.
+    - ``model``: that of calls which name none, as a path, a packaged name or an `xdef.Model`. It
+      comes before the ``XDEF_MODEL`` variable.
+    - ``catalogs``: intake catalog files, whose entries `xdef.open_dataset` then finds by name.
 
     Examples:
         >>> with xdef.set_options(model="speedy"):
