@@ -10,6 +10,8 @@ import neuralgcm
 import numpy as np
 import xarray as xr
 
+import xdef
+
 model = neuralgcm.PressureLevelModel.from_checkpoint(
     neuralgcm.demo.load_checkpoint_tl63_stochastic()
 )
@@ -34,7 +36,12 @@ def neuralgcm_forecast(ds):
 # The starter perturbs z500 and t850, and the other 257 fields pass through. It was calibrated for
 # its own forecaster, so xdef warns: a calibration for this one would need weeks of ERA5.
 forecast = era5[model.input_variables].defens.rollout(
-    steps=2, members=3, forecaster=neuralgcm_forecast, model="starter", control=True, seed=0
+    steps=2,
+    members=3,
+    forecaster=neuralgcm_forecast,
+    model=xdef.load_model("starter"),
+    control=True,
+    seed=0,
 )
 print(forecast)
 spread = forecast["geopotential"].sel(level=[300, 500, 850]).std("member", ddof=1)
