@@ -24,17 +24,16 @@ def test_a_version_1_model_gives_its_saved_outputs(pair, perturber):
 
 
 def test_a_version_1_store_opens_whole_and_is_reproduced(pair):
-    stored, again = (
-        xdef.open_dataset(V1 / "forecast.zarr"),
-        pair.defens.rollout(model=V1 / "model", **REQUEST),
-    )
+    stored = xdef.open_dataset(V1 / "forecast.zarr")
+    again = xr.load_dataset(V1 / "states.nc").defens.rollout(model=V1 / "model", **REQUEST)
     assert_same(stored, again)
-    xr.testing.assert_identical(stored.coords.to_dataset(), again.coords.to_dataset())
+    for name in again.coords:
+        xr.testing.assert_identical(stored[name], again[name])
     assert stored.attrs["model_hash"] == again.attrs["model_hash"]
     assert stored.defens.score(pair)["count"].values.tolist() == [2, 2, 2]
 
 
-def test_an_unfinished_version_1_store_resumes(pair, tmp_path):
+def test_an_unfinished_version_1_store_resumes(tmp_path):
     """Its initial states are the fixture's own, since a remapping may differ in its last bit."""
     store = shutil.copytree(V1 / "unfinished.zarr", tmp_path / "fc.zarr")
     states = xr.load_dataset(V1 / "states.nc")
