@@ -156,3 +156,9 @@ def test_the_commands_take_a_forecaster(tmp_path, capsys):
         == 1
     )
     assert "has no nothing" in capsys.readouterr().err
+
+
+def test_fitting_an_unstable_forecaster_says_so(pair):
+    normal = pair.mean("time")
+    with pytest.warns(xdef.XdefWarning, match="at 72h is .* times that of persistence"):
+        xdef.fit(pair, forecaster=lambda ds: ds + 0.5 * (ds - normal), config=QUICK, progress=False)

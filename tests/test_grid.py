@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xdef._core.grid import Grid, conservative_matrices, linear_matrices
+from xdef._core.grid import Grid
+from xdef._core.remap import conservative_matrices, linear_matrices
 from xdef._data.axes import Horizontal
 
 

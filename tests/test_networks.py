@@ -4,7 +4,8 @@ import torch
 
 from xdef._core.grid import Grid
 from xdef._models.config import Architecture
-from xdef._models.noise import ErrorNoise, keyed_normal
+from xdef._models.keyed import keyed_normal
+from xdef._models.noise import ErrorNoise
 from xdef._models.perturbers.subspace import leading_singular_vectors
 from xdef._models.unet import Conv, UNet
 from xdef._training.muon import orthogonalised

@@ -59,6 +59,19 @@ def test_several_initial_times_are_a_dimension(run, init):
     xr.testing.assert_equal(fc.isel(init=0), run())
 
 
+@pytest.mark.parametrize("perturber", ["diffusion", "singular"])
+def test_the_number_of_cores_changes_no_bit(run, perturber):
+    cores, forecasts = torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            forecasts.append(run(perturber=perturber))
+            assert torch.get_num_threads() == count
+    finally:
+        torch.set_num_threads(cores)
+    xr.testing.assert_identical(*forecasts)
+
+
 def test_the_default_initial_time_is_the_last(run, pair):
     assert run(init=None)["init"] == pair["time"][-1]
 

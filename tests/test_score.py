@@ -128,7 +128,7 @@ def test_mistakes(fc, sim):
 
 
 def test_scoring_training_days_warns(pair, tiny):
-    with pytest.warns(xdef.XdefWarning, match="days that the model was trained on"):
+    with pytest.warns(xdef.XdefWarning, match="was trained on some of these days"):
         pair.isel(time=0).defens.rollout(1, 2, model=tiny).defens.score(pair)
 
 

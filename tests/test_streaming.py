@@ -1,6 +1,8 @@
 import errno
 import json
 import os
+import re
+import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,8 +15,9 @@ import xskillscore as xs
 import xdef
 from tests.helpers import assert_same, drift_east, refuses, start, wait_until
 from xdef._commands import main
+from xdef._data.store import StoredArray
 from xdef._ensemble import streaming
-from xdef._ensemble.job import Runner
+from xdef._ensemble.runner import Runner
 
 INITS = ["2002-10-24", "2002-10-25"]
 
@@ -65,8 +68,7 @@ def test_lazy_and_stored_forecasts_are_the_eager_one(run, pair, tmp_path, init, 
     expected = run(init=init)
     found = run(init=init, lazy=True) if target is None else run(init=init, store=tmp_path / target)
     assert found["z500"].chunks and found.attrs == expected.attrs
-    assert_same(found, expected)
-    xr.testing.assert_identical(found.coords.to_dataset(), expected.coords.to_dataset())
+    xr.testing.assert_identical(found, expected)
     crps = [xs.crps_ensemble(fc.defens.align(pair), fc)["z500"].values for fc in (found, expected)]
     assert crps[0] == pytest.approx(crps[1])
     assert [path.name for path in tmp_path.iterdir()] == [target] * bool(target)
@@ -100,7 +102,7 @@ def test_a_store_opens_plainly_with_chunks_that_match_the_writes(run, tmp_path, 
 def test_a_full_disk_loses_nothing_even_with_a_drawn_seed(
     run, tmp_path, blocks, monkeypatch, target
 ):
-    write = streaming._Guarded.__setitem__
+    write = StoredArray.__setitem__
 
     class Full:
         def __setitem__(self, where, values):
@@ -112,7 +114,7 @@ def test_a_full_disk_loses_nothing_even_with_a_drawn_seed(
 
     with monkeypatch.context() as patch, refuses("No space left.*same command", OSError):
         patch.setattr(streaming, "_INITS_AT_ONCE", 1)
-        patch.setattr(streaming._Guarded, "__setitem__", filling)
+        patch.setattr(StoredArray, "__setitem__", filling)
         run(store=tmp_path / target, seed=None)
     (store,) = tmp_path.iterdir()
     with refuses("unfinished"):
@@ -148,6 +150,16 @@ def test_a_different_request_is_refused_unless_it_overwrites(run, pair, tmp_path
             run(store=store, **(small | change))
     assert_same(xdef.open_dataset(store), first)
     assert_same(run(store=store, overwrite=True, seed=4, **small), run(seed=4, **small))
+
+
+@pytest.mark.parametrize(("perturber", "key"), [("diffusion", "drift"), ("paper", "last_sigma")])
+def test_a_store_knows_its_perturbers_settings(run, tiny_folder, tmp_path, perturber, key):
+    options = {"store": tmp_path / "fc.zarr", "steps": 1, "members": 1, "perturber": perturber}
+    run(**options)
+    config = shutil.copytree(tiny_folder, tmp_path / "edited") / "config.json"
+    config.write_text(re.sub(rf'"{key}": [\d.]+', f'"{key}": 0.123', config.read_text()))
+    with refuses(r"different request \(calibration\)", FileExistsError):
+        run(model=config.parent, **options)
 
 
 def test_overwrite_removes_nothing_but_a_forecast_store(run, pair, tmp_path):
@@ -193,8 +205,8 @@ def test_a_cluster_does_the_work_and_survives_a_killed_worker(run, cluster, tmp_
         lazy = run(lazy=True).compute()
         foreign = run(lazy=True, forecaster=drift_east, perturber="paper", steps=2).compute()
     assert blocks == []
-    assert_same(found, run(**large))
-    assert_same(lazy, run())
+    xr.testing.assert_equal(found, run(**large))
+    xr.testing.assert_equal(lazy, run())
     assert_same(foreign, run(forecaster=drift_east, perturber="paper", steps=2))
 
 

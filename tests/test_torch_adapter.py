@@ -31,7 +31,8 @@ class TestModule(AdapterContract):
 
 class TestExportedProgramWithHistory(AdapterContract):
     @pytest.fixture(scope="class")
-    def forecaster(self):
+    @staticmethod
+    def forecaster():
         class Mean(torch.nn.Module):
             def forward(self, x):
                 return x.mean(1)

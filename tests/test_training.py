@@ -21,7 +21,8 @@ from xdef._models.model import Model
 from xdef._training import optimise, periods
 from xdef._training.cache import cached
 from xdef._training.losses import DiffusionLoss
-from xdef._training.plan import Plan, Selection
+from xdef._training.plan import Plan
+from xdef._training.selection import Selection
 from xdef._training.settings import resolve
 from xdef._training.windows import Batch, Windows
 
@@ -225,7 +226,9 @@ def test_the_cache_is_built_once(pair, tmp_path, monkeypatch):
 def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     (config := tmp_path / "run.toml").write_text(CONFIG.format(steps=80))
     flags = ["train", "--config", str(config), "--out", str(tmp_path / "model")]
-    script = "import sys, xdef._commands as c, xdef._training.optimise as o; "
+    # An earlier test's dask cluster leaves OMP_NUM_THREADS=1, and threads change rounding.
+    script = f"import torch; torch.set_num_threads({torch.get_num_threads()}); "
+    script += "import sys, xdef._commands as c, xdef._training.optimise as o; "
     script += "o.CHECKPOINT_SECONDS = 0.2; c.main(sys.argv[1:])"
     process = start("-c", script, *flags)
     wait_until((tmp_path / "model/.training/forecaster.pt").exists, process)
@@ -243,9 +246,7 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     assert main(flags) == 0
     assert 0 < len(steps) < 83
     assert not (tmp_path / "model/.training").exists()
-    torch.testing.assert_close(
-        weights(xdef.load_model(tmp_path / "model")), weights(xdef.fit(config=config))
-    )
+    assert xdef.load_model(tmp_path / "model").weights_hash == xdef.fit(config=config).weights_hash
 
 
 def test_two_processes_learn_what_one_does(tmp_path):

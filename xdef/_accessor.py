@@ -81,8 +81,7 @@ class Accessor:
             >>> fc["z500"].dims
             ('member', 'lead', 'latitude', 'longitude')
         """
-        from xdef._ensemble import eager, streaming
-        from xdef._ensemble import lazy as graph
+        from xdef._ensemble import eager
         from xdef._ensemble.request import plan
 
         if steps is None:
@@ -107,9 +106,12 @@ class Accessor:
             batch_size=batch_size,
             device=device,
         )
-        if store is not None:
-            return streaming.run(job, store, overwrite, progress)
-        return graph.run(job) if lazy else eager.run(job, progress)
+        if store is None and not lazy:
+            return eager.run(job, progress)
+        from xdef._ensemble import lazy as graph
+        from xdef._ensemble import streaming
+
+        return graph.run(job) if store is None else streaming.run(job, store, overwrite, progress)
 
     def perturb(
         self,
@@ -168,10 +170,10 @@ class Accessor:
         from xdef._verification.align import align
 
         aligned = align(self._ds, truth)
+        if any(array.chunks for array in self._ds.values()):
+            return aligned
         with reading("the truth"):
-            return (
-                aligned if any(array.chunks for array in self._ds.values()) else aligned.compute()
-            )
+            return aligned.compute()
 
     def score(
         self,

@@ -15,7 +15,7 @@ from xdef._data import times
 from xdef._data.sources import open_dataset
 from xdef._data.tidy import tidy, time_index
 from xdef._ensemble.forecaster import Forecaster
-from xdef._models.folder import default_model, load_model
+from xdef._models.folder import chosen_model
 from xdef._models.model import Model
 
 _DEFAULT_INITS = 8
@@ -55,7 +55,7 @@ def sweep(
         >>> table["ensemble"].values.tolist()
         ['Deterministic', 'Diffusion[0.5, 1]', 'Diffusion[0.5, 3]']
     """
-    ds, loaded = tidy(open_dataset(data)), load_model(model or default_model() or "starter")
+    ds, loaded = tidy(open_dataset(data)), chosen_model(model)
     step = forecaster.step if isinstance(forecaster, Forecaster) else loaded._config.step
     wanted = sorted({times.duration(lead, "A lead") for lead in leads})
     if not wanted or any(lead % step or lead < step for lead in wanted):
@@ -103,7 +103,7 @@ def sweep(
 
 
 def _spread_inits(index: pd.Index, leads: list[Any], past: Any, model: Model) -> list[Any]:
-    unseen = index[~model._config.training.holds(times.labels(index))]
+    unseen = index[~times.in_periods(index, model._config.training.periods)]
     for candidates in (unseen, index):
         for lead in reversed(leads):
             usable = [time for time in candidates if time + lead in index and time - past in index]

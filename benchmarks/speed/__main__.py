@@ -16,7 +16,7 @@ import xdef
 from benchmarks.publish import WORK, publish, table
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
 from xdef._data.forcings import phases
-from xdef._ensemble.loop import NetworkStepper
+from xdef._ensemble.stepper import NetworkStepper
 
 # As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
 ENVIRONMENT = dict(os.environ)

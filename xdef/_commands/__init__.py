@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from xdef._commands import data, demo, forecast, train, verify
+from xdef._commands import copy, demo, forecast, info, plot, train, verify
 from xdef._core.errors import XdefError
 from xdef._core.version import __version__
 
@@ -20,7 +20,7 @@ def parser() -> argparse.ArgumentParser:
     root = _Parser(prog="xdef", description="Calibrated ensembles from neural weather models.")
     root.add_argument("--version", action="version", version=f"xdef {__version__}")
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, forecast, verify, train, data):
+    for module in (demo, forecast, verify, plot, train, info, copy):
         module.register(commands)
     return root
 

@@ -21,9 +21,7 @@ def demo(out: Path = Path("xdef-demo")) -> None:
     from xdef._verification.tables import paper_table
 
     out.mkdir(parents=True, exist_ok=True)
-    print(
-        "Forecasting 64 members for 10 days from the real ERA5 state of 2 January 1959.", flush=True
-    )
+    print("Forecasting 64 members for 10 days from real ERA5 of 2 January 1959.", flush=True)
     forecast = open_dataset("era5-sample").defens.rollout(40, 64, model="starter", seed=0)
     figures = {
         "era5-mean-and-spread.png": forecast.defens.plot.summary("z500", lead="120h"),
@@ -33,9 +31,7 @@ def demo(out: Path = Path("xdef-demo")) -> None:
         figure.savefig(out / name, dpi=150)
         print(f"  {out / name}")
 
-    print(
-        "\nScoring 16 members against simulated (SPEEDY) weather, from 1 October 2002.", flush=True
-    )
+    print("\nScoring 16 members against simulated (SPEEDY) weather of October 2002.", flush=True)
     scores = sweep(
         "speedy-sample", model="speedy", init="2002-10-01", walks=[1], variables=["z850", "t850"]
     )

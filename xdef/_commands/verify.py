@@ -1,11 +1,10 @@
-"""``xdef score``, ``xdef plot`` and ``xdef sweep``."""
+"""``xdef score`` and ``xdef sweep``, which print scores and may save them."""
 
-import inspect
 from pathlib import Path
 from typing import Any
 
 from xdef._commands.arguments import SOURCE_HELP, add_ensemble_flags, command, resolved
-from xdef._core.errors import ExistsError, InputError, unknown
+from xdef._core.errors import ExistsError
 from xdef._core.files import replacing
 
 
@@ -18,29 +17,6 @@ def register(commands: Any) -> None:
     add("--region", help="tropics, northern_extratropics or southern_extratropics")
     add("--climatology", metavar="SOURCE", help="for the anomaly correlation")
     add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
-
-    add = command(commands, plot).add_argument
-    add("forecast", metavar="FORECAST")
-    add(
-        "--kind",
-        help="summary, snapshots, stamps, member_rmse, domain_average, scores, spread_skill, "
-        "rank_histogram, plume, spaghetti, exceedance or animation (default: summary)",
-    )
-    add("--variable", help="such as z500 or temperature (default: the first)")
-    add("--level", type=float, metavar="HPA")
-    add("--lead", help="such as 120h (default: the last)")
-    add("--init", metavar="TIME", help="of several (default: the first)")
-    add("--truth", nargs="+", metavar="SOURCE", help=SOURCE_HELP)
-    add("--latitude", type=float, help="of a plume")
-    add("--longitude", type=float, help="of a plume")
-    add("--threshold", type=float, help="of spaghetti or exceedance")
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FIGURE",
-        help=".png, .pdf or .svg, or .gif for an animation",
-    )
 
     parser = command(commands, sweep)
     add = parser.add_argument
@@ -67,9 +43,8 @@ def score(
     _require_free(out)
     ds = open_dataset(forecast)
     if variables is not None:
-        ds = ds[
-            list({field.name: None for field in forecast_layout(ds).subset(variables)[0].fields})
-        ]
+        chosen, _ = forecast_layout(ds).subset(variables)
+        ds = ds[list(dict.fromkeys(field.name for field in chosen.fields))]
     scores = ds.defens.score(truth, **options)
     print(score_table(scores))
     _save(scores, out)
@@ -98,30 +73,3 @@ def _save(scores: Any, out: Path | None) -> None:
                 scores.to_dataframe().to_csv(scratch)
             else:
                 scores.to_netcdf(scratch)
-
-
-def plot(forecast: str, out: Path, kind: str = "summary", **options: Any) -> None:
-    """Draw a forecast."""
-    import matplotlib
-
-    matplotlib.use("Agg")
-    from xdef._data.sources import open_dataset
-    from xdef._plots import KINDS
-
-    if (kind := kind.replace("-", "_")) not in KINDS:
-        raise unknown("kind of plot", kind, KINDS)
-    suffixes = (".gif",) if kind == "animation" else (".png", ".pdf", ".svg", ".jpg")
-    if out.suffix not in suffixes:
-        raise InputError(f"--out must end in {' or '.join(suffixes)} for {kind}, not {out.name!r}.")
-    draw = getattr(open_dataset(forecast).defens.plot, kind)
-    try:
-        inspect.signature(draw).bind(**options)
-    except TypeError as error:
-        raise InputError(f"The flags do not fit {kind}: {error}.") from error
-    figure = draw(**options)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    if kind == "animation":
-        figure.save(out, writer="pillow")
-    else:
-        figure.savefig(out, dpi=150)
-    print(out)

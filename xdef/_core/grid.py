@@ -1,4 +1,4 @@
-"""Latitude-longitude grids, and the matrices that move fields between them."""
+"""Latitude-longitude grids."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,39 +107,3 @@ class Grid:
 def _edges(centres: np.ndarray) -> np.ndarray:
     middles = (centres[1:] + centres[:-1]) / 2
     return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
-
-
-def conservative_matrices(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """``rows, columns`` such that ``rows @ field @ columns.T`` averages by area onto ``target``."""
-
-    def overlap(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        shared = np.minimum.outer(new[1:], old[1:]) - np.maximum.outer(new[:-1], old[:-1])
-        return shared.clip(min=0)
-
-    rows = overlap(*(np.sin(np.deg2rad(grid.latitude_edges)) for grid in (source, target)))
-    columns = np.sum(
-        [overlap(source.longitude_edges + turn, target.longitude_edges) for turn in (-360, 0, 360)],
-        axis=0,
-    )
-    return rows / rows.sum(1, keepdims=True), columns / columns.sum(1, keepdims=True)
-
-
-def linear_matrices(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The same for bilinear interpolation. Points outside the source's cells get zero."""
-    south, north = source.latitude_edges[[0, -1]]
-    west, east = source.longitude_edges[[0, -1]]
-    latitude, longitude = (
-        np.array(target.latitude),
-        (np.array(target.longitude) - west) % 360 + west,
-    )
-    period = 360 if source.periodic else None
-    rows = np.array(
-        [np.interp(latitude, source.latitude, unit) for unit in np.eye(source.shape[0])]
-    )
-    columns = np.array(
-        [
-            np.interp(longitude, source.longitude, unit, period=period)
-            for unit in np.eye(source.shape[1])
-        ]
-    )
-    return (rows * ((south <= latitude) & (latitude <= north))).T, (columns * (longitude <= east)).T

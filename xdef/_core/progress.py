@@ -16,7 +16,8 @@ def progress_bar(
         total=total,
         initial=done,
         desc=label,
-        unit=f" {unit}s",
+        unit=unit if total == 1 else f"{unit}s",
+        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}{postfix}]",
         disable=not (watched if progress is None else progress),
         delay=2 if progress is None else 0,
         mininterval=0.5 if watched else 10,  # spares a log file

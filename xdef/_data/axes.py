@@ -138,6 +138,11 @@ def member_dimension(ds: xr.Dataset) -> Hashable | None:
     return next((name for name in found if name in ds.dims), None)
 
 
+def first_state(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` at its first time and member."""
+    return ds.isel(dict.fromkeys({"time", member_dimension(ds)} & set(ds.dims), 0))
+
+
 def pressure_axis(array: xr.DataArray) -> tuple[Hashable, np.ndarray] | None:
     """The pressure coordinate of ``array``, a dimension before a scalar, and its values in hPa."""
     found = [*array.cf.standard_names.get("air_pressure", []), *_named(array, "level")]

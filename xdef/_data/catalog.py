@@ -58,9 +58,8 @@ def catalog() -> Catalog:
             entries |= opened.walk(depth=1)
         else:  # version 2 has readers, and no entries that version 1 could hold
             for name in _names(opened):
-                entries[name] = LocalCatalogEntry(
-                    name, "", Source, args={"urlpath": f"{path}#{name}"}
-                )
+                arguments = {"urlpath": f"{path}#{name}"}
+                entries[name] = LocalCatalogEntry(name, "", Source, args=arguments)
     return Catalog.from_dict(entries, name="xdef")
 
 

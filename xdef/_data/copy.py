@@ -1,6 +1,5 @@
 """Copies a period and some variables to a local zarr store, for machines with no network."""
 
-import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from xdef._core.digest import digest_json
 from xdef._core.errors import warn
-from xdef._core.files import writing
 from xdef._core.progress import progress_bar
 from xdef._data import axes, fields, times
 from xdef._data.sources import open_dataset, reading
@@ -31,16 +30,15 @@ def copy(
     """Names, units and values stay as they are. The constants always come along."""
     ds = _selected(open_dataset(source), period, variables).drop_encoding()
     ds = ds.assign_coords({name: coord.compute() for name, coord in ds.coords.items()})
-    coordinates = repr({name: ds[name].values.tolist() for name in sorted(ds.indexes, key=str)})
+    coordinates = [(name, ds[name].values.tolist()) for name in sorted(ds.indexes, key=str)]
     request = {
         "source": list(map(str, source)),
         "variables": sorted(map(str, ds)),
-        "times or levels": hashlib.sha256(coordinates.encode()).hexdigest()[:16],
+        "times or levels": digest_json(coordinates),
     }
     count = ds.sizes.get("time", 1)
-    per_time = max(
-        (array.nbytes // count for array in ds.values() if "time" in array.dims), default=1
-    )
+    largest = max((array.nbytes for array in ds.values() if "time" in array.dims), default=count)
+    per_time = largest // count
     chunk = min(count, max(1, _CHUNK_BYTES // per_time))
     # Pieces span many chunks, since a source's own may hold a hundred times.
     piece = chunk * max(1, _PIECE_BYTES // (chunk * per_time))
@@ -66,8 +64,7 @@ def copy(
         with progress_bar(progress, len(pieces), "copy", "piece", len(done)) as bar:
             for key in (key for key in pieces if key not in done):
                 _copy_piece(ds[pieces[key][0]], pieces[key][1], store)
-                with writing(out):
-                    store.mark(key)
+                store.mark(key)
                 bar.update()
     store.finish()
 
@@ -100,7 +97,5 @@ def _copy_piece(array: xr.DataArray, span: slice, store: Store) -> None:
                 f"{array.name} is all NaN at {empty.sum()} times, "
                 f"{times.extent(time_index(part)[empty])}."
             )
-    with writing(store.path):
-        store.array(array.name)[
-            tuple(span if dim == "time" else slice(None) for dim in part.dims)
-        ] = part.values
+    where = tuple(span if dim == "time" else slice(None) for dim in part.dims)
+    store.array(array.name)[where] = part.values

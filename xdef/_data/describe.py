@@ -33,9 +33,8 @@ def describe(ds: xr.Dataset) -> str:
     known = {name: each for name, each in by_name.items() if each[0].channel.variable in VARIABLES}
     lines.append("Recognised:" if known else "Recognised: nothing")
     for name, each in known.items():
-        lines.append(
-            f"  {name}: {each[0].channel.variable}{_levels(each)}, {_units(each[0], horizontal)}"
-        )
+        variable, conversion = each[0].channel.variable, _units(each[0], horizontal)
+        lines.append(f"  {name}: {variable}{_levels(each)}, {conversion}")
     if others := [f"{name}{_levels(each)}" for name, each in by_name.items() if name not in known]:
         lines.append(f"Unknown, and trainable under their own names: {'; '.join(others)}")
     return "\n".join(lines)
@@ -55,9 +54,8 @@ def describe_fit(
             layout = Layout.match(ds, channels, grid, step)
             time_index(tidy(ds))
             remap = f", remapped conservatively to {grid}" if layout.remapped else ""
-            return (
-                f"The model {name} can forecast {listing(c.name for c in channels)} from it{remap}."
-            )
+            names = listing(channel.name for channel in channels)
+            return f"The model {name} can forecast {names} from it{remap}."
     except InputError as error:
         problems.append(str(error).rstrip("."))
     return f"The model {name} cannot forecast from it: {', and '.join(problems)}."
@@ -66,11 +64,9 @@ def describe_fit(
 def _times(index: pd.Index) -> str:
     text = times.extent(index)
     if (gap := times.spacing(index)) is not None:
-        gaps = int((index[1:] - index[:-1] > gap).sum())
-        text += (
-            f", {len(index)} times, every {gap / times.HOUR:g} h"
-            + f", with {gaps} gaps" * bool(gaps)
-        )
+        text += f", {len(index)} times, every {gap / times.HOUR:g} h"
+        if gaps := int((index[1:] - index[:-1] > gap).sum()):
+            text += f", with {gaps} gaps"
     return text + (f", {index[0].calendar} calendar" if hasattr(index[0], "calendar") else "")
 
 
@@ -90,12 +86,12 @@ def _levels(each: list[fields.Field]) -> str:
 
 def _units(field: fields.Field, horizontal: axes.Horizontal) -> str:
     target = field.channel.units
+    alone = Layout((field.channel,), (field,), horizontal, horizontal.grid, _STEP)
     try:
-        scale, offset = Layout(
-            (field.channel,), (field,), horizontal, horizontal.grid, _STEP
-        ).conversions[:, 0]
+        scale, offset = alone.conversions[:, 0]
         text = f"in {field.units}" if field.units else f"no units stated, taken as {target}"
-        text += f", converted to {target}" * bool(abs(scale - 1) > 1e-9 or offset)
+        if abs(scale - 1) > 1e-9 or offset:
+            text += f", converted to {target}"
         if field.channel.variable != PRECIPITATION:
             return text
         if units.is_rate(field.units):

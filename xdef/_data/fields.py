@@ -34,10 +34,8 @@ class Field:
         return variable is not None and variable.kind == "constant"
 
     def read(self, ds: Mapping[Any, xr.DataArray]) -> xr.DataArray:
-        array = ds[self.name]
-        return (
-            array if self.level_index is None else array.isel({self.level_name: self.level_index})
-        )
+        level = {} if self.level_index is None else {self.level_name: self.level_index}
+        return ds[self.name].isel(level)
 
 
 def recognise(ds: xr.Dataset, horizontal: axes.Horizontal) -> list[Field]:

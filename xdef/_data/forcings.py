@@ -39,11 +39,9 @@ def radiation(phase: np.ndarray, grid: Grid) -> np.ndarray:
     day, year = phase[:, :, None, None, None]
     angle = 2 * np.pi * (year - 0.5 / 365)
 
-    def series(mean: float, *harmonics: tuple[float, float]) -> np.ndarray:
-        waves = enumerate(harmonics, 1)
-        return mean + np.sum(
-            [a * np.cos(n * angle) + b * np.sin(n * angle) for n, (a, b) in waves], 0
-        )
+    def series(mean: float, *terms: tuple[float, float]) -> np.ndarray:
+        waves = [a * np.cos(n * angle) + b * np.sin(n * angle) for n, (a, b) in enumerate(terms, 1)]
+        return mean + np.sum(waves, 0)
 
     declination = series(
         0.006918, (-0.399912, 0.070257), (-0.006758, 9.07e-4), (-0.002697, 0.00148)
@@ -95,7 +93,7 @@ def _spanning(axis: np.ndarray) -> np.ndarray:
 
 def find_constants(ds: xr.Dataset, grid: Grid) -> dict[str, np.ndarray]:
     """Those of the four constants that ``ds`` holds, standardised, from its first time."""
-    first = ds.isel(dict.fromkeys({"time", axes.member_dimension(ds)} & set(ds.dims), 0))
+    first = axes.first_state(ds)
     found: dict[str, np.ndarray] = {}
     for field in recognise(first, axes.Horizontal.find(first)):
         name = next((name for name in CONSTANTS if field.channel.variable.startswith(name)), None)

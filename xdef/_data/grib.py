@@ -81,9 +81,8 @@ def _name(message: Any) -> str:
     if name not in ("unknown", "~"):
         return str(name)
     keys = ("discipline", "parameterCategory", "parameterNumber", "indicatorOfParameter")
-    return "parameter_" + "_".join(
-        str(message.get(key)) for key in keys if message.get(key) is not None
-    )
+    codes = [str(code) for code in map(message.get, keys) if code is not None]
+    return "_".join(["parameter", *codes])
 
 
 def _describe(offset: Any, message: Any, level: float) -> _Message:

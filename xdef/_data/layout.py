@@ -12,7 +12,8 @@ import xarray as xr
 
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
-from xdef._core.grid import Grid, conservative_matrices
+from xdef._core.grid import Grid
+from xdef._core.remap import conservative_matrices, remap
 from xdef._data import axes, precipitation, units
 from xdef._data.fields import Field, choose, find, recognise
 from xdef._data.levels import Group, group_channels
@@ -144,14 +145,12 @@ class Layout:
 
     def _on_grid(self, plane: xr.Variable) -> xr.Variable:
         latitude, longitude = self.source.dims
-        plane = plane.isel(
-            {latitude: _indexer(self.source.rows), longitude: _indexer(self.source.columns)}
-        )
-        plane = plane.transpose(..., latitude, longitude)
+        order = {latitude: _indexer(self.source.rows), longitude: _indexer(self.source.columns)}
+        plane = plane.isel(order).transpose(..., latitude, longitude)
         if not self.remapped:
             return plane
         return xr.apply_ufunc(
-            _remap,
+            remap,
             plane,
             kwargs={"matrices": self._matrices},
             input_core_dims=[[latitude, longitude]],
@@ -242,13 +241,3 @@ def _indexer(positions: np.ndarray) -> slice | np.ndarray:
     if np.array_equal(positions, np.arange(first, last - 1, -1)):
         return slice(first, last - 1 if last else None, -1)
     return positions
-
-
-def _remap(values: np.ndarray, matrices: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    rows, columns = matrices
-    missing = ~np.isfinite(values)
-    if not missing.any():
-        return rows @ values @ columns.T
-    # A NaN times a weight of zero would spoil every cell, not only those that it touches.
-    touched = rows @ missing @ columns.T > 1e-9
-    return np.where(touched, np.nan, rows @ np.where(missing, 0, values) @ columns.T)

@@ -75,9 +75,7 @@ def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Data
     if "://" in text:
         yield text, _open_url(text, options)
     elif path.is_dir() and not formats.is_zarr(path):
-        found = sorted(
-            p for p in path.rglob("*") if _FILE_SUFFIX.search(p.name) or p.suffix == ".zarr"
-        )
+        found = sorted(filter(_holds_data, path.rglob("*")))
         if not found:
             raise NotFoundError(
                 f"The folder {text} is no zarr store, and holds no netCDF or GRIB file."
@@ -97,10 +95,14 @@ def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Data
 
         if entry := re.fullmatch(r"(.*\.ya?ml)#(.+)", text):
             yield text, open_entry(entry[2], Path(entry[1]).expanduser())
-        elif len(path.parts) > 1 or _FILE_SUFFIX.search(text) or path.suffix == ".zarr":
+        elif len(path.parts) > 1 or _holds_data(path):
             raise NotFoundError(f"{text} does not exist.")
         else:
             yield text, open_entry(text)
+
+
+def _holds_data(path: Path) -> bool:
+    return bool(_FILE_SUFFIX.search(path.name)) or path.suffix == ".zarr"
 
 
 def _open_url(url: str, options: Mapping[str, Any]) -> xr.Dataset:

@@ -4,17 +4,19 @@ The group's own metadata waits in ``unfinished/``, beside a mark for each piece 
 no reader can take a half-written store for a whole one. ``xdef.json`` records the request.
 """
 
+import contextlib
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from xdef._core.digest import differing
 from xdef._core.errors import ExistsError, InputError, listing, one_line
 from xdef._core.files import writing
 
@@ -44,7 +46,7 @@ class Store:
         return record
 
     def resumable(
-        self, kind: str, request: Mapping[str, Any], overwrite: bool
+        self, kind: str, request: dict[str, Any], overwrite: bool
     ) -> dict[str, Any] | None:
         """The record of a store of this very request, or None once the path is free for one."""
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
@@ -58,8 +60,7 @@ class Store:
         if overwrite:
             self._remove(record)
             return None
-        stored = record["request"]
-        if changed := [key for key, value in request.items() if stored.get(key) != value]:
+        if changed := differing(request, record["request"]):
             raise ExistsError(
                 f"{self.path} holds a {kind} of a different request ({listing(changed)}). "
                 "Choose another path, or use overwrite."
@@ -72,11 +73,20 @@ class Store:
             raise ExistsError(
                 f"{self.path} also holds {listing(others)}, so it is not overwritten."
             )
+        # One rename takes the store away whole, wherever a kill stops the deleting.
+        with self._scratch() as old:
+            self.path.resolve().rename(old)
+
+    @contextlib.contextmanager
+    def _scratch(self) -> Iterator[Path]:
+        """A free path on the store's own disk, which is cleared afterwards."""
+        target = self.path.resolve()
         with writing(self.path):
-            # One rename takes the store away whole, wherever a kill stops the deleting.
-            target = self.path.resolve()
-            with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as bin:
-                target.rename(Path(bin) / "old")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(
+                prefix=f".{target.name}.", dir=target.parent
+            ) as folder:
+                yield Path(folder) / "store"
 
     def create(self, template: xr.Dataset, chunks: Mapping[Any, int], **record: Any) -> None:
         """Lay out ``template``, whose dask-backed variables are left to be filled."""
@@ -96,31 +106,21 @@ class Store:
             "chunks": dict(chunks),
             "arrays": list(map(str, template.variables)),
         }
-        target = self.path.resolve()
-        with writing(self.path):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(
-                prefix=f".{target.name}.", dir=target.parent
-            ) as folder:
-                new = Path(folder) / "new"
-                template.to_zarr(
-                    new,
-                    compute=False,
-                    zarr_format=2,
-                    consolidated=True,
-                    encoding=encoding,
-                    safe_chunks=False,
-                )
-                (new / RECORD).write_text(json.dumps(record, indent=1), encoding="utf-8")
-                (new / UNFINISHED).mkdir()
-                for name in _GROUP_FILES:
-                    (new / name).rename(new / UNFINISHED / name)
-                new.replace(target)
+        layout: dict[str, Any] = {"zarr_format": 2, "consolidated": True, "safe_chunks": False}
+        with self._scratch() as new:
+            template.to_zarr(new, compute=False, encoding=encoding, **layout)
+            (new / RECORD).write_text(json.dumps(record, indent=1, default=str), encoding="utf-8")
+            (new / UNFINISHED).mkdir()
+            for name in _GROUP_FILES:
+                (new / name).rename(new / UNFINISHED / name)
+            new.replace(self.path.resolve())
 
-    def array(self, name: object) -> Any:
+    def array(self, name: object) -> "StoredArray":
         import zarr
 
-        return zarr.open_array(self.path / str(name), mode="r+", zarr_format=2)
+        with writing(self.path):
+            array = zarr.open_array(self.path / str(name), mode="r+", zarr_format=2)
+        return StoredArray(array, self.path)
 
     @property
     def finished(self) -> bool:
@@ -130,7 +130,8 @@ class Store:
         return set(os.listdir(self.path / UNFINISHED)) - set(_GROUP_FILES)  # noqa: PTH208
 
     def mark(self, piece: str) -> None:
-        (self.path / UNFINISHED / piece).touch()
+        with writing(self.path):
+            (self.path / UNFINISHED / piece).touch()
 
     def finish(self) -> None:
         with writing(self.path):
@@ -142,3 +143,15 @@ class Store:
     def require_finished(self) -> None:
         if self.record() is not None and not self.finished:
             raise InputError(f"{self.path} is unfinished. Run the same command again to finish it.")
+
+
+@dataclass
+class StoredArray:
+    """A zarr array whose failures, and not its writer's, are reported as the disk's."""
+
+    array: Any
+    store: Path
+
+    def __setitem__(self, where: Any, values: Any) -> None:
+        with writing(self.store):
+            self.array[where] = values

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,12 @@ def within(times: pd.Index, period: str | None, name: str) -> pd.Index:
     if period is None:
         return times
     return as_index(select(times, period if "/" in period else f"{period}/{period}", name))
+
+
+def in_periods(times: Iterable[Time], periods: Sequence[Sequence[str]]) -> np.ndarray:
+    """Whether each time lies in one of ``periods``, which are pairs of labels."""
+    inside = [any(first <= each <= last for first, last in periods) for each in labels(times)]
+    return np.array(inside, bool)
 
 
 def is_single(wanted: Any) -> bool:

@@ -116,9 +116,7 @@ def identify(
                 return _near_surface(stem, height), None
             return stem, level / 100 if level > 1100 else level
     variable = variable or _BY_ALIAS.get(str(attrs.get("standard_name", "")).lower())
-    if variable is None or variable.kind != "upper":
-        return variable, None
-    if on_pressure_levels:
+    if variable is None or variable.kind != "upper" or on_pressure_levels:
         return variable, None
     # ERA5 and NCEP call their orography z and hgt.
     at_surface = attrs.get("GRIB_typeOfLevel") == "surface" or "surface" in text

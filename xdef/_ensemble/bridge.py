@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from xdef._core.channel import Channel
-from xdef._core.grid import Grid, conservative_matrices, linear_matrices
+from xdef._core.grid import Grid
+from xdef._core.remap import conservative_matrices, linear_matrices
 from xdef._models.config import ModelConfig
 
 

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-import torch
 import xarray as xr
 from dask.utils import format_bytes
 
 from xdef._core.errors import InputError
 from xdef._core.progress import progress_bar
 from xdef._ensemble.job import Job
-from xdef._ensemble.loop import Start
+from xdef._ensemble.starts import Start
 
 
 def available_memory() -> int:
@@ -34,8 +33,8 @@ def run(job: Job, progress: bool | None) -> xr.Dataset:
             "Stream it to disk with store=, or thin it with variables= or save_every=."
         )
     arrays = [np.empty(shape, "float32") for shape in job.shapes]
-    blocks, cores = list(job.blocks(job.block_size)), torch.get_num_threads()
-    workers = job.parallelism(len(blocks) * len(job.inits))
+    blocks = list(job.blocks(job.block_size))
+    share = job.share(len(blocks) * len(job.inits))
     total = len(job.inits) * len(job.members) * (job.runner.saved or [1])[-1]
     stopped = threading.Event()
 
@@ -47,21 +46,21 @@ def run(job: Job, progress: bool | None) -> xr.Dataset:
             bar.update(count)
 
         def fill(start: Start, init: int, block: slice) -> None:
-            where, counts = job.place(init, block), (cores // workers, cores)
-            job.runner.fill(start, job.members[block], arrays, where, counts, advanced=advanced)
+            where = job.place(init, block)
+            job.runner.fill(start, job.members[block], arrays, where, share, advanced=advanced)
 
         starts = ((job.start(init), init) for init in range(len(job.inits)))
         work = ((start, init, block) for start, init in starts for block in blocks)
-        if workers == 1:  # in the caller's thread, where a foreign model's debugger and state are
+        if share.workers == 1:  # in the caller's thread, where a foreign model keeps its state
             for arguments in work:
                 fill(*arguments)
             return job.dataset(arrays)
-        with ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(share.workers) as pool:
             pending: collections.deque[Future[None]] = collections.deque()
             try:
                 for arguments in work:
                     pending.append(pool.submit(fill, *arguments))
-                    if len(pending) > 2 * workers:
+                    if len(pending) > 2 * share.workers:
                         pending.popleft().result()
                 for future in pending:
                     future.result()

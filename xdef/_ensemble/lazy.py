@@ -1,58 +1,40 @@
 """A job as a dask graph, with one task for each block."""
 
-import uuid
 from collections.abc import Sequence
-from typing import Any
 
 import dask
 import dask.array
 import numpy as np
-import torch
 import xarray as xr
-from dask.delayed import Delayed
 
-from xdef._ensemble.job import Job, Runner
-from xdef._ensemble.loop import NetworkStepper, Start
+from xdef._ensemble.cores import Share
+from xdef._ensemble.job import Job
+from xdef._ensemble.runner import Runner
+from xdef._ensemble.scheduling import node, share_here
+from xdef._ensemble.starts import Start
 
 _CHUNK_BYTES = 2**26
 
 
-def node(value: Any, label: str) -> Delayed:
-    """``value`` as one node of a graph, which dask sends to each worker once."""
-    return dask.delayed(value, name=f"{label}-{uuid.uuid4().hex}", traverse=False)
-
-
-def thread_counts(runner: Runner, cores: int) -> tuple[int, int]:
-    """Torch's threads within a dask task, and afterwards. Dask has a task on each core."""
-    from distributed import get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        alone = not isinstance(runner.ensemble.stepper, NetworkStepper)
-        return cores if alone else 1, cores
-    return 1, 1
-
-
-def _block(runner: Runner, start: Start, members: Sequence[int], cores: int) -> list[np.ndarray]:
+def _block(runner: Runner, start: Start, members: Sequence[int], share: Share) -> list[np.ndarray]:
     arrays = [np.empty(shape, "float32") for shape in runner.shapes(len(members))]
-    runner.fill(start, members, arrays, (slice(None),), thread_counts(runner, cores))
+    runner.fill(start, members, arrays, (slice(None),), share_here(share))
     return arrays
 
 
 def run(job: Job) -> xr.Dataset:
-    runner, cores = node(job.runner, "xdef-model"), torch.get_num_threads()
-    by_init = []
+    runner, blocks = node(job.runner, "xdef-model"), list(job.blocks(job.block_size))
+    share, by_init = job.share(len(blocks) * len(job.inits)), []
     for init in range(len(job.inits)):
         start, parts = node(job.start(init), "xdef-start"), []
-        for block in job.blocks(job.block_size):
+        for block in blocks:
             members = job.members[block]
-            task = dask.delayed(_block)(runner, start, members, cores)
+            task = dask.delayed(_block)(runner, start, members, share)
             shapes = enumerate(job.runner.shapes(len(members)))
             parts.append(
                 [dask.array.from_delayed(task[i], shape, "float32") for i, shape in shapes]
             )
-        by_init.append([dask.array.concatenate(blocks) for blocks in zip(*parts, strict=True)])
+        by_init.append([dask.array.concatenate(each) for each in zip(*parts, strict=True)])
     stacked = [
         dask.array.stack(each) if job.many_inits else each[0] for each in zip(*by_init, strict=True)
     ]

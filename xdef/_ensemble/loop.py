@@ -1,8 +1,7 @@
 """The one rollout loop: perturb, forecast, repeat."""
 
-import datetime
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
-from xdef._core.grid import Grid
-from xdef._data.forcings import Forcings, phases
+from xdef._data.forcings import phases
 from xdef._data.times import Time, label
 from xdef._ensemble.bridge import Bridge
+from xdef._ensemble.starts import Start
+from xdef._ensemble.stepper import NetworkStepper, Stepper
 from xdef._models import perturbers
 from xdef._models.model import Model
 from xdef._models.perturbers.protocol import Perturber, PerturberContext
@@ -23,57 +22,6 @@ from xdef._models.perturbers.protocol import Perturber, PerturberContext
 
 class DivergedError(InputError):
     """A member stopped being finite."""
-
-
-class Stepper:
-    """A forecaster as the loop sees it, over tensors of ``channels`` on ``grid``."""
-
-    differentiable = False
-
-    def __init__(
-        self, channels: Sequence[Channel], grid: Grid, step: datetime.timedelta, history: int = 1
-    ) -> None:
-        self.channels, self.grid, self.step, self.history = tuple(channels), grid, step, history
-
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
-        """The states one step after ``time``, from ``(member, history, channel, lat, lon)``."""
-        raise NotImplementedError
-
-
-class NetworkStepper(Stepper):
-    differentiable = True
-
-    def __init__(self, model: Model, forcings: Forcings | None = None) -> None:
-        config = model._config
-        super().__init__(config.channels, config.grid, config.step)
-        assert model._forecaster is not None
-        self.network, self.mean_field = model._forecaster, model._denoiser.mean_field
-        self.forcings = forcings or Forcings(config.grid, model._constants())
-
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
-        phase = phases([time, time + self.step])
-        forcings = torch.from_numpy(self.forcings.at(phase[:, :1])).to(window.device)
-        means = self.mean_field(phase)[None] if self.network.sees_mean_field else None
-        return self.network(window[:, -1], forcings, means)
-
-
-@dataclass(frozen=True)
-class Start:
-    """All that a forecast reads: the states at one initial time, and some before it."""
-
-    time: Time
-    windows: np.ndarray  # (member or 1, history, channel, latitude, longitude)
-    rows: dict[int, int] | None = None  # of each member, where each has its own state
-    earlier: dict[int, np.ndarray] = field(default_factory=dict)  # windows by steps back
-    shared: dict[Any, Any] = field(default_factory=dict)
-
-    def of(self, windows: np.ndarray, members: Sequence[int]) -> Tensor:
-        rows = [self.rows[member] if self.rows else 0 for member in members]
-        return torch.from_numpy(windows[rows])
-
-    @property
-    def key(self) -> int:
-        return int("".join(filter(str.isdigit, label(self.time))))
 
 
 @dataclass(frozen=True)
@@ -123,9 +71,8 @@ class Ensemble:
             whole = window if len(states) == len(window) else window[:1]
             whole = _ending_in(whole, self.bridge.lift(whole[:, -1], seen[: len(whole)], states))
             numbers = members if len(states) == len(members) else range(len(states))
-            return self.bridge.project(
-                self.stepper(whole, self._time(start, step + ahead), numbers)
-            )
+            advanced = self.stepper(whole, self._time(start, step + ahead), numbers)
+            return self.bridge.project(advanced)
 
         for walk in range(self.walks):
             context = PerturberContext(
@@ -222,4 +169,5 @@ def _ending_in(window: Tensor, latest: Tensor) -> Tensor:
 
 
 def _finite(state: Tensor) -> bool:
+    """One sum is cheaper than a test of each value."""
     return state.is_meta or bool(state.sum().isfinite())

@@ -1,8 +1,8 @@
 """A user's request for an ensemble, checked and turned into a job."""
 
-import numbers
 import secrets
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,15 @@ from xdef._core.version import __version__
 from xdef._data import axes, times
 from xdef._data.fields import recognise
 from xdef._data.tidy import tidy, time_index
-from xdef._ensemble.forecaster import Forecaster, as_forecaster, name_of
-from xdef._ensemble.job import Job, Runner
+from xdef._ensemble.forecaster import Forecaster, as_forecaster, label_of, name_of
+from xdef._ensemble.job import Job
 from xdef._ensemble.loop import Ensemble
+from xdef._ensemble.runner import Runner
 from xdef._ensemble.starts import Inputs
 from xdef._models import perturbers
 from xdef._models.devices import choose_device
-from xdef._models.folder import default_model, load_model
+from xdef._models.folder import chosen_model, default_model
 from xdef._models.model import Model
-
-OWN_FORECASTER = "its own U-Net"
 
 
 def plan(
@@ -49,8 +48,8 @@ def plan(
     """The job for the accessor's arguments. With no ``steps`` it only perturbs."""
     check_method(guidance, perturber, when)
     saved = None if steps is None else _saved_steps(steps, save_every, include_initial)
-    chosen = model if model is not None else default_model()
-    model = load_model("starter" if chosen is None else chosen)
+    fell_back = model is None and default_model() is None
+    model = chosen_model(model)
     if forecaster is not None:
         forecaster = as_forecaster(forecaster, model._config.step)
     if device is not None:
@@ -63,7 +62,7 @@ def plan(
         raise InputError("init names a time twice.")
     member_numbers, rows = _members(ds, members)
     inputs = Inputs.bind(ds, model, forecaster, perturbs=perturber != "none")
-    if chosen is None and forecaster is None:
+    if fell_back and forecaster is None:
         _warn_of_fallback(inputs, model)
     _warn_of_calibration(model, forecaster, perturber)
 
@@ -87,7 +86,7 @@ def plan(
     attrs = {
         "model": model.name,
         "model_hash": model.weights_hash,
-        "forecaster": forecaster._label if forecaster else OWN_FORECASTER,
+        "forecaster": label_of(forecaster),
         "perturber": perturber if isinstance(perturber, str) else name_of(perturber),
         "guidance": ensemble.guidance,
         "walks": ensemble.walks,
@@ -104,7 +103,7 @@ def plan(
 
 
 def check_method(guidance: Any, perturber: Any, when: str) -> None:
-    if not isinstance(guidance, numbers.Real) or not 0 <= float(guidance) <= 1:
+    if not isinstance(guidance, Real) or not 0 <= float(guidance) <= 1:
         raise InputError(f"guidance must be a number from 0 to 1, not {guidance!r}.")
     if not (perturber in perturbers.NAMES if isinstance(perturber, str) else callable(perturber)):
         raise unknown("perturber", perturber, perturbers.NAMES)
@@ -124,9 +123,8 @@ def _members(ds: xr.Dataset, members: Any) -> tuple[Sequence[int], dict[int, int
     if dim is not None and (ds.sizes[dim] > 1 or members is None):
         labels = ds[dim].values
         usable = labels.dtype.kind in "iu" and labels.min() >= 0 and len(set(labels)) == len(labels)
-        rows = {
-            int(label): row for row, label in enumerate(labels if usable else range(len(labels)))
-        }
+        numbers = labels.tolist() if usable else range(len(labels))
+        rows = {number: row for row, number in enumerate(numbers)}
     if members is None:
         if rows is None:
             raise InputError("members is needed, since the data has no ensemble dimension.")
@@ -149,10 +147,8 @@ def _members(ds: xr.Dataset, members: Any) -> tuple[Sequence[int], dict[int, int
 
 
 def _warn_of_fallback(inputs: Inputs, model: Model) -> None:
-    fields = [
-        field for field in recognise(inputs.ds, inputs.layout.source) if not field.is_constant
-    ]
-    if len(fields) > len(model.channels):
+    fields = recognise(inputs.ds, inputs.layout.source)
+    if sum(not field.is_constant for field in fields) > len(model.channels):
         warn(
             f"No model was named, so 'starter' is used. It is small, and forecasts only "
             f"{' and '.join(model.channels)}. Pass model= to choose another, or to silence this."
@@ -163,7 +159,7 @@ def _warn_of_calibration(model: Model, forecaster: Forecaster | None, perturber:
     calibration = model._config.calibration
     if not isinstance(perturber, str) or perturber not in perturbers.TUNED:
         return
-    used = forecaster._label if forecaster else OWN_FORECASTER
+    used = label_of(forecaster)
     remedy = "Calibrate it with xdef.fit(data, start_from=model, calibrate_only=True, ...)."
     if calibration is None or perturber not in calibration.tunings:
         warn(f"The model {model.name} has no calibration for perturber={perturber!r}. {remedy}")

@@ -1,10 +1,13 @@
 """Binds a Dataset to a forecaster, and reads and checks its initial states."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
+from torch import Tensor
 
 from xdef._core.errors import InputError, listing
 from xdef._data import checks, times
@@ -13,10 +16,30 @@ from xdef._data.sources import reading
 from xdef._data.tidy import time_index
 from xdef._data.times import Time
 from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.loop import NetworkStepper, Start, Stepper
+from xdef._ensemble.stepper import NetworkStepper, Stepper
 from xdef._models.model import Model
 
-LAGS = 8  # the most earlier forecasts that the lagged perturber uses
+LAGS = range(1, 9)  # how many steps back the lagged perturber's forecasts may start
+
+
+@dataclass(frozen=True)
+class Start:
+    """All that a forecast reads: the states at one initial time, and some before it."""
+
+    time: Time
+    windows: np.ndarray  # (member or 1, history, channel, latitude, longitude)
+    rows: dict[int, int] | None = None  # of each member, where each has its own state
+    earlier: dict[int, np.ndarray] = field(default_factory=dict)  # windows by steps back
+    shared: dict[Any, Any] = field(default_factory=dict)
+
+    def of(self, windows: np.ndarray, members: Sequence[int]) -> Tensor:
+        rows = [self.rows[member] if self.rows else 0 for member in members]
+        return torch.from_numpy(windows[rows])
+
+    @property
+    def key(self) -> int:
+        """The initial time as a number, to key noise on."""
+        return int("".join(filter(str.isdigit, times.label(self.time))))
 
 
 @dataclass(frozen=True)
@@ -73,12 +96,10 @@ class Inputs:
                 f"The forecaster takes {history} states {step / times.HOUR:g} h apart, and the "
                 f"data lacks some of those that end at {times.label(time)}."
             )
-        lags = [
-            lag for lag in range(1, LAGS + 1) if lagged and self.has(self.window_times(time, lag))
-        ]
+        lags = [lag for lag in LAGS if lagged and self.has(self.window_times(time, lag))]
         if lagged and not lags:
             raise InputError(
-                f'perturber="lagged" needs states from the {LAGS} steps before '
+                f'perturber="lagged" needs states from the {len(LAGS)} steps before '
                 f"{times.label(time)}, and the data has none. "
                 "Keep the earlier times, and choose the start with init=."
             )

@@ -1,11 +1,8 @@
 """What a model's ``config.json`` holds. Each part refuses sizes that no real model has."""
 
 import datetime
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
-
-import numpy as np
 
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, whole_number
@@ -87,12 +84,6 @@ class Training:
     preset: str = ""
     # The forecaster's RMSE over persistence's on the calibration days, by lead and channel.
     validation: dict[str, dict[str, float]] = field(default_factory=dict)
-
-    def holds(self, labels: Sequence[str]) -> np.ndarray:
-        """Whether each time, as ISO text, is in a training period."""
-        return np.array(
-            [any(first <= each <= last for first, last in self.periods) for each in labels], bool
-        )
 
 
 @dataclass(frozen=True)

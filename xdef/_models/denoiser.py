@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from xdef._models.config import ModelConfig
-from xdef._models.sampler import spatial_moments
+from xdef._models.spatial import spatial_moments
 from xdef._models.unet import UNet
 
 _FREQUENCIES = 8

@@ -60,6 +60,11 @@ def default_model() -> Any:
     return OPTIONS["model"] or os.environ.get("XDEF_MODEL") or None
 
 
+def chosen_model(model: str | os.PathLike[str] | Model | None) -> Model:
+    """``model``, or else the user's default, or else the starter."""
+    return load_model((default_model() or "starter") if model is None else model)
+
+
 def _file(folder: Path, name: str) -> Path:
     path = folder / name
     if path.resolve().parent != folder.resolve():
@@ -69,8 +74,8 @@ def _file(folder: Path, name: str) -> Path:
     return path
 
 
-def _read(folder: Path) -> Model:
-    path = _file(folder, "config.json")
+def _read_config(path: Path) -> tuple[ModelConfig, dict[str, str]]:
+    """The config, and the checksum of each part."""
     if path.stat().st_size > _LARGEST_CONFIG:
         raise InputError("config.json is far too large to be a model's.")
     try:
@@ -82,7 +87,11 @@ def _read(folder: Path) -> Model:
     if (version := table.pop("format_version")) != FORMAT_VERSION:
         raise InputError(f"its format version is {version!r}, not {FORMAT_VERSION}. Upgrade xdef.")
     checksums = parse(dict[str, str], table.pop("checksums", {}), "config.json: checksums")
-    config = parse(ModelConfig, table, "config.json")
+    return parse(ModelConfig, table, "config.json"), checksums
+
+
+def _read(folder: Path) -> Model:
+    config, checksums = _read_config(_file(folder, "config.json"))
     with torch.device("meta"):  # shapes only, so that no size in the config takes memory
         model = Model(config, folder.resolve().name)
     for part, module in model._parts().items():
@@ -91,17 +100,15 @@ def _read(folder: Path) -> Model:
             tensors = safetensors.torch.load(_file(folder, name).read_bytes())
         except safetensors.SafetensorError as error:
             raise InputError(f"{name} is damaged ({one_line(error)}).") from error
-        found, expected = (
-            {k: v.shape for k, v in each.items()} for each in (tensors, module.state_dict())
-        )
+        found = {key: value.shape for key, value in tensors.items()}
+        expected = {key: value.shape for key, value in module.state_dict().items()}
         if found != expected:
-            differing = sorted(k for k in {*found, *expected} if found.get(k) != expected.get(k))
-            raise InputError(f"{name} does not match config.json at {listing(differing, 3)}.")
+            wrong = sorted(k for k in {*found, *expected} if found.get(k) != expected.get(k))
+            raise InputError(f"{name} does not match config.json at {listing(wrong, 3)}.")
         if digest(tensors) != checksums.get(part):
             raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
-        module.load_state_dict(
-            {key: value.float().clone() for key, value in tensors.items()}, assign=True
-        )
+        own = {key: value.float().clone() for key, value in tensors.items()}
+        module.load_state_dict(own, assign=True)
     return model._freeze()
 
 

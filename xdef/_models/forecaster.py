@@ -4,28 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from xdef._models.config import ModelConfig
-from xdef._models.sampler import spatial_moments
+from xdef._models.spatial import differences, spatial_moments
 from xdef._models.unet import UNet
-
-
-def neighbours(field: Tensor, dim: int, wraps: bool) -> tuple[Tensor, Tensor]:
-    """The values before and after each point along ``dim``. An edge that does not wrap repeats."""
-    size = field.shape[dim]
-    first, last = field.narrow(dim, 0, 1), field.narrow(dim, size - 1, 1)
-    padded = torch.cat([last, field, first] if wraps else [first, field, last], dim)
-    return padded.narrow(dim, 0, size), padded.narrow(dim, 2, size)
-
-
-def differences(state: Tensor, periodic: bool) -> Tensor:
-    """Each field's eastward and northward difference and its Laplacian, on the grid as it is.
-
-    Weather varies mostly at large scales, so a network is slow to learn these for itself.
-    """
-    west, east = neighbours(state, -1, periodic)
-    south, north = neighbours(state, -2, False)
-    return torch.cat(
-        [east - west, north - south, (east + west).add_(north + south).sub_(state, alpha=4)], 1
-    )
 
 
 class NeuralForecaster(nn.Module):
@@ -60,9 +40,8 @@ class NeuralForecaster(nn.Module):
         ]
         if self.by_instance:
             mean, scale = spatial_moments(state)
-            return (
-                self.network(torch.cat([(state - mean) / scale, *given], 1)).float() * scale + mean
-            )
+            inputs = torch.cat([(state - mean) / scale, *given], 1)
+            return self.network(inputs).float() * scale + mean
         if self.sees_mean_field and means is not None:
             tendency = ((means[:, 1] - means[:, 0]) / self.increment).expand_as(state)
             given += [(state - means[:, 0]) / (3 * self.increment), tendency]

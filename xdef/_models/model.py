@@ -1,7 +1,6 @@
 """A trained model: its networks, its statistics and their description."""
 
 import copy
-import hashlib
 import html
 import os
 from pathlib import Path
@@ -10,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from xdef._core.digest import digest_bytes
+from xdef._core.errors import listing
 from xdef._models.config import ModelConfig
 from xdef._models.denoiser import Denoiser
 from xdef._models.forecaster import NeuralForecaster
@@ -106,6 +107,7 @@ class Model:
 
     def _facts(self) -> dict[str, str]:
         config, calibration = self._config, self._config.calibration
+        auxiliary = config.training.auxiliary
 
         def size(module: nn.Module) -> str:
             return f"U-Net of {sum(p.numel() for p in module.parameters()):,} parameters"
@@ -117,8 +119,8 @@ class Model:
             "forecaster": size(self._forecaster) if self._forecaster else "none: pass forecaster=",
             "denoiser": size(self._denoiser),
             "forcings left out": ", ".join(config.missing_forcings),
-            "data": ", ".join(config.training.data),
-            "auxiliary data": ", ".join(config.training.auxiliary),
+            "data": listing(config.training.data, 4),
+            "auxiliary data": listing(auxiliary, 4) if auxiliary else "",
             "trained on": ", ".join(" to ".join(period) for period in config.training.periods),
             "calibrated on": " to ".join(calibration.period) if calibration else "nothing",
             "calibrated for": calibration.forecaster if calibration else "",
@@ -139,9 +141,6 @@ class Model:
         return f"<b>xdef.Model</b> <code>{html.escape(self.name)}</code><table>{rows}</table>"
 
 
-def digest(*tensors: dict[str, Tensor]) -> str:
-    hasher = hashlib.sha256()
-    for each in tensors:
-        for name in sorted(each):
-            hasher.update(each[name].detach().cpu().float().contiguous().numpy().tobytes())
-    return hasher.hexdigest()[:16]
+def digest(*parts: dict[str, Tensor]) -> str:
+    tensors = (part[name] for part in parts for name in sorted(part))
+    return digest_bytes(each.detach().cpu().float().numpy().tobytes() for each in tensors)

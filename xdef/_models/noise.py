@@ -1,24 +1,13 @@
-"""Keyed random numbers, and noise with the covariance of a forecaster's errors."""
+"""Noise with the covariance of a forecaster's errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from xdef._core.grid import Grid
 
 _ZONAL_RANK, _REGIONAL_RANK = 32, 192
-
-
-def keyed_normal(keys: Sequence[Sequence[int]], shape: Sequence[int]) -> Tensor:
-    """Unit normal values over ``(key, *shape)``. Each row depends on its key alone."""
-    values = np.empty((len(keys), *shape), "float32")
-    for row, key in zip(values, keys, strict=True):
-        # Fixed-width words, or SeedSequence would take (1, 0) and (1,) for the same key.
-        words = np.array(key, "uint64").view("uint32")
-        np.random.default_rng(words).standard_normal(dtype="float32", out=row.reshape(-1))
-    return torch.from_numpy(values)
 
 
 class ErrorNoise(nn.Module):
@@ -61,27 +50,25 @@ class ErrorNoise(nn.Module):
         self.profile = errors.double().square().mean((0, 3)).sqrt()[..., None].float()
         errors = (errors / self.profile).nan_to_num(0, 0, 0)
         if self.periodic:
-            waves = torch.fft.rfft(errors, norm="ortho").flatten(1, 2).permute(2, 1, 0)
-            # Neighbouring wavenumbers are alike, and pooling them triples a short sample.
-            last = len(waves) - 1
-            modes = [
-                _leading(
-                    waves[m], waves[max(m - 1, 1) : min(m + 2, last + 1) if m else 0], _ZONAL_RANK
-                )
-                for m in range(last + 1)
-            ]
-            # A complex latent has variance 2, of which the real mean and Nyquist waves keep half.
-            halves = torch.tensor(
-                [1 if 2 * m % self.columns == 0 else 0.5**0.5 for m in range(last + 1)]
-            )
-            fitted = torch.view_as_real(torch.stack(modes) * halves[:, None, None])
+            modes = _zonal_modes(errors)
         else:
-            flat = errors.flatten(1).T
-            fitted = _leading(flat, flat[None][:0], _REGIONAL_RANK).T
-        self.modes = fitted.half().float().contiguous()  # as it is stored
+            modes = _leading(errors.flatten(1).T, (), _REGIONAL_RANK).T
+        self.modes = modes.half().float().contiguous()  # as it is stored
 
 
-def _leading(samples: Tensor, neighbours: Tensor, rank: int) -> Tensor:
+def _zonal_modes(errors: Tensor) -> Tensor:
+    waves = torch.fft.rfft(errors, norm="ortho").flatten(1, 2).permute(2, 1, 0)
+    modes = []
+    for number, wave in enumerate(waves):
+        # Neighbouring wavenumbers are alike, and pooling them triples a short sample.
+        neighbours = waves[max(number - 1, 1) : number + 2] if number else ()
+        # A complex latent has variance 2, of which the real mean and Nyquist waves keep half.
+        is_real = 2 * number % errors.shape[-1] == 0
+        modes.append(_leading(wave, neighbours, _ZONAL_RANK) * (1 if is_real else 0.5**0.5))
+    return torch.view_as_real(torch.stack(modes))
+
+
+def _leading(samples: Tensor, neighbours: Iterable[Tensor], rank: int) -> Tensor:
     """``rank`` modes of ``(variable, sample)``, scaled so that each variable keeps its variance."""
     left, values, _ = torch.linalg.svd(torch.cat([samples, *neighbours], 1), full_matrices=False)
     modes = (left * values)[:, :rank]

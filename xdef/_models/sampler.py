@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
+from xdef._models.spatial import spatial_moments
+
 Denoise = Callable[[Tensor, float], Tensor]
 
 ALPHA_BARS = np.cumprod(1 - np.linspace(1e-4, 0.02, 1000))
@@ -48,9 +50,3 @@ def dpm_solver(
             mean, deviation = spatial_moments(z)
             z = (z - mean) * (math.hypot(1, following) / deviation)
     return denoise(z, sigmas[-1])
-
-
-def spatial_moments(state: Tensor) -> tuple[Tensor, Tensor]:
-    """Algorithm 1's mean and deviation of each field. Its epsilon spares a constant field."""
-    mean = state.mean((-2, -1), keepdim=True)
-    return mean, (state - mean).square().mean((-2, -1), keepdim=True).add(1e-24).sqrt()

@@ -14,7 +14,7 @@ from xdef._core.files import writing
 from xdef._core.progress import progress_bar
 from xdef._data import checks, times
 from xdef._data.forcings import phases
-from xdef._training.plan import Selection
+from xdef._training.selection import Selection
 
 BLOCK_BYTES = 2**25  # of the source, read at once
 
@@ -56,10 +56,8 @@ class Series:
 def cached(selection: Selection, folder: Path, name: str, progress: bool | None) -> Series:
     """The selected states, from ``folder`` if they are there. A stopped copy is resumed."""
     layout, index = selection.layout, selection.times
-    path, shape = (
-        folder / f"{selection.fingerprint}.states",
-        (len(layout.channels), *layout.grid.shape),
-    )
+    path = folder / f"{selection.fingerprint}.states"
+    shape = (len(layout.channels), *layout.grid.shape)
     flags, record = path.with_suffix(".finite"), 4 * math.prod(shape)
     block = max(1, BLOCK_BYTES // (4 * len(layout.channels) * math.prod(layout.source.grid.shape)))
     with writing(folder):
@@ -69,9 +67,8 @@ def cached(selection: Selection, folder: Path, name: str, progress: bool | None)
             if done < len(index):
                 states_file.truncate(done * record)
                 flags_file.truncate(done)
-            with progress_bar(
-                progress and done < len(index), len(index), f"{name} data", "state", done
-            ) as bar:
+            shown = progress and done < len(index)
+            with progress_bar(shown, len(index), f"{name} data", "state", done) as bar:
                 for first in range(done, len(index), block):
                     states = selection.read(index[first : first + block])
                     checks.require_plausible(states, layout, f"the {name} data")

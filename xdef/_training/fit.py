@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from xdef._core.digest import differing
 from xdef._core.errors import ExistsError, InputError
 from xdef._core.files import replacing
 from xdef._models import folder
@@ -109,8 +110,7 @@ def _workspace(target: Path | None, plan: Plan, overwrite: bool) -> Path:
     work, request = target / folder.WORK, plan.request()
     record = work / "request.json"
     if record.exists():
-        stored = json.loads(record.read_bytes())
-        if not (changed := [key for key in request if request[key] != stored.get(key)]):
+        if not (changed := differing(request, json.loads(record.read_bytes()))):
             return work
         if any(work.glob("*.pt")) and not overwrite:
             raise ExistsError(

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from xdef._core.grid import Grid
 from xdef._models.denoiser import Denoiser
 from xdef._models.forecaster import NeuralForecaster
-from xdef._models.sampler import ALPHA_BARS, SIGMAS, spatial_moments
+from xdef._models.sampler import ALPHA_BARS, SIGMAS
+from xdef._models.spatial import spatial_moments
 from xdef._training.windows import Batch
 
 DROP_CONDITION = 0.1
@@ -38,9 +39,8 @@ class ForecastLoss(Loss):
         for lead in range(1, batch.states.shape[1]):
             means = batch.means[:, lead - 1 : lead + 1]
             state = self.network(state, batch.forcings[:, lead - 1], means, batch.auxiliary)
-            losses.append(
-                (((state - batch.states[:, lead]) / scale).square() * self.area).mean() / lead
-            )
+            error = (state - batch.states[:, lead]) / scale
+            losses.append((error.square() * self.area).mean() / lead)
         return torch.stack(losses).mean()
 
 
@@ -61,9 +61,8 @@ class DiffusionLoss(Loss):
         denoiser, state, mean = self.network, batch.states[:, 0], batch.means[:, 0]
 
         def each(draw: Callable[[np.random.Generator], Any]) -> Tensor:
-            return torch.from_numpy(np.array([draw(rng) for rng in generators], "float32")).to(
-                state.device
-            )
+            values = np.array([draw(rng) for rng in generators], "float32")
+            return torch.from_numpy(values).to(state.device)
 
         given = None
         if denoiser.conditional:
@@ -72,18 +71,12 @@ class DiffusionLoss(Loss):
                 # The unconditional branch sees only real states, which makes it a corrector.
                 advanced = (given & (each(lambda rng: rng.random()) < 0.5)).view(-1, 1, 1, 1)
                 with torch.no_grad():
-                    forecast = self.advance(
-                        state, batch.forcings[:, 0], batch.means, batch.auxiliary
-                    )
-                state, mean = (
-                    forecast.where(advanced, state),
-                    batch.means[:, 1].where(advanced, mean),
-                )
+                    ahead = self.advance(state, batch.forcings[:, 0], batch.means, batch.auxiliary)
+                state, mean = ahead.where(advanced, state), batch.means[:, 1].where(advanced, mean)
         centre, scale = spatial_moments(state) if denoiser.by_instance else (mean, denoiser.scale)
         clean = (state - centre) / scale
-        sigma = each(lambda rng: rng.choice(SIGMAS, p=ALPHA_BARS / ALPHA_BARS.sum())).view(
-            -1, 1, 1, 1
-        )
+        chances = ALPHA_BARS / ALPHA_BARS.sum()
+        sigma = each(lambda rng: rng.choice(SIGMAS, p=chances)).view(-1, 1, 1, 1)
         noisy = clean + sigma * each(lambda rng: rng.standard_normal(clean.shape[1:], "float32"))
         error = denoiser(noisy, sigma, clean, given) - clean
         return (error.square() * (1 + sigma**-2) * self.area).mean()

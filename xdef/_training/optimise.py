@@ -2,7 +2,6 @@
 
 import time
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +16,11 @@ from xdef._training.losses import Loss
 from xdef._training.muon import Muon
 from xdef._training.processes import Team
 from xdef._training.settings import NetworkSettings
+from xdef._training.stages import Stage
 from xdef._training.windows import Batch, Windows
 
 CHECKPOINT_SECONDS = 20.0
 _ADAM_BESIDE_MUON = 0.12  # the ratio of their learning rates
-
-
-@dataclass(frozen=True)
-class Stage:
-    name: str
-    steps: int
-    batch_size: int
-    length: int  # of its windows, in steps
-    rates: tuple[float, float]  # the first and last, as shares of the learning rate
 
 
 def optimise(
@@ -65,17 +56,14 @@ def optimise(
     own = np.arange(size)[team.rank :: team.size]
     half = team.device.type == "cuda" and torch.cuda.is_bf16_supported()
 
-    saved_at = time.monotonic()
-    with progress_bar(
-        progress if team.leads else False, stage.steps, stage.name, "step", done
-    ) as bar:
+    saved_at, shown = time.monotonic(), progress if team.leads else False
+    with progress_bar(shown, stage.steps, stage.name, "step", done) as bar:
         for step in range(done, stage.steps):
             key = (seed, zlib.crc32(stage.name.encode()), step)
             generators = [np.random.default_rng((*key, place + 1)) for place in own]
             sources = windows.sources(np.random.default_rng(key), size)[own]
-            batch = Batch(
-                *(part.to(team.device) for part in windows.draw(generators, sources, stage.length))
-            )
+            drawn = windows.draw(generators, sources, stage.length)
+            batch = Batch(*(part.to(team.device) for part in drawn))
             with torch.autocast(team.device.type, torch.bfloat16, enabled=half):
                 value = parallel(batch, generators)
             loss.zero_grad()
@@ -85,19 +73,13 @@ def optimise(
                     f"The {stage.name} diverged at step {step}. Lower its learning_rate."
                 )
 
-            rate = np.interp(step, [0.2 * stage.steps, stage.steps], stage.rates)
             for optimiser in optimisers:
                 for group in optimiser.param_groups:
-                    group["lr"] = (
-                        optimiser.defaults["lr"]
-                        * float(rate)
-                        * min(1, (step + 1) / (0.02 * stage.steps))
-                    )
+                    group["lr"] = optimiser.defaults["lr"] * stage.rate(step)
                 optimiser.step()
+            newest = min(1, 20 / (step + 1))  # averages over the last twentieth or so
             for mean, weight in zip(average, weights, strict=True):
-                mean.lerp_(
-                    weight.detach(), min(1, 20 / (step + 1))
-                )  # over the last twentieth or so
+                mean.lerp_(weight.detach(), newest)
             bar.set_postfix_str(f"loss {value.item():.3f}", refresh=False)
             bar.update()
             due = time.monotonic() - saved_at > CHECKPOINT_SECONDS or step + 1 == stage.steps

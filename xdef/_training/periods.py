@@ -59,11 +59,8 @@ def split(
         if 2 * len(later) >= count:
             held_out = later[:count]
         else:
-            count = min(count, len(training) // 3)
-            training, held_out = (
-                training[: len(training) - count],
-                training[len(training) - count :],
-            )
+            end = len(training) - min(count, len(training) // 3)
+            training, held_out = training[:end], training[end:]
     if len(shared := training.intersection(held_out)):
         raise InputError(
             f"train and calibrate share {times.extent(shared)}. Calibration needs days that the "

@@ -1,6 +1,7 @@
 """Carries out a plan of training, stage by stage."""
 
 import copy
+import statistics
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,18 +9,22 @@ from pathlib import Path
 import pandas as pd
 import torch
 
+from xdef._core.errors import warn
 from xdef._data import times
-from xdef._ensemble.request import OWN_FORECASTER
+from xdef._ensemble.forecaster import label_of
 from xdef._ensemble.starts import Inputs
 from xdef._models.config import Calibration
 from xdef._models.model import Model
 from xdef._training.cache import cached
 from xdef._training.calibration import calibrate
-from xdef._training.networks import stages, untrained, windows_of
 from xdef._training.optimise import optimise
 from xdef._training.plan import Plan
 from xdef._training.processes import Team
+from xdef._training.stages import stages, windows_of
 from xdef._training.trials import Trials
+from xdef._training.untrained import untrained
+
+_UNSTABLE = 5.0  # times the error of persistence
 
 
 def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) -> Model:
@@ -63,7 +68,8 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
     if team.leads:
         validation = trials.against_persistence()
         say(_table("RMSE over persistence's, on the calibration days", validation))
-        label = plan.forecaster._label if plan.forecaster else OWN_FORECASTER
+        _warn_if_unstable(validation)
+        label = label_of(plan.forecaster)
         calibration = calibrate(trials, plan.settings.calibration, label, work, progress)
         say(_table("Spread/skill by lead, on the calibration days", _by_lead(calibration)))
         model._config = replace(
@@ -72,6 +78,16 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
             calibration=replace(calibration, period=plan.calibration.period),
         )
     return model._on(torch.device("cpu"))
+
+
+def _warn_if_unstable(validation: dict[str, dict[str, float]]) -> None:
+    lead, ratios = list(validation.items())[-1]
+    # The median, since persistence is all but perfect for a field like soil moisture.
+    if (ratio := statistics.median(ratios.values())) > _UNSTABLE:
+        warn(
+            f"The forecaster's error at {lead} is {ratio:.3g} times that of persistence. It seems "
+            "to be unstable, and no perturber can make a calibrated ensemble of it."
+        )
 
 
 def _by_lead(calibration: Calibration) -> dict[str, dict[str, float]]:

@@ -105,21 +105,15 @@ class Settings:
 
 def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: Any) -> Settings:
     """``given`` values that are None leave the config's."""
-    table = (
-        dict(config or {})
-        if config is None or isinstance(config, Mapping)
-        else read_toml(Path(config))
-    )
+    table = read_toml(Path(config)) if isinstance(config, str | os.PathLike) else dict(config or {})
     if "from" in table:  # as the flag is spelled
         table["start_from"] = table.pop("from")
     table |= {key: value for key, value in given.items() if value is not None}
     for key in ("data", "variables", "auxiliary"):
         if isinstance(table.get(key), str):
             table[key] = [table[key]]
-    name, names = (
-        table.setdefault("preset", "small"),
-        sorted(p.stem for p in PRESETS.glob("*.toml")),
-    )
+    name = table.setdefault("preset", "small")
+    names = sorted(path.stem for path in PRESETS.glob("*.toml"))
     if name not in names:
         raise unknown("preset", name, names)
     merged = read_toml(PRESETS / f"{name}.toml")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from xdef._models.denoiser import harmonic_basis
-from xdef._models.forecaster import differences
 from xdef._models.model import Model
+from xdef._models.spatial import differences
 from xdef._training.cache import Series
 
 _MOST_SAMPLES = 4096
@@ -37,10 +37,8 @@ def mean_field(series: Series, harmonics: tuple[str, ...]) -> tuple[Tensor, Tens
     positions = _sample(series.whole)
     basis = torch.from_numpy(harmonic_basis(series.phase[:, positions], harmonics)).double()
     origin = torch.from_numpy(series.read(positions[0])[0]).double()  # keeps the sums small
-    moments, squares = (
-        origin.new_zeros(basis.shape[1], *origin.shape),
-        origin.new_zeros(len(origin)),
-    )
+    moments = origin.new_zeros(basis.shape[1], *origin.shape)
+    squares = origin.new_zeros(len(origin))
     for terms, position in zip(basis, positions, strict=True):
         state = torch.from_numpy(series.read(position)[0]) - origin
         moments += terms.view(-1, 1, 1, 1) * state
@@ -66,9 +64,7 @@ def fit_statistics(model: Model, series: Series, normalise: bool) -> None:
     model._statistics.ranges = torch.stack([low, high])
     model._denoiser.climate, model._denoiser.scale = mean_field(series, config.harmonics)
     if normalise and (forecaster := model._forecaster) is not None:
-        forecaster.mean, forecaster.scale = (
-            mean.float().view(-1, 1, 1),
-            _deviation(square - mean**2),
-        )
+        forecaster.mean = mean.float().view(-1, 1, 1)
+        forecaster.scale = _deviation(square - mean**2)
         forecaster.increment = _deviation(increment)
         forecaster.difference_scale = _deviation(torch.cat(steepness))

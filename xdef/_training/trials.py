@@ -1,9 +1,9 @@
 """Trial forecasts on the calibration days, and their scores."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from xdef._core.errors import InputError
 from xdef._data import times
-from xdef._ensemble.loop import Ensemble, NetworkStepper, Start
-from xdef._ensemble.starts import LAGS, Inputs
-from xdef._models.devices import threads
+from xdef._ensemble.cores import Share
+from xdef._ensemble.loop import Ensemble
+from xdef._ensemble.starts import LAGS, Inputs, Start
+from xdef._ensemble.stepper import NetworkStepper
 from xdef._models.model import Model
 from xdef._models.perturbers.protocol import Perturber
 from xdef._training.cache import Series
@@ -24,13 +25,25 @@ HORIZON = 240 * times.HOUR
 _KEPT_BYTES = 2**26  # of initial states, which also keep their singular vectors
 
 
-class Scores(NamedTuple):
+@dataclass(frozen=True)
+class Scores:
     """Area means over the cases, each ``(lead, channel)``."""
 
     crps: np.ndarray  # fair
     variance: np.ndarray
     squared_error: np.ndarray  # of the mean of an endless ensemble
-    cases: np.ndarray
+    climate: np.ndarray  # each channel's variance about the mean field
+    weights: np.ndarray  # of each lead
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite([self.crps, self.variance, self.squared_error]).all())
+
+    @property
+    def log_ratio(self) -> np.ndarray:
+        """The log of spread/skill. A field with neither counts as calibrated."""
+        error = np.maximum(self.squared_error, 1e-2 * self.variance + 1e-60)
+        return 0.5 * np.log((self.variance + 1e-60) / error).clip(-5, 5)
 
 
 @dataclass(frozen=True)
@@ -57,11 +70,9 @@ class Trials:
         usable = self.usable(before)
         reach = self.truth.reach[usable]
         longest = max(1, min(HORIZON // self.truth.step, int(0.8 * reach.max()), steps // 2))
+        shorter = min(longest, max(1, HORIZON // (2 * self.truth.step)))
         chosen: list[Case] = []
-        for length, share in (
-            (longest, 0.25),
-            (min(longest, max(1, HORIZON // (2 * self.truth.step))), 0.75),
-        ):
+        for length, share in ((longest, 0.25), (shorter, 0.75)):
             fitting = usable[reach >= length]
             count = min(len(fitting), max(1, round(share * steps / length)))
             # Golden-ratio picks do not lock onto one time of day, as even ones may.
@@ -72,18 +83,13 @@ class Trials:
     def start(self, position: int, lagged: bool = False) -> Start:
         if (position, lagged) in self._starts:
             return self._starts[position, lagged]
-        if isinstance(self.inputs.stepper, NetworkStepper):
-            lags = [
-                lag
-                for lag in range(1, LAGS + 1)
-                if lagged and lag <= position and self.truth.reach[position - lag] >= lag
-            ]
-            earlier = {lag: self.truth.read(position - lag)[None] for lag in lags}
-            start = Start(
-                self.truth.times[position], self.truth.read(position)[None], None, earlier
-            )
+        truth = self.truth
+        if isinstance(self.inputs.stepper, NetworkStepper):  # the cache holds all that it takes
+            lags = [lag for lag in LAGS[:position] if lagged and truth.reach[position - lag] >= lag]
+            earlier = {lag: truth.read(position - lag)[None] for lag in lags}
+            start = Start(truth.times[position], truth.read(position)[None], None, earlier)
         else:
-            start = self.inputs.start(self.truth.times[position], lagged=lagged)
+            start = self.inputs.start(truth.times[position], lagged=lagged)
             start = replace(start, windows=start.windows[:1])
         if len(self._starts) * start.windows.nbytes < _KEPT_BYTES:
             self._starts[position, lagged] = start
@@ -92,35 +98,28 @@ class Trials:
     def run(
         self,
         perturber: Perturber | str,
-        cases: Iterable[Case],
+        cases: list[Case],
         members: int,
         measure: Callable[[Tensor, Tensor, Tensor], T],
         lagged: bool = False,
     ) -> list[list[T]]:
         """``measure(forecast, truth, initial)`` for each case and lead, as the model sees them."""
         ensemble = Ensemble(self.model, self.inputs.stepper, perturber, self.seed)
-        cores = torch.get_num_threads()
-        own = isinstance(self.inputs.stepper, NetworkStepper) and ensemble.device.type == "cpu"
-        workers = cores if own else 1
+        share = Share.of(ensemble.stepper, ensemble.device, len(cases))
 
         def one(case: Case) -> list[T]:
             position, steps = case
             truth = torch.from_numpy(self.truth.read(position, steps + 1)).to(ensemble.device)
             # Cases of two lengths may share a start, and should not share their noise.
             numbers = range(members * steps, members * (steps + 1))
-            with threads(cores // workers, cores):
-                states = enumerate(
-                    ensemble.trajectory(self.start(position, lagged), numbers, steps)
-                )
-                return [
-                    measure(ensemble.bridge.project(x), truth[lead], truth[0])
-                    for lead, x in states
-                    if lead
-                ]
+            with share.limit():
+                states = ensemble.trajectory(self.start(position, lagged), numbers, steps)
+                seen = enumerate(map(ensemble.bridge.project, states))
+                return [measure(state, truth[lead], truth[0]) for lead, state in seen if lead]
 
-        if workers == 1:
+        if share.workers == 1:
             return [one(case) for case in cases]
-        with ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(share.workers) as pool:
             return list(pool.map(one, cases))
 
     def area_mean(self, fields: Tensor) -> np.ndarray:
@@ -132,16 +131,11 @@ class Trials:
         def measure(forecast: Tensor, truth: Tensor, _: Tensor) -> np.ndarray:
             errors = forecast - truth
             bias, pairs = errors.mean(0), max(members * (members - 1), 1)
-            apart = sum(
-                (errors[shift:] - errors[:-shift]).abs().sum(0) for shift in range(1, members)
-            )
+            shifts = range(1, members)
+            apart = sum((errors[shift:] - errors[:-shift]).abs().sum(0) for shift in shifts)
             variance = (errors - bias).square().sum(0) / max(members - 1, 1)
-            fields = [
-                errors.abs().mean(0) - apart / pairs,
-                variance,
-                bias.square() - variance / members,
-            ]
-            return self.area_mean(torch.stack(fields))
+            crps = errors.abs().mean(0) - apart / pairs
+            return self.area_mean(torch.stack([crps, variance, bias.square() - variance / members]))
 
         results = self.run(perturber, cases, members, measure, lagged)
         totals = np.zeros((max(map(len, results)), 4, len(self.model.channels)))
@@ -149,14 +143,16 @@ class Trials:
             totals[: len(result), :3] += result
             totals[: len(result), 3] += 1
         crps, variance, squared_error, count = totals.transpose(1, 0, 2)
-        return Scores(crps / count, variance / count, squared_error / count, count)
+        climate = self.model._denoiser.scale.flatten().cpu().numpy() ** 2
+        # A lead counts by its trials, less within the first day, and less as errors grow few.
+        days = np.arange(1, len(count) + 1) * (self.truth.step / times.HOUR / 24)
+        weights = count[:, 0] * np.minimum(days, days**-0.5)
+        return Scores(crps / count, variance / count, squared_error / count, climate, weights)
 
     def one_step_errors(self, most: int) -> Tensor:
-        usable = self.usable()
-        positions = np.random.default_rng(0).permutation(usable)[:most]
-        errors = self.run(
-            "none", [(int(p), 1) for p in positions], 1, lambda x, truth, _: truth - x[0]
-        )
+        positions = np.random.default_rng(0).permutation(self.usable())[:most]
+        cases = [(int(position), 1) for position in positions]
+        errors = self.run("none", cases, 1, lambda forecast, truth, _: truth - forecast[0])
         return torch.stack([error[0] for error in errors])
 
     def against_persistence(self, most: int = 64) -> dict[str, dict[str, float]]:

@@ -77,10 +77,8 @@ class Windows:
         forcings[:, _YEAR] = np.array([np.sin(angle), np.cos(angle)])[:, None, None]
         moved = [states, forcings, means]
         known = [VARIABLES.get(channel.variable) for channel in self.config.channels]
-        symmetric = grid.is_global and np.allclose(
-            grid.latitude, np.negative(grid.latitude[::-1]), atol=0.01
-        )
-        if symmetric and all(known) and rng.random() < 0.5:
+        symmetric = np.allclose(grid.latitude, np.negative(grid.latitude[::-1]), atol=0.01)
+        if grid.is_global and symmetric and all(known) and rng.random() < 0.5:
             signs = np.array([each.mirror for each in known if each], "float32")[:, None, None]
             moved = [part[..., ::-1, :] for part in (states * signs, forcings, means * signs)]
         shift = rng.integers(grid.shape[1]) if grid.periodic else 0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdef._core.errors import InputError, listing, warn
+from xdef._core.errors import InputError, listing
 from xdef._data import axes, checks, fields, precipitation, times
 from xdef._data.layout import Layout
 from xdef._data.sources import open_dataset, reading
@@ -26,9 +26,9 @@ def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
     truth, layout = tidy(open_dataset(truth)), forecast_layout(forecast)
     index, valid = time_index(truth), forecast["valid_time"]
     wanted = times.as_index(valid.values.ravel())
-    by_label = {
-        label: position for position, label in enumerate(times.labels(_near(index, wanted)))
-    }
+    # Only those years, which spares labelling decades of hours.
+    near = index[np.isin(index.year, np.unique(wanted.year))]
+    by_label = {label: position for position, label in enumerate(times.labels(near))}
     found = np.array([by_label.get(label, -1) for label in times.labels(wanted)])
     if (found < 0).all():
         raise InputError(
@@ -37,7 +37,7 @@ def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
         )
     needed = np.unique(found[found >= 0])
     source, present = _truth_layout(forecast, layout, truth, role)
-    packed = source.pack(truth, _near(index, wanted)[needed])
+    packed = source.pack(truth, near[needed])
     if packed.sizes.get("member", 1) > 1:
         raise InputError(f"The {role} is an ensemble. Select one member of it first.")
     states = packed.isel(member=0, missing_dims="ignore").data
@@ -47,9 +47,8 @@ def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
     rows = np.searchsorted(needed, found.clip(min=needed[0]))
     columns = np.searchsorted(present, range(len(layout.channels))).clip(max=len(present) - 1)
     observed = np.outer(found >= 0, np.isin(range(len(layout.channels)), present))
-    states = (
-        states[rows][:, columns] * np.where(observed, 1, np.nan).astype("float32")[..., None, None]
-    )
+    blanks = np.where(observed, 1, np.nan).astype("float32")
+    states = states[rows][:, columns] * blanks[..., None, None]
     states = states.reshape(*valid.shape, *states.shape[1:])
     aligned = layout.unpack(states, layout.groups(), list(map(str, valid.dims)))
     coords = {
@@ -63,11 +62,6 @@ def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
         for name, array in aligned.items()
     }
     return xr.Dataset(ordered, coords)
-
-
-def _near(index: Any, wanted: Any) -> Any:
-    """Those of ``index`` in the years of ``wanted``, which spares labelling decades of hours."""
-    return index[np.isin(index.year, np.unique(wanted.year))]
 
 
 def _truth_layout(
@@ -89,9 +83,8 @@ def _truth_layout(
             f"The {role} lacks {listing(sorted(map(str, unseen)))}. It has "
             f"{listing(field.channel.name for field in held)}. Select the variables that both have."
         )
-    return Layout.match(
-        truth, [channels[p] for p in present], layout.grid, layout.step, role
-    ), present
+    shared = [channels[position] for position in present]
+    return Layout.match(truth, shared, layout.grid, layout.step, role), present
 
 
 def align_climatology(forecast: xr.Dataset, climatology: Any) -> xr.Dataset:
@@ -99,30 +92,13 @@ def align_climatology(forecast: xr.Dataset, climatology: Any) -> xr.Dataset:
     climatology = open_dataset(climatology)
     if "time" in climatology.dims:
         return align(forecast, climatology, "climatology")
-    valid = xr.DataArray(
-        times.as_index(forecast["valid_time"].values.ravel()).unique(), dims="time"
-    )
-    picks = {
-        dim: getattr(valid.dt, dim).variable
-        for dim in ("hour", "dayofyear", "month")
-        if dim in climatology.dims
-    }
+    wanted = times.as_index(forecast["valid_time"].values.ravel())
+    valid = xr.DataArray(wanted.unique(), dims="time")
+    cycles = [dim for dim in ("hour", "dayofyear", "month") if dim in climatology.dims]
     climatology = climatology.drop_vars(["time", "valid_time"], errors="ignore")
-    climatology = (
-        climatology.sel(picks, method="nearest")
-        if picks
-        else climatology.expand_dims(time=len(valid))
-    )
+    if cycles:
+        picks = {dim: getattr(valid.dt, dim).variable for dim in cycles}
+        climatology = climatology.sel(picks, method="nearest")
+    else:
+        climatology = climatology.expand_dims(time=len(valid))
     return align(forecast, climatology.assign_coords(time=valid.values), "climatology")
-
-
-def warn_of_training_days(forecast: xr.Dataset, scored: np.ndarray) -> None:
-    labels = np.array(times.labels(times.as_index(scored)))
-    for period in str(forecast.attrs.get("training_periods", "")).split():
-        first, _, last = period.partition("/")
-        if ((first <= labels) & (labels <= last)).any():
-            warn(
-                f"These are days that the model was trained on ({first} to {last}), "
-                "so it will look better than it is."
-            )
-            return

@@ -17,14 +17,12 @@ def _with_time_dims(forecast: xr.Dataset) -> xr.Dataset:
 
 
 def to_climpred(forecast: xr.Dataset) -> xr.Dataset:
-    forecast = _with_time_dims(forecast).drop_vars(
-        "valid_time", errors="ignore"
-    )  # climpred makes its own
+    # climpred makes its own valid_time.
+    forecast = _with_time_dims(forecast).drop_vars("valid_time", errors="ignore")
     minutes = forecast["lead"].values // np.timedelta64(1, "m")
     lead, units = (minutes, "minutes") if (minutes % 60).any() else (minutes // 60, "hours")
-    return forecast.assign_coords(
-        lead=("lead", lead, {"units": units, "standard_name": "forecast_period"})
-    )
+    attrs = {"units": units, "standard_name": "forecast_period"}
+    return forecast.assign_coords(lead=("lead", lead, attrs))
 
 
 def to_weatherbench(forecast: xr.Dataset) -> xr.Dataset:

@@ -61,9 +61,8 @@ def _mask(horizontal: Horizontal, region: Any) -> xr.DataArray:
         elif name in ("longitude", horizontal.longitude.name):
             west = float(horizontal.longitude.min()) if start is None else start
             width = (float(horizontal.longitude.max()) if stop is None else stop) - west
-            inside = inside & (
-                (horizontal.longitude - west) % 360 <= (width % 360 if width < 360 else 360)
-            )
+            width = width % 360 if width < 360 else 360
+            inside = inside & ((horizontal.longitude - west) % 360 <= width)
         else:
             raise unknown("axis of the region", name, ("latitude", "longitude"))
     return inside

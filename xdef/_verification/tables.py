@@ -42,26 +42,19 @@ def score_table(scores: xr.Dataset) -> str:
         for title, array in _by_channel(scores, {"lead", "metric"})
     ]
     low, high = int(scores["count"].min()), int(scores["count"].max())
-    return "\n\n".join(
-        [*tables, f"Initial times at each lead: {low}" + f" to {high}" * (high > low)]
-    )
+    counts = f"{low} to {high}" if high > low else low
+    return "\n\n".join([*tables, f"Initial times at each lead: {counts}"])
 
 
 def paper_table(sweep: xr.Dataset) -> str:
     """A row for each ensemble, and the paper's four scores at two leads side by side."""
+    sweep, rows = sweep.sel(metric=list(PAPER_METRICS)), list(sweep["ensemble"].values)
     tables = []
-    for title, array in _by_channel(
-        sweep.sel(metric=list(PAPER_METRICS)), {"ensemble", "lead", "metric"}
-    ):
+    for title, array in _by_channel(sweep, {"ensemble", "lead", "metric"}):
         for first in range(0, sweep.sizes["lead"], 2):
-            part = array.isel(lead=slice(first, first + 2)).transpose("ensemble", "lead", "metric")
-            columns = pd.MultiIndex.from_product(
-                [_hours(sweep)[first : first + 2], list(PAPER_METRICS.values())]
-            )
-            values = part.values.reshape(len(part), -1)
-            tables.append(
-                _text(
-                    "" if first else f"\n{title}", values, list(sweep["ensemble"].values), columns
-                )
-            )
+            pair = slice(first, first + 2)
+            values = array.isel(lead=pair).transpose("ensemble", "lead", "metric").values
+            columns = pd.MultiIndex.from_product([_hours(sweep)[pair], [*PAPER_METRICS.values()]])
+            heading = "" if first else f"\n{title}"
+            tables.append(_text(heading, values.reshape(len(rows), -1), rows, columns))
     return "\n".join(tables).strip("\n")

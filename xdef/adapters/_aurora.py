@@ -1,6 +1,7 @@
 """Microsoft's Aurora."""
 
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +16,11 @@ from xdef._data.times import Time
 from xdef._data.units import GRAVITY
 from xdef._data.variables import lookup
 from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.loop import Stepper
+from xdef._ensemble.stepper import Stepper
 from xdef.adapters._base import Adapter, device_of
 
 _STATIC = {"lsm": ("land_sea_mask", 1.0), "z": ("orography", GRAVITY), "slt": ("slt", 1.0)}
+_HISTORY = 2
 
 
 def from_aurora(model: Any, static: Any, *, name: str | None = None) -> Forecaster:
@@ -36,33 +38,22 @@ def from_aurora(model: Any, static: Any, *, name: str | None = None) -> Forecast
     if not isinstance(model, aurora.Aurora):
         raise InputError(f"from_aurora takes an aurora.Aurora, not {type(model).__name__}.")
     variables = [*model.surf_vars, *model.atmos_vars]
-    adapter = _AuroraForecaster(model.timestep, 2, variables, name or type(model).__name__)
-    adapter.model, adapter.static = model.eval(), open_dataset(static)
-    return adapter
+    stepper = functools.partial(_AuroraStepper, model.eval(), open_dataset(static))
+    return Adapter(stepper, model.timestep, _HISTORY, variables, name or type(model).__name__)
 
 
-class _AuroraForecaster(Adapter):
-    model: Any
-    static: xr.Dataset
-
-    def _stepper(self, ds: xr.Dataset, layout: Layout) -> Stepper:
-        static = self.static.isel(time=0, missing_dims="ignore")
-        names, factors = zip(*_STATIC.values(), strict=True)
-        channels = Layout.infer(static, self.step, names).channels
-        planes = (
-            Layout.match(static, channels, layout.grid, self.step, "static data")
-            .pack(static)
-            .values
-        )
-        return _AuroraStepper(
-            self, layout, torch.from_numpy(planes) * torch.tensor(factors)[:, None, None]
-        )
+def _static_planes(static: xr.Dataset, layout: Layout) -> Tensor:
+    static = static.isel(time=0, missing_dims="ignore")
+    names, factors = zip(*_STATIC.values(), strict=True)
+    channels = Layout.infer(static, layout.step, names).channels
+    planes = Layout.match(static, channels, layout.grid, layout.step, "static data").pack(static)
+    return torch.from_numpy(planes.values) * torch.tensor(factors)[:, None, None]
 
 
 class _AuroraStepper(Stepper):
-    def __init__(self, adapter: _AuroraForecaster, layout: Layout, static: Tensor) -> None:
-        super().__init__(layout.channels, layout.grid, adapter.step, adapter.history)
-        self.model, self.static = adapter.model, static
+    def __init__(self, model: Any, static: xr.Dataset, ds: xr.Dataset, layout: Layout) -> None:
+        super().__init__(layout.channels, layout.grid, layout.step, _HISTORY)
+        self.model, self.static = model, _static_planes(static, layout)
         self.levels = sorted({channel.level for channel in self.channels if channel.level})
         keys = [channel.key for channel in self.channels]
 
@@ -84,22 +75,17 @@ class _AuroraStepper(Stepper):
 
         north_first = window.flip(-2)
         moment = datetime.datetime(time.year, time.month, time.day, time.hour, time.minute)
+        metadata = aurora.Metadata(
+            lat=torch.tensor(self.grid.latitude[::-1]),
+            lon=torch.tensor(self.grid.longitude),
+            time=(moment,) * len(window),
+            atmos_levels=tuple(int(level) if level % 1 == 0 else level for level in self.levels),
+        )
         batch = aurora.Batch(
-            surf_vars={
-                name: north_first[:, :, position] for name, position in self.surface.items()
-            },
+            surf_vars={name: north_first[:, :, place] for name, place in self.surface.items()},
             static_vars=dict(zip(_STATIC, self.static.flip(-2), strict=True)),
-            atmos_vars={
-                name: north_first[:, :, positions] for name, positions in self.aloft.items()
-            },
-            metadata=aurora.Metadata(
-                lat=torch.tensor(self.grid.latitude[::-1]),
-                lon=torch.tensor(self.grid.longitude),
-                time=(moment,) * len(window),
-                atmos_levels=tuple(
-                    int(level) if level % 1 == 0 else level for level in self.levels
-                ),
-            ),
+            atmos_vars={name: north_first[:, :, place] for name, place in self.aloft.items()},
+            metadata=metadata,
         )
         output = self.model(batch.to(device_of(self.model))).to(window.device)
         state = window.new_empty(len(window), len(self.channels), *output.spatial_shape)

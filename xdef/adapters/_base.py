@@ -1,6 +1,7 @@
 """What the adapters share: a forecaster whose model takes tensors, and not Datasets."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -8,15 +9,31 @@ import xarray as xr
 
 from xdef._core.errors import InputError
 from xdef._data.axes import member_dimension
+from xdef._data.layout import Layout
 from xdef._data.tidy import tidy, time_index
 from xdef._ensemble.forecaster import Forecaster
+from xdef._ensemble.stepper import Stepper
 
 
 class Adapter(Forecaster):
-    """A subclass gives ``_stepper``. Rollouts use that directly, and calls go through it."""
+    """``stepper`` makes what a rollout calls, from the input and its layout.
 
-    def __init__(self, step: Any, history: int, variables: Iterable[str] | None, name: str) -> None:
+    A call with a Dataset goes through that too.
+    """
+
+    def __init__(
+        self,
+        stepper: Callable[[xr.Dataset, Layout], Stepper],
+        step: Any,
+        history: int,
+        variables: Iterable[str],
+        name: str,
+    ) -> None:
         super().__init__(self._on_dataset, step, history, variables=variables, name=name)
+        self._make_stepper = stepper
+
+    def _stepper(self, ds: xr.Dataset, layout: Layout) -> Stepper:
+        return self._make_stepper(ds, layout)
 
     def _on_dataset(self, ds: xr.Dataset) -> xr.Dataset:
         ds = tidy(ds)
@@ -29,18 +46,16 @@ class Adapter(Forecaster):
         window = torch.from_numpy(packed.values.reshape(-1, *packed.shape[-4:]))
         with torch.no_grad():
             state = self._stepper(ds, layout)(window, index[-1], range(len(window))).numpy()
-        member = member_dimension(ds)
-        coords = {"time": index[-1] + self.step} | (
-            {} if member is None else {member: ds[member].values}
-        )
-        return layout.unpack(
-            state if member else state[0], layout.groups(), [str(member)] if member else [], coords
-        )
+        member, coords = member_dimension(ds), {"time": index[-1] + self.step}
+        if member is None:
+            return layout.unpack(state[0], layout.groups(), [], coords)
+        members = {member: ds[member].values}
+        return layout.unpack(state, layout.groups(), [str(member)], {**coords, **members})
 
 
 def device_of(module: Any) -> torch.device:
     """Where a model's weights are. It is left there, and the states go to it."""
-    tensors = (
-        [*module.parameters(), *module.buffers()] if isinstance(module, torch.nn.Module) else []
-    )
-    return tensors[0].device if tensors else torch.device("cpu")
+    if isinstance(module, torch.nn.Module):
+        for tensor in itertools.chain(module.parameters(), module.buffers()):
+            return tensor.device
+    return torch.device("cpu")

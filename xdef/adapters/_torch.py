@@ -1,7 +1,9 @@
 """Any torch module or exported program."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +15,7 @@ from xdef._core.errors import InputError, listing, unknown
 from xdef._data.layout import Layout
 from xdef._data.times import Time
 from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.loop import Stepper
+from xdef._ensemble.stepper import Stepper
 from xdef.adapters._base import Adapter, device_of
 
 
@@ -63,60 +65,59 @@ def from_torch(
         raise unknown("latitude", latitude, ("ascending", "descending"))
     with contextlib.suppress(NotImplementedError):  # an exported program's mode is fixed
         module.eval()
-    adapter = _TorchForecaster(step, history, channels, name or type(module).__name__)
-    count = len(adapter.variables or ())
-    adapter.module, adapter.residual, adapter.flips = (
-        module,
-        residual,
-        [-2] * (latitude == "descending"),
-    )
-    adapter.mean, adapter.std = _per_channel("mean", mean, count), _per_channel("std", std, count)
-    if not (adapter.std > 0).all():
+    channels = [channels] if isinstance(channels, str) else list(channels)
+    means, stds = _per_channel("mean", mean, len(channels)), _per_channel("std", std, len(channels))
+    if not (stds > 0).all():
         raise InputError("std must be positive.")
-    return adapter
+    network = _Normalised(module, means, stds, residual, [-2] if latitude == "descending" else [])
+    stepper = functools.partial(_TorchStepper, network, len(channels), history)
+    return Adapter(stepper, step, history, channels, name or type(module).__name__)
 
 
 def _per_channel(name: str, values: Any, count: int) -> Tensor:
-    flat = torch.tensor(
-        np.array(values.tolist() if hasattr(values, "tolist") else values, "float32")
-    ).flatten()
+    plain = values.tolist() if hasattr(values, "tolist") else values
+    flat = torch.tensor(np.array(plain, "float32")).flatten()
     if len(flat) not in (1, count):
         raise InputError(f"{name} has {len(flat)} values, for {count} channels.")
     return flat[:, None, None]
 
 
-class _TorchForecaster(Adapter):
+@dataclass(frozen=True)
+class _Normalised:
+    """A module as a function of windows of physical states."""
+
     module: torch.nn.Module
     mean: Tensor
     std: Tensor
     residual: bool
     flips: list[int]
 
-    def _stepper(self, ds: xr.Dataset, layout: Layout) -> Stepper:
-        if len(layout.channels) != len(self.variables or ()):
-            found = listing(channel.name for channel in layout.channels)
-            raise InputError(f"Each of channels must name one field, but they pick {found}.")
-        return _TorchStepper(self, layout)
-
-
-class _TorchStepper(Stepper):
-    differentiable = True
-
-    def __init__(self, adapter: _TorchForecaster, layout: Layout) -> None:
-        super().__init__(layout.channels, layout.grid, adapter.step, adapter.history)
-        self.adapter = adapter
-
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
-        own, device = self.adapter, device_of(self.adapter.module)
-        mean, std = own.mean.to(device), own.std.to(device)
-        given = ((window.to(device) - mean) / std).flip(own.flips)
+    def __call__(self, window: Tensor) -> Tensor:
+        device = device_of(self.module)
+        mean, std = self.mean.to(device), self.std.to(device)
+        given = ((window.to(device) - mean) / std).flip(self.flips)
         latest = given[:, -1].clone()
-        output = own.module(given if self.history > 1 else given[:, 0])
+        output = self.module(given if window.shape[1] > 1 else given[:, 0])
         if not isinstance(output, Tensor) or output.shape != latest.shape:
             found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
             raise InputError(
                 f"it returned {found}, not a tensor of the shape {tuple(latest.shape)}."
             )
-        return ((latest + output if own.residual else output).flip(own.flips) * std + mean).to(
-            window
-        )
+        state = latest + output if self.residual else output
+        return (state.flip(self.flips) * std + mean).to(window)
+
+
+class _TorchStepper(Stepper):
+    differentiable = True
+
+    def __init__(
+        self, network: _Normalised, channels: int, history: int, ds: xr.Dataset, layout: Layout
+    ) -> None:
+        if len(layout.channels) != channels:
+            found = listing(channel.name for channel in layout.channels)
+            raise InputError(f"Each of channels must name one field, but they pick {found}.")
+        super().__init__(layout.channels, layout.grid, layout.step, history)
+        self.network = network
+
+    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
+        return self.network(window)

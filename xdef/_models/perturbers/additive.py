@@ -1,54 +1,12 @@
-"""Perturbers that add calibrated noise before each step, and what they share."""
-
-from collections.abc import Sequence
-from typing import ClassVar
+"""The baselines that add calibrated noise before each step."""
 
 import torch
 from torch import Tensor
 
 from xdef._models.config import Tuning
-from xdef._models.model import Model
 from xdef._models.perturbers.protocol import PerturberContext
-
-
-class Tuned:
-    """A perturber with calibrated settings. Calibration sizes it, and searches its ``knobs``."""
-
-    knobs: ClassVar[tuple[str, ...]] = ("correlation",)
-    start: ClassVar[Tuning] = Tuning(initial=1.3)
-
-    def __init__(self, model: Model, tuning: Tuning) -> None:
-        self.model, self.tuning, self.noise = model, tuning, model._statistics.noise
-        factors = self.noise.profile.new_tensor(tuning.channels or (1.0,))
-        self.error = self.noise.profile * factors[:, None, None]
-
-    def size(self, context: PerturberContext) -> Tensor:
-        """The noise's deviation in physical units, by channel and latitude."""
-        amplitude = self.tuning.amplitude if context.step else self.tuning.initial
-        return self.error * (amplitude * strength(context))
-
-    def correlated(self, context: PerturberContext, shape: Sequence[int] | None = None) -> Tensor:
-        """Unit noise that remembers the last step's."""
-        latent, memory = context.noise(shape), self.tuning.correlation
-        if context.walk in context.memory:
-            latent = latent.mul_((1 - memory**2) ** 0.5).add_(
-                context.memory[context.walk], alpha=memory
-            )
-        context.memory[context.walk] = latent
-        return latent
-
-    def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        raise NotImplementedError
-
-
-def strength(context: PerturberContext) -> float:
-    """1 at the calibrated guidance of 0.5, and 0 at guidance 1."""
-    return 2 * (1 - context.guidance)
-
-
-def unit_size(fields: Tensor) -> Tensor:
-    """``fields`` with a mean square of 1 in each member."""
-    return fields / fields.square().mean((-3, -2, -1), keepdim=True).sqrt().clamp(min=1e-12)
+from xdef._models.perturbers.tuned import Tuned
+from xdef._models.spatial import unit_size
 
 
 class Gaussian(Tuned):
@@ -78,23 +36,23 @@ class Bred(Tuned):
     CYCLES = 2
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        profile, share = self.noise.profile.clamp(min=1e-30), self.tuning.correlation
-        fresh = self.noise(context.noise(self.noise.latent_shape))
-        if context.step == 0:
-            grown = self.noise(context.noise(self.noise.latent_shape, stream=1))
-            unperturbed = context.advance(state)
-            for _ in range(self.CYCLES):
-                grown = unit_size(
-                    (context.advance(state + grown * profile) - unperturbed) / profile
-                )
-        else:
-            if context.walk == 0:
-                context.memory["grown"] = unit_size(
-                    (state - context.memory["unperturbed"]) / profile
-                )
-            grown = context.memory["grown"]
+        memory, share = context.memory, self.tuning.correlation
         if context.walk == 0:
-            context.memory["unperturbed"] = context.advance(state) if context.step else unperturbed
-        return torch.addcmul(
-            state, share * grown + (1 - share**2) ** 0.5 * fresh, self.size(context)
-        )
+            unperturbed = context.advance(state)
+            if context.step == 0:
+                memory["grown"] = self._bred(state, unperturbed, context)
+            else:
+                memory["grown"] = unit_size((state - memory["unperturbed"]) / self.unit)
+            memory["unperturbed"] = unperturbed
+        elif context.step == 0:
+            memory["grown"] = self._bred(state, context.advance(state), context)
+        fresh = self.noise(context.noise(self.noise.latent_shape))
+        fields = share * memory["grown"] + (1 - share**2) ** 0.5 * fresh
+        return torch.addcmul(state, fields, self.size(context))
+
+    def _bred(self, state: Tensor, unperturbed: Tensor, context: PerturberContext) -> Tensor:
+        grown = self.noise(context.noise(self.noise.latent_shape, stream=1))
+        for _ in range(self.CYCLES):
+            advanced = context.advance(state + grown * self.unit)
+            grown = unit_size((advanced - unperturbed) / self.unit)
+        return grown

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from xdef._models.config import Tuning
-from xdef._models.forecaster import neighbours
 from xdef._models.model import Model
-from xdef._models.perturbers.additive import Tuned, strength
 from xdef._models.perturbers.protocol import PerturberContext
+from xdef._models.perturbers.tuned import Tuned, strength
 from xdef._models.sampler import dpm_solver, guided, noise_levels
+from xdef._models.spatial import smoothing
 
 
 class Diffusion(Tuned):
@@ -49,12 +49,6 @@ class Diffusion(Tuned):
         power = (denoised - self.rows @ denoised @ self.columns).square_().add_(1e-12)
         local = self.rows @ power.div_(power.mean(-1, keepdim=True)) @ self.columns
         return local.clamp_(max=self.MOST_ACTIVE)
-
-
-def smoothing(size: int, wraps: bool) -> Tensor:
-    """The symmetric matrix of a 1-2-1 filter."""
-    identity = torch.eye(size)
-    return (torch.add(*neighbours(identity, 0, wraps)) + 2 * identity) / 4
 
 
 class Paper:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from xdef._core.errors import InputError
 from xdef._models.config import Tuning
-from xdef._models.noise import keyed_normal
-from xdef._models.perturbers.additive import Tuned, unit_size
+from xdef._models.keyed import keyed_normal
 from xdef._models.perturbers.protocol import PerturberContext
+from xdef._models.perturbers.tuned import Tuned
+from xdef._models.spatial import unit_size
 
 
 class Subspace(Tuned):
@@ -34,7 +35,7 @@ class Lagged(Subspace):
     """Scaled lagged forecasts: how those from earlier times miss the initial state."""
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
-        return (context._lagged() - state) / self.noise.profile.clamp(min=1e-30)
+        return (context._lagged() - state) / self.unit
 
 
 class Singular(Subspace):
@@ -43,15 +44,14 @@ class Singular(Subspace):
     VECTORS, STEPS, ITERATIONS = 8, 4, 3
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
-        profile = self.noise.profile.clamp(min=1e-30)
-        area = profile.new_tensor(self.model._config.grid.weights).sqrt()[:, None]
+        area = self.unit.new_tensor(self.model._config.grid.weights).sqrt()[:, None]
 
         def propagate(vectors: Tensor) -> Tensor:
             """In coordinates where the plain norm is the area-weighted one in units of error."""
-            moved = state + vectors * profile / area
+            moved = state + vectors * self.unit / area
             for ahead in range(self.STEPS):
                 moved = context.advance(moved, ahead)
-            return moved * area / profile
+            return moved * area / self.unit
 
         start = keyed_normal([(index,) for index in range(self.VECTORS)], state.shape[1:])
         return leading_singular_vectors(propagate, start.to(state.device), self.ITERATIONS) / area

@@ -1,0 +1,25 @@
+"""``xdef copy``."""
+
+from pathlib import Path
+from typing import Any
+
+from xdef._commands.arguments import SOURCE_HELP, add_quiet_flag, command
+
+
+def register(commands: Any) -> None:
+    parser = command(commands, copy)
+    add = parser.add_argument
+    add("source", nargs="+", metavar="SOURCE", help=SOURCE_HELP)
+    add("--out", required=True, type=Path, metavar="DATA.zarr")
+    add("--period", default=None, metavar="START/END")
+    add("--variables", nargs="+", default=None, metavar="NAME")
+    add("--overwrite", action="store_true", default=False, help="replace a copy at --out")
+    add_quiet_flag(parser)
+
+
+def copy(source: list[str], out: Path, **options: Any) -> None:
+    """Copy a period and variables to a local zarr store. The same command resumes it."""
+    from xdef._data import copy as copying
+
+    copying.copy(source, out.expanduser(), **options)
+    print(f"{out}: complete")

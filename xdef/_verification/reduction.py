@@ -1,0 +1,49 @@
+"""What every metric does with its arguments: check them, go by variable, and average."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from xdef._core.errors import InputError, listing
+
+Array = TypeVar("Array", xr.Dataset, xr.DataArray)
+Dims = str | Iterable[Hashable] | None
+Weights = xr.DataArray | None
+
+
+def prepared(
+    observations: Array, forecasts: Array, member_dim: str, dim: Dims
+) -> tuple[Array, Array, list[Hashable]]:
+    if member_dim not in forecasts.dims:
+        raise InputError(
+            f"The forecasts have no dimension {member_dim!r}, only {listing(forecasts.dims)}."
+        )
+    both = dict.fromkeys([*forecasts.dims, *observations.dims])
+    present = [name for name in both if name != member_dim]
+    dims: list[Hashable] = present if dim is None else [dim] if isinstance(dim, str) else list(dim)
+    if absent := [name for name in dims if name not in present]:
+        raise InputError(f"dim names {listing(absent)}, and the choices are {listing(present)}.")
+    try:
+        observations, forecasts = xr.align(observations, forecasts, join="exact", copy=False)
+    except ValueError as error:
+        raise InputError(
+            "The observations and forecasts have different coordinates: use fc.defens.align(truth)."
+        ) from error
+    return observations, forecasts.chunk({member_dim: -1}) if forecasts.chunks else forecasts, dims
+
+
+def by_variable(function: Any, observations: Array, forecasts: Array) -> Array:
+    """``function`` of each variable that both have. Given a Dataset, xskillscore would spread
+    surface variables over the levels."""
+    if not isinstance(forecasts, xr.Dataset):
+        return function(observations, forecasts)
+    shared = [name for name in forecasts if name in observations]
+    return xr.Dataset({name: function(observations[name], forecasts[name]) for name in shared})
+
+
+def weighted_mean(field: Array, dims: list[Hashable], weights: Weights) -> Array:
+    if isinstance(field, xr.Dataset):
+        return field.map(weighted_mean, args=(dims, weights), keep_attrs=False)
+    own = [each for each in dims if each in field.dims]
+    return field.mean(own) if weights is None else field.weighted(weights).mean(own)
