@@ -63,6 +63,13 @@ def test_perturbed_states_and_regions_are_drawn(sim):
     assert perturbed.defens.plot.summary("u500").axes[0].get_xlim() == (-2.8125, 59.0625)
 
 
+def test_leads_in_any_spelling(fc):
+    for leads in (fc["lead"][::2], np.array([6, 18]), ["6h", np.timedelta64(18, "h")]):
+        titles = [axes.get_title() for axes in fc.defens.plot.snapshots("sp", lead=leads).axes[:2]]
+        assert titles == ["Valid 2002-10-01 06:00 UTC (+6 h)", "Valid 2002-10-01 18:00 UTC (+18 h)"]
+    assert "(+12 h)" in fc.defens.plot.summary("sp", lead=fc["lead"][1]).get_suptitle()
+
+
 def test_mistakes(fc):
     with refuses("Choose a level of temperature: the forecast has t500, t850"):
         fc.defens.plot.summary("temperature")

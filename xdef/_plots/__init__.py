@@ -69,9 +69,8 @@ class Plots:
         init: Any = None,
     ) -> Figure:
         """Postage stamps of the first ``members``."""
-        return maps.stamps(
-            self._one(variable, level, init).at(lead), whole_number("members", members)
-        )
+        subject = self._one(variable, level, init).at(lead)
+        return maps.stamps(subject, whole_number("members", members))
 
     def spaghetti(
         self,
@@ -165,9 +164,9 @@ class Plots:
         level: float | None = None,
         lead: Any = None,
     ) -> Figure:
-        """The truth's rank among the members, at one lead or by default all."""
+        """The truth's rank among the members, at one lead, several or by default all."""
         subject = Subject.of(self._forecast, variable, level)
-        return curves.rank_histogram(subject if lead is None else subject.at([lead]), truth)
+        return curves.rank_histogram(subject if lead is None else subject.over(lead), truth)
 
 
 KINDS = tuple(name for name in vars(Plots) if not name.startswith("_"))

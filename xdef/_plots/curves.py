@@ -7,20 +7,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from xdef._core.errors import InputError
-from xdef._plots.canvas import MEAN, MEMBER, OTHER, TRUTH, place
+from xdef._plots.canvas import place
+from xdef._plots.colours import MEAN, MEMBER, OTHER, TRUTH
 from xdef._plots.subject import Subject
 from xdef._verification import metrics
 from xdef._verification.score import score
+
+_TICK_HOURS = (1, 3, 6, 12, 24, 48, 120, 240)
 
 
 def _chart(title: str, quantity: str) -> tuple[Figure, Axes]:
     figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
     axes.set(xlabel="Lead time (h)", ylabel=quantity)
     axes.set_title(title, fontsize=11)
-    axes.xaxis.set_major_locator(MaxNLocator(10, steps=[1.2, 2.4, 4.8, 6, 10], integer=True))
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92")
@@ -35,16 +37,17 @@ def _curve(
     array = array.dropna("lead", how="all").transpose("lead", ...)
     hours = array["lead"].values / np.timedelta64(1, "h")
     marker = "o" if len(hours) < 3 else None
-    axes.plot(hours, array.values, color=colour, lw=width, marker=marker, **style)[0].set_label(
-        label
-    )
+    lines = axes.plot(hours, array.values, color=colour, lw=width, marker=marker, **style)
+    lines[0].set_label(label)
+    span = np.ptp(axes.get_xlim())
+    spacing = next((each for each in _TICK_HOURS if span < 11 * each), None)
+    axes.xaxis.set_major_locator(MultipleLocator(spacing) if spacing else MaxNLocator())
     axes.legend(edgecolor="none", fontsize=9)
 
 
 def _ensemble_curves(subject: Subject, reduce: Any, truth: Any, title: str) -> Figure:
-    figure, axes = _chart(
-        f"{subject.name}, {title}\n{subject.when}", subject.labelled(subject.channel.name)
-    )
+    heading = f"{subject.name}, {title}\n{subject.when}"
+    figure, axes = _chart(heading, subject.labelled(subject.quantity))
     members = reduce(subject.members)
     _curve(axes, members, f"{members.sizes['member']} members", MEMBER, 0.6)
     _curve(axes, members.mean("member"), "Ensemble mean", MEAN)
@@ -59,10 +62,8 @@ def domain_average(subject: Subject, truth: Any) -> Figure:
 
 def plume(subject: Subject, latitude: float, longitude: float, truth: Any) -> Figure:
     own = subject.horizontal
-    (south, north), (west, east) = (
-        own.grid.latitude_edges[[0, -1]],
-        own.grid.longitude_edges[[0, -1]],
-    )
+    south, north = own.grid.latitude_edges[[0, -1]]
+    west, east = own.grid.longitude_edges[[0, -1]]
     if not south <= latitude <= north or (longitude - west) % 360 > east - west:
         raise InputError(
             f"Latitude {latitude:g}, longitude {longitude:g} is outside the grid {own.grid}."
@@ -117,10 +118,8 @@ def spread_skill(subject: Subject, truth: Any) -> Figure:
 
 
 def rank_histogram(subject: Subject, truth: Any) -> Figure:
-    counts = metrics.rank_histogram(
-        subject.observed(truth), subject.members, weights=subject.horizontal.weights
-    )
-    hours = np.atleast_1d(subject.hours)
+    observed, hours = subject.observed(truth), subject.hours
+    counts = metrics.rank_histogram(observed, subject.members, weights=subject.horizontal.weights)
     leads = f"lead {hours[0]:g} h" if len(hours) == 1 else f"leads {hours[0]:g} to {hours[-1]:g} h"
     figure, axes = _chart(f"{subject.name}, {leads}\n{subject.when}", "Share of the area (%)")
     axes.bar(counts["rank"], 100 * counts / counts.sum(), color=MEAN, width=0.9)

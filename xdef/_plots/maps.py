@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from xdef._core.errors import InputError, listing
-from xdef._plots import canvas
-from xdef._plots.canvas import colour_bar, field_colours, panels, shade
+from xdef._plots.canvas import colour_bar, on_map, outline, panels, shade
+from xdef._plots.colours import MEAN, TRUTH, error_colours, field_colours, size_colours
 from xdef._plots.subject import Subject
+
+Layers = dict[str, tuple[xr.DataArray, dict[str, Any]]]  # each panel's field and colours, by title
 
 
 def _moments(subject: Subject) -> tuple[xr.DataArray, xr.DataArray]:
@@ -26,7 +28,7 @@ def _small_multiples(
     colours = field_colours(subject, *arrays.values())
     for axes, (label, array) in zip(maps, arrays.items(), strict=True):
         mesh = shade(axes, subject, array, label, **colours)
-    colour_bar(figure, mesh, maps, subject.units)
+    colour_bar(figure, mesh, maps, subject.units, colours["extend"])
     figure.suptitle(title)
     return figure
 
@@ -37,18 +39,14 @@ def snapshots(subject: Subject, leads: Any, member: int | None) -> Figure:
     if member not in numbers:
         raise InputError(f"The forecast has no member {member}, only {listing(numbers)}.")
     if leads is None:
-        leads = subject.hours[
-            np.unique(np.linspace(0, len(subject.hours) - 1, 4).round().astype(int))
-        ].tolist()
-    moments = [subject.at(lead) for lead in (leads if isinstance(leads, list | tuple) else [leads])]
+        evenly = np.linspace(0, len(subject.hours) - 1, 4).round().astype(int)
+        leads = subject.hours[np.unique(evenly)]
+    moments = [subject.at(hours) for hours in subject.over(leads).hours]
     arrays = {
-        each.when[0].upper() + each.when[1:]: each.members.sel(member=member) for each in moments
+        each.when.replace("valid", "Valid"): each.members.sel(member=member) for each in moments
     }
-    which = (
-        "deterministic run"
-        if subject.forecast.attrs.get("perturber") == "none"
-        else f"member {member}"
-    )
+    unperturbed = subject.forecast.attrs.get("perturber") == "none"
+    which = "deterministic run" if unperturbed else f"member {member}"
     return _small_multiples(subject, arrays, f"{subject.name}, {which}", 2, 5.0)
 
 
@@ -58,27 +56,25 @@ def stamps(subject: Subject, count: int) -> Figure:
     return _small_multiples(subject, arrays, subject.title, 4, 3.0)
 
 
-def _summary(
-    subject: Subject, layers: dict[str, tuple[xr.DataArray, dict[str, Any]]]
-) -> tuple[Figure, list[Any]]:
+def _summary(subject: Subject, layers: Layers) -> tuple[Figure, list[Any]]:
     figure, maps = panels(subject, len(layers), 2, 5.5)
     meshes = []
-    for axes, (label, (array, colours)) in zip(maps, layers.items(), strict=True):
-        meshes.append(shade(axes, subject, array, label, **colours))
-        colour_bar(figure, meshes[-1], axes, subject.units)
+    for letter, axes, (label, (array, colours)) in zip("abcd", maps, layers.items(), strict=False):
+        meshes.append(shade(axes, subject, array, f"({letter}) {label}", **colours))
+        colour_bar(figure, meshes[-1], axes, subject.units, colours["extend"])
     figure.suptitle(subject.title)
     return figure, meshes
 
 
-def _layers(subject: Subject, truth: Any) -> dict[str, tuple[xr.DataArray, dict[str, Any]]]:
+def _layers(subject: Subject, truth: Any) -> Layers:
     mean, spread = _moments(subject)
     observed = mean if truth is None else subject.observed(truth)
     colours = field_colours(subject, mean, observed)
     layers = {f"Mean of {subject.members.sizes['member']} members": (mean, colours)}
     if truth is not None:
         layers["Truth"] = (observed, colours)
-        layers["Error (mean less truth)"] = (mean - observed, canvas.error_colours(mean - observed))
-    return layers | {"Spread (standard deviation)": (spread, canvas.size_colours(spread))}
+        layers["Error (mean minus truth)"] = (mean - observed, error_colours(mean - observed))
+    return layers | {"Spread (standard deviation)": (spread, size_colours(spread))}
 
 
 def summary(subject: Subject, truth: Any) -> Figure:
@@ -95,7 +91,7 @@ def animation(subject: Subject, truth: Any) -> FuncAnimation:
 
     def show(frame: int) -> list[Any]:
         for mesh, (array, _) in zip(meshes, layers.values(), strict=True):
-            mesh.set_array(canvas.on_map(subject, array.isel(lead=frame)).values)
+            mesh.set_array(on_map(subject, array.isel(lead=frame)).values)
         figure.texts[0].set_text(moments[frame].title)
         return meshes
 
@@ -105,35 +101,20 @@ def animation(subject: Subject, truth: Any) -> FuncAnimation:
 def spaghetti(subject: Subject, threshold: float | None, truth: Any) -> Figure:
     mean = _moments(subject)[0]
     value = float(f"{float(mean.median()):.3g}") if threshold is None else threshold
-    styles = {
-        "Members": (canvas.MEAN, 0.5, 0.45),
-        "Mean": ("black", 1.6, 1.0),
-        "Truth": (canvas.TRUTH, 1.6, 1.0),
+    lines = {
+        "Members": (list(subject.members.transpose("member", ...)), MEAN, 0.5, 0.45),
+        "Mean": ([mean], "black", 1.6, 1.0),
     }
-    groups = {"Members": list(subject.members.transpose("member", ...)), "Mean": [mean]}
-    groups |= {} if truth is None else {"Truth": [subject.observed(truth)]}
+    if truth is not None:
+        lines["Truth"] = ([subject.observed(truth)], TRUTH, 1.6, 1.0)
     figure, (axes,) = panels(subject, 1, 1, 10.0)
-    for line in axes.lines:
-        line.set_color("0.6")
-        line.set_zorder(1)
-    for label, arrays in groups.items():
-        colour, width, alpha = styles[label]
+    for coast in axes.lines:
+        coast.set(color="0.6", zorder=1)
+    handles = []
+    for label, (arrays, colour, width, alpha) in lines.items():
         for array in arrays:
-            field = canvas.on_map(subject, array)
-            axes.contour(
-                field["x"],
-                field["y"],
-                field,
-                [value],
-                colors=colour,
-                linewidths=width,
-                alpha=alpha,
-                linestyles="-",
-            )
-    handles = [
-        Line2D([], [], color=styles[label][0], lw=styles[label][1] + 0.3, label=label)
-        for label in groups
-    ]
+            outline(axes, subject, array, value, colors=colour, linewidths=width, alpha=alpha)
+        handles.append(Line2D([], [], color=colour, lw=width + 0.3, label=label))
     axes.legend(
         handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.06), ncols=3, frameon=False
     )
@@ -144,22 +125,12 @@ def spaghetti(subject: Subject, threshold: float | None, truth: Any) -> Figure:
 def exceedance(subject: Subject, threshold: float, truth: Any) -> Figure:
     figure, (axes,) = panels(subject, 1, 1, 9.0)
     chance = 100 * (subject.members > threshold).mean("member")
-    mesh = shade(
-        axes, subject, chance, "", cmap="PuBu", levels=np.linspace(0, 100, 11), extend="neither"
-    )
+    tenths = np.linspace(0, 100, 11)
+    mesh = shade(axes, subject, chance, "", cmap="PuBu", levels=tenths, extend="neither")
     colour_bar(figure, mesh, axes, "Probability (%)")
     title = f"{subject.title}\nShare of members above {threshold:g} {subject.units}"
     if truth is not None:
-        field = canvas.on_map(subject, subject.observed(truth))
-        axes.contour(
-            field["x"],
-            field["y"],
-            field,
-            [threshold],
-            colors=canvas.TRUTH,
-            linewidths=1.2,
-            linestyles="-",
-        )
+        outline(axes, subject, subject.observed(truth), threshold, colors=TRUTH, linewidths=1.2)
         title += ", and the truth's contour"
     axes.set_title(title)
     return figure

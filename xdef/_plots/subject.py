@@ -11,9 +11,11 @@ import xarray as xr
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
 from xdef._data import axes, fields, times
+from xdef._data.precipitation import PERIOD_ATTRIBUTE
 from xdef._data.variables import PRECIPITATION, VARIABLES
 from xdef._verification.align import align
 
+_SYMBOLS = {"degC": "°C", "degF": "°F", "degK": "K"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -38,46 +40,30 @@ class Subject:
                 f"Choose a level of {variable or 'a variable'}: the forecast has {choices}."
             )
         array = matching[0].read(forecast).assign_attrs(matching[0].attrs)
-        for dim in ("lead", "init"):
-            if dim not in array.dims:
-                array = (
-                    array.expand_dims(dim)
-                    if dim in array.coords
-                    else array.expand_dims({dim: np.zeros(1, "m8[ns]")})
-                )
-        valid = array["valid_time"].broadcast_like(
-            array.isel(dict.fromkeys(set(array.dims) - {"init", "lead"}, 0))
-        )
-        array = array.assign_coords(valid_time=valid.variable)
+        array = _over_init_and_lead(array)
         if not (isinstance(init, str) and init == "all"):
             index = times.as_index(array["init"].values)
-            array = array.isel(
-                init=0 if init is None else index.get_loc(times.select(index, init, "init")[0])
-            )
+            first = index[0] if init is None else times.select(index, init, "init")[0]
+            array = array.isel(init=index.get_loc(first))
         return cls(array.to_dataset().assign_attrs(forecast.attrs), matching[0].channel)
 
-    def at(self, leads: Any) -> "Subject":
-        """One lead or a list of them, each a duration or a number of hours. None is the last."""
-        held = self.forecast["lead"].values
+    def at(self, lead: Any) -> "Subject":
+        """One lead, as a duration or a number of hours. None is the last."""
+        position = -1 if lead is None else self._position(lead)
+        return Subject(self.forecast.isel(lead=position), self.channel)
 
-        def position(lead: Any) -> int:
-            hours = isinstance(lead, int | float)
-            wanted = np.timedelta64(lead * times.HOUR if hours else times.duration(lead, "lead"))
-            if wanted not in held:
-                raise InputError(
-                    f"The forecast has no lead {lead}, "
-                    f"only {listing(f'{h:g}h' for h in self.hours)}."
-                )
-            return int(np.flatnonzero(held == wanted)[0])
+    def over(self, leads: Any) -> "Subject":
+        """One lead or several, as a dimension."""
+        positions = map(self._position, leads if np.ndim(leads) else [leads])
+        return Subject(self.forecast.isel(lead=list(positions)), self.channel)
 
-        picks = (
-            -1
-            if leads is None
-            else list(map(position, leads))
-            if isinstance(leads, list | tuple)
-            else position(leads)
-        )
-        return Subject(self.forecast.isel(lead=picks), self.channel)
+    def _position(self, lead: Any) -> int:
+        is_number = np.asarray(lead).dtype.kind in "iuf"
+        hours = float(lead) if is_number else times.duration(lead, "lead") / times.HOUR
+        if not (found := np.flatnonzero(np.isclose(self.hours, hours))).size:
+            held = listing(f"{each:g}h" for each in self.hours)
+            raise InputError(f"The forecast has no lead {hours:g}h, only {held}.")
+        return int(found[0])
 
     @functools.cached_property
     def members(self) -> xr.DataArray:
@@ -104,23 +90,27 @@ class Subject:
     @property
     def units(self) -> str:
         units = re.sub(r"\*\*|\^", "", str(self.attrs.get("units", "")))
+        units = _SYMBOLS.get(units, units)
         return re.sub(r"(?<=[a-zA-Z])-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), units)
 
     def labelled(self, quantity: str) -> str:
         return f"{quantity} ({self.units})" if self.units else quantity
 
     @property
+    def quantity(self) -> str:
+        name = self.channel.variable
+        if name in VARIABLES:
+            name = re.sub(r"^(\d+)m", r"\1 m", name).replace("_", " ")
+        name = str(self.attrs.get("long_name") or name)
+        return name[0].upper() + name[1:]
+
+    @property
     def name(self) -> str:
-        channel = self.channel
-        name = (
-            channel.variable.replace("_", " ")
-            if channel.variable in VARIABLES
-            else channel.variable
-        )
-        name = str(self.attrs.get("long_name", re.sub(r"^(\d+)m", r"\1 m", name)))
-        if channel.variable == PRECIPITATION:
-            name += f" in {self.attrs.get('accumulation_period', '6h').replace('h', ' h')}"
-        return name[0].upper() + name[1:] + (f" at {channel.level:g} hPa" if channel.level else "")
+        if self.channel.variable == PRECIPITATION:
+            period = self.attrs.get(PERIOD_ATTRIBUTE, "6h")
+            return f"{self.quantity} in {period.replace('h', ' h')}"
+        level = self.channel.level
+        return f"{self.quantity} at {level:g} hPa" if level else self.quantity
 
     @property
     def when(self) -> str:
@@ -135,6 +125,15 @@ class Subject:
     @property
     def title(self) -> str:
         return f"{self.name}, {self.when}"
+
+
+def _over_init_and_lead(array: xr.DataArray) -> xr.DataArray:
+    """``array`` and its valid times with both dimensions. A perturbed state is at lead zero."""
+    if "lead" not in array.coords:
+        array = array.assign_coords(lead=np.timedelta64(0, "ns"))
+    array = array.expand_dims([dim for dim in ("init", "lead") if dim not in array.dims])
+    sizes = {dim: array.sizes[dim] for dim in ("init", "lead")}
+    return array.assign_coords(valid_time=array["valid_time"].variable.set_dims(sizes))
 
 
 def _utc(time: times.Time) -> str:
