@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib import colormaps
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -42,6 +43,12 @@ def test_the_summary_shows_the_right_values_with_errors_centred(fc, sim):
     )
     assert error.norm.vmin == -error.norm.vmax and spread.norm.vmin == 0
     assert "valid 2002-10-05 12:00 UTC (+12 h)" in texts(figure) and "m² s⁻²" in texts(figure)
+
+
+@pytest.mark.parametrize(("threshold", "end"), [(0, 1.0), (1000, 0.0)])
+def test_certainty_takes_an_end_of_the_colour_map(fc, threshold, end):
+    mesh = fc.defens.plot.exceedance("t850", threshold=threshold).axes[0].findobj(QuadMesh)[0]
+    assert (mesh.to_rgba(mesh.get_array()) == colormaps["PuBu"](end)).all()
 
 
 def test_the_plume_is_at_the_nearest_point(fc):

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.ticker import MaxNLocator, MultipleLocator, ScalarFormatter
 
 from xdef._plots.subject import Subject
 
@@ -97,8 +97,9 @@ def outline(axes: Axes, subject: Subject, array: xr.DataArray, value: float, **s
 
 def colour_bar(figure: Figure, mesh: Any, axes: Any, label: str, extend: str = "neither") -> None:
     aspect = 18 if isinstance(axes, Axes) else 30
-    bar = figure.colorbar(mesh, ax=axes, pad=0.02, aspect=aspect, extend=extend)
+    numbers = ScalarFormatter(useOffset=False, useMathText=True)
+    numbers.set_powerlimits((-2, 6))
+    bar = figure.colorbar(mesh, ax=axes, pad=0.02, aspect=aspect, extend=extend, format=numbers)
     bar.set_label(label, fontsize=9)
-    bar.formatter.set_powerlimits((-3, 6))  # type: ignore[attr-defined]
     bar.ax.tick_params(labelsize=8)
     bar.ax.yaxis.get_offset_text().set(fontsize=8, ha="left")

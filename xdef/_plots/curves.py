@@ -23,7 +23,7 @@ def _chart(title: str, quantity: str) -> tuple[Figure, Axes]:
     figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
     axes.set(xlabel="Lead time (h)", ylabel=quantity)
     axes.set_title(title, fontsize=11)
-    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
+    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-2, 6), useMathText=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92")
     axes.set_axisbelow(True)

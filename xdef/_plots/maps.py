@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -101,8 +102,9 @@ def animation(subject: Subject, truth: Any) -> FuncAnimation:
 def spaghetti(subject: Subject, threshold: float | None, truth: Any) -> Figure:
     mean = _moments(subject)[0]
     value = float(f"{float(mean.median()):.3g}") if threshold is None else threshold
+    members = list(subject.members.transpose("member", ...))
     lines = {
-        "Members": (list(subject.members.transpose("member", ...)), MEAN, 0.5, 0.45),
+        "Members": (members, MEAN, *((0.9, 0.7) if len(members) <= 16 else (0.5, 0.45))),
         "Mean": ([mean], "black", 1.6, 1.0),
     }
     if truth is not None:
@@ -125,8 +127,8 @@ def spaghetti(subject: Subject, threshold: float | None, truth: Any) -> Figure:
 def exceedance(subject: Subject, threshold: float, truth: Any) -> Figure:
     figure, (axes,) = panels(subject, 1, 1, 9.0)
     chance = 100 * (subject.members > threshold).mean("member")
-    tenths = np.linspace(0, 100, 11)
-    mesh = shade(axes, subject, chance, "", cmap="PuBu", levels=tenths, extend="neither")
+    tenths = colormaps["PuBu"].resampled(10)  # levels= would leave 100% blank
+    mesh = shade(axes, subject, chance, "", cmap=tenths, vmin=0, vmax=100)
     colour_bar(figure, mesh, axes, "Probability (%)")
     title = f"{subject.title}\nShare of members above {threshold:g} {subject.units}"
     if truth is not None:
