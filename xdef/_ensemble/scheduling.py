@@ -1,5 +1,9 @@
 """What lazy and stored forecasts need of dask, on local threads or on a cluster."""
 
+import ctypes
+import functools
+import os
+import platform
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -25,7 +29,22 @@ def share_here(share: Share) -> Share:
         distributed.get_worker()
     except ValueError:
         return share
+    _reuse_freed_memory()
     return Share(workers=1, threads=1, cores=1)
+
+
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Dask has glibc return each layer's buffers to the kernel, only to fault them in again.
+
+    This keeps at most 256 MB. Setting MALLOC_MMAP_THRESHOLD_ leaves malloc as the user tuned it.
+    """
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**28)
+        mallopt(top_pad, 2**26)  # keeps a thread's emptied heap, too
 
 
 def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
