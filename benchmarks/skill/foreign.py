@@ -26,9 +26,8 @@ def _anomalies(training):
 
 def _apply(step, ds, mean, scale):
     state = ds.to_dataarray().transpose("member", *AXES)
-    return state.copy(data=step((state.values - mean) / scale) * scale + mean).to_dataset(
-        "variable"
-    )
+    advanced = step((state.values - mean) / scale) * scale + mean
+    return state.copy(data=advanced).to_dataset("variable")
 
 
 def linear_spectral(training):
@@ -36,20 +35,13 @@ def linear_spectral(training):
     anomalies, mean, scale = _anomalies(training)
 
     def waves(fields):
-        return (
-            np.fft.rfft(fields)
-            .reshape(len(fields), -1, fields.shape[-1] // 2 + 1)
-            .transpose(2, 0, 1)
-        )
+        spectra = np.fft.rfft(fields)
+        return spectra.reshape(len(fields), -1, spectra.shape[-1]).transpose(2, 0, 1)
 
     now, later = waves(anomalies[:-1].astype(float)), waves(anomalies[1:].astype(float))
     gram = now.conj().mT @ now
-    ridge = (
-        1e-4
-        * np.trace(gram, axis1=1, axis2=2)[:, None, None]
-        / gram.shape[1]
-        * np.eye(gram.shape[1])
-    )
+    size = gram.shape[1]
+    ridge = 1e-4 * np.trace(gram, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
     matrices = np.linalg.solve(gram + ridge, now.conj().mT @ later)
 
     def step(fields):

@@ -9,6 +9,7 @@ import xarray as xr
 
 import xdef
 from benchmarks.skill.cases import MEMBERS
+from xdef._data.times import in_periods
 
 SPACE = ["latitude", "longitude"]
 SHORT = {"surface_pressure": "sp", "total_precipitation_6hr": "tp"}
@@ -31,10 +32,8 @@ def forecast(case, name):
     leads = pd.to_timedelta(sorted({*HOURS, hours}), "h")
     if name in ("deterministic", "persistence", "climatology"):
         fc = case.rollout(hours, 1, perturber="none", include_initial=True)
-        start, fc = (
-            fc.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore"),
-            fc.sel(lead=leads),
-        )
+        start = fc.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore")
+        fc = fc.sel(lead=leads)
         if name == "climatology":
             return _climatological(case, fc)
         return fc if name == "deterministic" else (xr.zeros_like(fc) + start).assign_attrs(fc.attrs)
@@ -55,7 +54,7 @@ def _without_denoiser(model):
 def _climatological(case, fc):
     """Training states of the same hour, from the 60 days nearest in the year."""
     index, rng = case.data.indexes["time"], np.random.default_rng(0)
-    index = index[case.model._config.training.holds(index.strftime("%Y-%m-%dT%H:%M"))]
+    index = index[in_periods(index, case.model._config.training.periods)]
 
     def draw(time):
         same = index[index.hour == time.hour]
@@ -64,13 +63,8 @@ def _climatological(case, fc):
 
     valid = fc["valid_time"]
     drawn = np.array([draw(pd.Timestamp(time)) for time in valid.values.ravel()]).T
-    members = [
-        fc.assign_coords(valid_time=valid.copy(data=each.reshape(valid.shape))).defens.align(
-            case.data
-        )
-        for each in drawn
-    ]
-    members = [each.drop_vars("valid_time") for each in members]
+    redated = [fc.assign_coords(valid_time=valid.copy(data=x.reshape(valid.shape))) for x in drawn]
+    members = [each.defens.align(case.data).drop_vars("valid_time") for each in redated]
     return xr.concat(members, "member").assign_coords(valid_time=valid)
 
 
@@ -79,9 +73,8 @@ def zonal_spectrum(fields):
     values, count = fields.transpose(..., *SPACE).values.astype(float), fields.sizes["longitude"]
     values = values - values.mean(-1, keepdims=True)
     periodic = np.ptp(fields["longitude"].values) > 300
-    power = (
-        np.abs(np.fft.rfft(values * (1 if periodic else np.hanning(count)), norm="forward")) ** 2
-    )
+    taper = 1 if periodic else np.hanning(count)
+    power = np.abs(np.fft.rfft(values * taper, norm="forward")) ** 2
     area = np.cos(np.deg2rad(fields["latitude"].values))
     power = np.average(power, -2, area).reshape(-1, power.shape[-1]).mean(0)
     return xr.DataArray(power[1:], {"wavenumber": np.arange(1, len(power))})
