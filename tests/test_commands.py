@@ -72,7 +72,7 @@ def test_sweep_gives_the_papers_rows(command, pair, tiny, tiny_folder):
 
 
 def test_sweep_chooses_days_that_the_model_has_not_seen(pair, tiny):
-    table = xdef.sweep(pair, model=tiny, members=2, guidance=[0.5], walks=[], leads=["6h"])
+    table = xdef.sweep(pair, model=tiny, members=2, guidance=0.5, walks=[], leads="6h")
     assert table["count"].values.tolist() == [8]  # and no warning of training days
 
 

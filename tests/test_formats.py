@@ -84,6 +84,10 @@ def test_sources_that_cannot_be_opened(days, tmp_path):
         xdef.open_dataset(str(tmp_path / "*.nc"))
     with refuses("does not exist", FileNotFoundError):
         xdef.open_dataset(tmp_path / "absent.nc")
+    with refuses("name of a source is empty"):
+        xdef.open_dataset("")
+    with refuses("is a catalog.*'mine.yaml#entry'"):
+        xdef.open_dataset("mine.yaml")
     with refuses("Did you mean 'era5-sample'", FileNotFoundError):
         xdef.open_dataset("era5-sampel")
     with refuses("on the grid 32x32"):

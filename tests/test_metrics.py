@@ -115,3 +115,13 @@ def test_mistakes():
         metrics.crps(OBSERVED, OBSERVED)
     with refuses("different coordinates"):
         metrics.rmse(OBSERVED.assign_coords(x=[1, 2, 3, 4]), ENSEMBLE)
+
+
+def test_arguments_that_would_broadcast_into_a_wrong_score_are_refused():
+    fc = xr.DataArray(np.ones((2, 3)), {"lead": [1, 2, 3]}, ("member", "lead"), name="t")
+    with refuses("two Datasets or two DataArrays, not DataArray and Dataset"):
+        metrics.crps(fc[0], fc.to_dataset())
+    with refuses(r"observations \(u\) and the forecasts \(t\) share no variable"):
+        metrics.rmse(fc[0].to_dataset(name="u"), fc.to_dataset())
+    with refuses("over time, not lead"):
+        metrics.crps(fc[0].rename(lead="time"), fc)

@@ -77,6 +77,13 @@ def test_leads_in_any_spelling(fc):
     assert "(+12 h)" in fc.defens.plot.summary("sp", lead=fc["lead"][1]).get_suptitle()
 
 
+def test_one_member_and_an_aligned_truth_will_do(fc, sim):
+    assert "member 2" in fc.sel(member=2).defens.plot.snapshots("sp").get_suptitle()
+    assert "Spread" not in texts(fc.mean("member").defens.plot.summary("sp"))
+    rain = [fc.defens.plot.scores("tp", truth=truth) for truth in (sim, fc.defens.align(sim))]
+    np.testing.assert_array_equal(*(figure.axes[0].lines[0].get_ydata() for figure in rain))
+
+
 def test_mistakes(fc):
     with refuses("Choose a level of temperature: the forecast has t500, t850"):
         fc.defens.plot.summary("temperature")
@@ -84,3 +91,7 @@ def test_mistakes(fc):
         fc.defens.plot.stamps("t850", lead="7h")
     with refuses("outside the grid"):
         fc.defens.plot.plume("t850", latitude=99, longitude=0)
+    with refuses("lead must be one finite number"):
+        fc.defens.plot.summary("t850", lead=[6, 12])
+    with refuses("threshold must be one finite number, not 'high'"):
+        fc.defens.plot.exceedance("t850", threshold="high")

@@ -121,6 +121,8 @@ def test_mistakes(fc, sim):
         )
     with refuses("Did you mean 'crps'"):
         fc.defens.score(sim, metrics=["cprs"])
+    with refuses("latitude must be a slice of degrees, not 50"):
+        fc.defens.score(sim, region={"latitude": 50})
     with refuses("needs a climatology"):
         fc.defens.score(sim, metrics=["acc"])
     with refuses("not a forecast"):

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._core.errors import InputError, whole_number
+from xdef._core.errors import InputError, finite_number, whole_number
 from xdef._core.progress import progress_bar
 from xdef._data import times
 from xdef._data.sources import open_dataset
 from xdef._data.tidy import tidy, time_index
-from xdef._ensemble.forecaster import Forecaster
+from xdef._ensemble.forecaster import Forecaster, name_of
 from xdef._models.folder import chosen_model
 from xdef._models.model import Model
+from xdef._models.perturbers.protocol import Perturber
 
 _DEFAULT_INITS = 8
 
@@ -26,7 +27,7 @@ def sweep(
     *,
     model: str | os.PathLike[str] | Model | None = None,
     forecaster: Any = None,
-    perturber: str = "diffusion",
+    perturber: str | Perturber = "diffusion",
     init: Any = None,
     members: int = 16,
     guidance: Sequence[float] = (0.3, 0.5, 0.7, 1.0),
@@ -57,18 +58,19 @@ def sweep(
     """
     ds, loaded = tidy(open_dataset(data)), chosen_model(model)
     step = forecaster.step if isinstance(forecaster, Forecaster) else loaded._config.step
-    wanted = sorted({times.duration(lead, "A lead") for lead in leads})
+    wanted = sorted({times.duration(lead, "A lead") for lead in _listed(leads)})
     if not wanted or any(lead % step or lead < step for lead in wanted):
         raise InputError(f"leads must be whole numbers of the step, {step / times.HOUR:g} h.")
     steps = [lead // step for lead in wanted]
     if init is None:
         history = forecaster.history if isinstance(forecaster, Forecaster) else 1
         init = _spread_inits(time_index(ds), wanted, (history - 1) * step, loaded)
-    settings = dict.fromkeys(
-        [*((float(g), 1) for g in guidance), *((0.5, whole_number("walks", k)) for k in walks)]
-    )
-    runs = {"Deterministic": ("none", 1, np.nan, 0)} | {
-        f"{perturber.capitalize()}[{g:.3}, {k}]": (perturber, members, g, k) for g, k in settings
+    by_guidance = [(finite_number("guidance", each), 1) for each in _listed(guidance)]
+    by_walks = [(0.5, whole_number("walks", each)) for each in _listed(walks)]
+    title = perturber.capitalize() if isinstance(perturber, str) else name_of(perturber)
+    runs: dict[str, tuple[str | Perturber, int, float, int]] = {
+        "Deterministic": ("none", 1, np.nan, 0),
+        **{f"{title}[{g:.3}, {k}]": (perturber, members, g, k) for g, k in by_guidance + by_walks},
     }
 
     rows = []
@@ -100,6 +102,10 @@ def sweep(
         guidance=("ensemble", list(guidances)),
         walks=("ensemble", list(walk_counts)),
     )
+
+
+def _listed(values: Any) -> Any:
+    return values if np.ndim(values) else [values]
 
 
 def _spread_inits(index: pd.Index, leads: list[Any], past: Any, model: Model) -> list[Any]:

@@ -7,6 +7,9 @@ import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
 
 
 class XdefError(Exception):
@@ -82,3 +85,11 @@ def whole_number(name: str, value: object, least: int = 1, most: int = 2**63 - 1
     if int(value) > most:
         raise InputError(f"{name} must be at most {most}, not {value!r}.")
     return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    """``value`` as a float. An array of one value, such as a quantile, will do."""
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not np.isfinite(array):
+        raise InputError(f"{name} must be one finite number, not {value!r:.60}.")
+    return float(array)

@@ -72,6 +72,10 @@ def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Data
         raise InputError(f"Cannot open a {type(item).__name__}: give a name, path, URL or Dataset.")
     text = os.fspath(item).removeprefix("file://")
     path = Path(text).expanduser()
+    if not text:  # as from an unset shell variable, which would open the whole working folder
+        raise InputError("The name of a source is empty.")
+    if path.suffix in (".yaml", ".yml"):
+        raise InputError(f"{text} is a catalog. Name one of its entries, as '{text}#entry'.")
     if "://" in text:
         yield text, _open_url(text, options)
     elif path.is_dir() and not formats.is_zarr(path):

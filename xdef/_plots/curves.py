@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
-from xdef._core.errors import InputError
+from xdef._core.errors import InputError, finite_number
 from xdef._plots.canvas import place
 from xdef._plots.colours import MEAN, MEMBER, OTHER, TRUTH
 from xdef._plots.subject import Subject
@@ -61,6 +61,7 @@ def domain_average(subject: Subject, truth: Any) -> Figure:
 
 
 def plume(subject: Subject, latitude: float, longitude: float, truth: Any) -> Figure:
+    latitude, longitude = finite_number("latitude", latitude), finite_number("longitude", longitude)
     own = subject.horizontal
     south, north = own.grid.latitude_edges[[0, -1]]
     west, east = own.grid.longitude_edges[[0, -1]]

@@ -9,7 +9,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from xdef._core.errors import InputError, listing
+from xdef._core.errors import InputError, finite_number, listing
 from xdef._plots.canvas import colour_bar, on_map, outline, panels, shade
 from xdef._plots.colours import MEAN, TRUTH, error_colours, field_colours, size_colours
 from xdef._plots.subject import Subject
@@ -71,11 +71,14 @@ def _layers(subject: Subject, truth: Any) -> Layers:
     mean, spread = _moments(subject)
     observed = mean if truth is None else subject.observed(truth)
     colours = field_colours(subject, mean, observed)
-    layers = {f"Mean of {subject.members.sizes['member']} members": (mean, colours)}
+    count = subject.members.sizes["member"]
+    layers = {f"Mean of {count} members" if count > 1 else "Forecast": (mean, colours)}
     if truth is not None:
         layers["Truth"] = (observed, colours)
-        layers["Error (mean minus truth)"] = (mean - observed, error_colours(mean - observed))
-    return layers | {"Spread (standard deviation)": (spread, size_colours(spread))}
+        layers["Error (forecast minus truth)"] = (mean - observed, error_colours(mean - observed))
+    if count > 1:
+        layers["Spread (standard deviation)"] = (spread, size_colours(spread))
+    return layers
 
 
 def summary(subject: Subject, truth: Any) -> Figure:
@@ -101,7 +104,8 @@ def animation(subject: Subject, truth: Any) -> FuncAnimation:
 
 def spaghetti(subject: Subject, threshold: float | None, truth: Any) -> Figure:
     mean = _moments(subject)[0]
-    value = float(f"{float(mean.median()):.3g}") if threshold is None else threshold
+    median = float(f"{float(mean.median()):.3g}")
+    value = median if threshold is None else finite_number("threshold", threshold)
     members = list(subject.members.transpose("member", ...))
     lines = {
         "Members": (members, MEAN, *((0.9, 0.7) if len(members) <= 16 else (0.5, 0.45))),
@@ -125,6 +129,7 @@ def spaghetti(subject: Subject, threshold: float | None, truth: Any) -> Figure:
 
 
 def exceedance(subject: Subject, threshold: float, truth: Any) -> Figure:
+    threshold = finite_number("threshold", threshold)
     figure, (axes,) = panels(subject, 1, 1, 9.0)
     chance = 100 * (subject.members > threshold).mean("member")
     tenths = colormaps["PuBu"].resampled(10)  # levels= would leave 100% blank

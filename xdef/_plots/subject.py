@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, listing
+from xdef._core.errors import InputError, finite_number, listing
 from xdef._data import axes, fields, times
 from xdef._data.precipitation import PERIOD_ATTRIBUTE
 from xdef._data.variables import PRECIPITATION, VARIABLES
@@ -29,8 +29,12 @@ class Subject:
         cls, forecast: xr.Dataset, variable: str | None, level: float | None, init: Any = "all"
     ) -> "Subject":
         """With no ``init``, the first. With "all", every one."""
-        if "valid_time" not in forecast.coords or "member" not in forecast.dims:
-            raise InputError("Plots need a forecast from rollout or perturb, with its members.")
+        if "valid_time" not in forecast.coords:
+            raise InputError(
+                "This Dataset has no valid_time, so it is not a forecast from rollout."
+            )
+        if "member" not in forecast.dims:  # one member, or their mean
+            forecast = forecast.expand_dims("member")
         held = fields.recognise(forecast, axes.Horizontal.find(forecast))
         chosen = held if variable is None else fields.choose(held, variable)
         matching = [field for field in chosen if level is None or field.channel.level == level]
@@ -54,12 +58,16 @@ class Subject:
 
     def over(self, leads: Any) -> "Subject":
         """One lead or several, as a dimension."""
-        positions = map(self._position, leads if np.ndim(leads) else [leads])
-        return Subject(self.forecast.isel(lead=list(positions)), self.channel)
+        positions = [self._position(lead) for lead in (leads if np.ndim(leads) else [leads])]
+        if not positions:
+            raise InputError("lead is an empty list.")
+        return Subject(self.forecast.isel(lead=positions), self.channel)
 
     def _position(self, lead: Any) -> int:
-        is_number = np.asarray(lead).dtype.kind in "iuf"
-        hours = float(lead) if is_number else times.duration(lead, "lead") / times.HOUR
+        if np.asarray(lead).dtype.kind in "iuf":
+            hours = finite_number("lead", lead)
+        else:
+            hours = times.duration(lead, "lead") / times.HOUR
         if not (found := np.flatnonzero(np.isclose(self.hours, hours))).size:
             held = listing(f"{each:g}h" for each in self.hours)
             raise InputError(f"The forecast has no lead {hours:g}h, only {held}.")

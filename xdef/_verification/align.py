@@ -23,7 +23,7 @@ def forecast_layout(forecast: xr.Dataset) -> Layout:
 
 def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
     """Lazy where ``truth`` is."""
-    truth, layout = tidy(open_dataset(truth)), forecast_layout(forecast)
+    truth, layout = tidy(_over_time(open_dataset(truth))), forecast_layout(forecast)
     index, valid = time_index(truth), forecast["valid_time"]
     wanted = times.as_index(valid.values.ravel())
     # Only those years, which spares labelling decades of hours.
@@ -62,6 +62,13 @@ def align(forecast: xr.Dataset, truth: Any, role: str = "truth") -> xr.Dataset:
         for name, array in aligned.items()
     }
     return xr.Dataset(ordered, coords)
+
+
+def _over_time(truth: xr.Dataset) -> xr.Dataset:
+    """A truth that `align` gave for several initial times, back on one axis."""
+    if "valid_time" not in truth.coords or set(truth["valid_time"].dims) != {"init", "lead"}:
+        return truth
+    return truth.stack(time=["init", "lead"], create_index=False).drop_vars(["init", "lead"])
 
 
 def _truth_layout(

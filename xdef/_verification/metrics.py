@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import xarray as xr
 
+from xdef._core.errors import finite_number
 from xdef._verification.reduction import Array, Dims, Weights, by_variable, prepared, weighted_mean
 
 
@@ -163,7 +164,11 @@ def brier_score(
     import xskillscore
 
     observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
-    options = {"threshold": float(threshold), "member_dim": member_dim, "dim": []}
+    options = {
+        "threshold": finite_number("threshold", threshold),
+        "member_dim": member_dim,
+        "dim": [],
+    }
     pointwise = functools.partial(xskillscore.threshold_brier_score, **options)
     return weighted_mean(by_variable(pointwise, observations, forecasts), dims, weights)
 

@@ -15,6 +15,7 @@ Weights = xr.DataArray | None
 def prepared(
     observations: Array, forecasts: Array, member_dim: str, dim: Dims
 ) -> tuple[Array, Array, list[Hashable]]:
+    _require_pair(observations, forecasts)
     if member_dim not in forecasts.dims:
         raise InputError(
             f"The forecasts have no dimension {member_dim!r}, only {listing(forecasts.dims)}."
@@ -31,6 +32,23 @@ def prepared(
             "The observations and forecasts have different coordinates: use fc.defens.align(truth)."
         ) from error
     return observations, forecasts.chunk({member_dim: -1}) if forecasts.chunks else forecasts, dims
+
+
+def _require_pair(observations: Any, forecasts: Any) -> None:
+    """Refuse what would broadcast into a plausible, wrong score, or into none."""
+    kind = xr.Dataset if isinstance(forecasts, xr.Dataset) else xr.DataArray
+    if not (isinstance(observations, kind) and isinstance(forecasts, kind)):
+        raise InputError(
+            "The observations and forecasts must be two Datasets or two DataArrays, "
+            f"not {type(observations).__name__} and {type(forecasts).__name__}."
+        )
+    if "time" in observations.dims and "time" not in forecasts.dims and "lead" in forecasts.coords:
+        raise InputError("The observations are over time, not lead: use fc.defens.align(truth).")
+    if kind is xr.Dataset and set(observations).isdisjoint(forecasts):
+        raise InputError(
+            f"The observations ({listing(observations)}) and the forecasts ({listing(forecasts)}) "
+            "share no variable: use fc.defens.align(truth)."
+        )
 
 
 def by_variable(function: Any, observations: Array, forecasts: Array) -> Array:

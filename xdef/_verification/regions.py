@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xdef._core.errors import InputError, unknown
+from xdef._core.errors import InputError, finite_number, unknown
 from xdef._data.axes import Horizontal
 
 # WeatherBench 2's bands.
@@ -54,7 +54,7 @@ def _mask(horizontal: Horizontal, region: Any) -> xr.DataArray:
         return _on_grid(region, horizontal.weights, "region") != 0
     inside = xr.DataArray(True)
     for name, bounds in region.items():
-        start, stop = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
+        start, stop = _ends(name, bounds)
         if name in ("latitude", horizontal.latitude.name):
             south, north = sorted((-90 if start is None else start, 90 if stop is None else stop))
             inside = inside & (horizontal.latitude >= south) & (horizontal.latitude <= north)
@@ -66,3 +66,10 @@ def _mask(horizontal: Horizontal, region: Any) -> xr.DataArray:
         else:
             raise unknown("axis of the region", name, ("latitude", "longitude"))
     return inside
+
+
+def _ends(name: str, bounds: Any) -> list[float | None]:
+    ends = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise InputError(f"The region's {name} must be a slice of degrees, not {bounds!r}.")
+    return [None if end is None else finite_number(f"A bound of {name}", end) for end in ends]
