@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,15 +20,14 @@ class Bridge:
     ) -> None:
         keys = [channel.key for channel in channels]
         self.positions = [keys.index(channel.key) for channel in config.channels]
+
+        def placed(matrices: Sequence[np.ndarray]) -> list[Tensor]:
+            return [torch.tensor(each, dtype=torch.float32, device=device) for each in matrices]
+
         self.down = self.up = None
         if not grid.matches(config.grid):
-            self.down, self.up = (
-                [torch.tensor(matrix, dtype=torch.float32, device=device) for matrix in matrices]
-                for matrices in (
-                    conservative_matrices(grid, config.grid),
-                    linear_matrices(config.grid, grid),
-                )
-            )
+            self.down = placed(conservative_matrices(grid, config.grid))
+            self.up = placed(linear_matrices(config.grid, grid))
         self.same = self.down is None and self.positions == list(range(len(channels)))
 
     def project(self, state: Tensor) -> Tensor:

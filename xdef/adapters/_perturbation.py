@@ -92,9 +92,7 @@ class _Perturbation:
         ensemble = Ensemble(
             model, stepper, self.perturber, self.seed or 0, self.guidance, self.walks
         )
-        window, memory = (
-            torch.from_numpy(states[:, None]),
-            self.memories[members].setdefault(time, {}),
-        )
+        window = torch.from_numpy(states[:, None])
+        memory = self.memories[members].setdefault(time, {})
         moved = ensemble.perturbed(window, Start(time, states), members, step, memory)
         return layout.unpack(moved[:, 0].numpy(), layout.groups(), ["ensemble"])
