@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._core.errors import InputError, finite_number, whole_number
+from xdef._core.errors import InputError, finite_number, listed, whole_number
 from xdef._core.progress import progress_bar
 from xdef._data import times
 from xdef._data.sources import open_dataset
@@ -58,15 +58,15 @@ def sweep(
     """
     ds, loaded = tidy(open_dataset(data)), chosen_model(model)
     step = forecaster.step if isinstance(forecaster, Forecaster) else loaded._config.step
-    wanted = sorted({times.duration(lead, "A lead") for lead in _listed(leads)})
+    wanted = sorted({times.duration(lead, "A lead") for lead in listed(leads)})
     if not wanted or any(lead % step or lead < step for lead in wanted):
         raise InputError(f"leads must be whole numbers of the step, {step / times.HOUR:g} h.")
     steps = [lead // step for lead in wanted]
     if init is None:
         history = forecaster.history if isinstance(forecaster, Forecaster) else 1
         init = _spread_inits(time_index(ds), wanted, (history - 1) * step, loaded)
-    by_guidance = [(finite_number("guidance", each), 1) for each in _listed(guidance)]
-    by_walks = [(0.5, whole_number("walks", each)) for each in _listed(walks)]
+    by_guidance = [(finite_number("guidance", each), 1) for each in listed(guidance)]
+    by_walks = [(0.5, whole_number("walks", each)) for each in listed(walks)]
     title = perturber.capitalize() if isinstance(perturber, str) else name_of(perturber)
     runs: dict[str, tuple[str | Perturber, int, float, int]] = {
         "Deterministic": ("none", 1, np.nan, 0),
@@ -102,10 +102,6 @@ def sweep(
         guidance=("ensemble", list(guidances)),
         walks=("ensemble", list(walk_counts)),
     )
-
-
-def _listed(values: Any) -> Any:
-    return values if np.ndim(values) else [values]
 
 
 def _spread_inits(index: pd.Index, leads: list[Any], past: Any, model: Model) -> list[Any]:

@@ -93,3 +93,9 @@ def finite_number(name: str, value: Any) -> float:
     if array.ndim or array.dtype.kind not in "iuf" or not np.isfinite(array):
         raise InputError(f"{name} must be one finite number, not {value!r:.60}.")
     return float(array)
+
+
+def listed(values: Any) -> list[Any]:
+    """An argument that may be one value or several, as a list."""
+    several = isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0
+    return list(values) if several and not isinstance(values, str) else [values]

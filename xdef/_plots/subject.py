@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, finite_number, listing
+from xdef._core.errors import InputError, finite_number, listed, listing
 from xdef._data import axes, fields, times
 from xdef._data.precipitation import PERIOD_ATTRIBUTE
 from xdef._data.variables import PRECIPITATION, VARIABLES
-from xdef._verification.align import align
+from xdef._verification.align import align, require_forecast
 
 _SYMBOLS = {"degC": "°C", "degF": "°F", "degK": "K"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -29,10 +29,7 @@ class Subject:
         cls, forecast: xr.Dataset, variable: str | None, level: float | None, init: Any = "all"
     ) -> "Subject":
         """With no ``init``, the first. With "all", every one."""
-        if "valid_time" not in forecast.coords:
-            raise InputError(
-                "This Dataset has no valid_time, so it is not a forecast from rollout."
-            )
+        require_forecast(forecast)
         if "member" not in forecast.dims:  # one member, or their mean
             forecast = forecast.expand_dims("member")
         held = fields.recognise(forecast, axes.Horizontal.find(forecast))
@@ -58,7 +55,7 @@ class Subject:
 
     def over(self, leads: Any) -> "Subject":
         """One lead or several, as a dimension."""
-        positions = [self._position(lead) for lead in (leads if np.ndim(leads) else [leads])]
+        positions = [self._position(lead) for lead in listed(leads)]
         if not positions:
             raise InputError("lead is an empty list.")
         return Subject(self.forecast.isel(lead=positions), self.channel)

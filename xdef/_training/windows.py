@@ -1,6 +1,7 @@
 """Draws batches of consecutive states, which never span a gap in time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,16 @@ class Windows:
     def longest(self) -> int:
         return int(min(series.reach.max() for series in self.series))
 
+    @cached_property
+    def mirror_signs(self) -> np.ndarray | None:
+        """Each channel's sign when the hemispheres are swapped, or None if they cannot be."""
+        grid = self.config.grid
+        known = [VARIABLES.get(channel.variable) for channel in self.config.channels]
+        symmetric = np.allclose(grid.latitude, np.negative(grid.latitude[::-1]), atol=0.01)
+        if not (grid.is_global and symmetric and all(known)):
+            return None
+        return np.array([each.mirror for each in known if each], "float32")[:, None, None]
+
     def steps_for(self, epochs: float, batch_size: int) -> int:
         """The steps in which the user's data is seen ``epochs`` times."""
         share = 1 - self.share if len(self.series) > 1 else 1
@@ -76,10 +87,7 @@ class Windows:
         angle = rng.uniform(0, 2 * np.pi)
         forcings[:, _YEAR] = np.array([np.sin(angle), np.cos(angle)])[:, None, None]
         moved = [states, forcings, means]
-        known = [VARIABLES.get(channel.variable) for channel in self.config.channels]
-        symmetric = np.allclose(grid.latitude, np.negative(grid.latitude[::-1]), atol=0.01)
-        if grid.is_global and symmetric and all(known) and rng.random() < 0.5:
-            signs = np.array([each.mirror for each in known if each], "float32")[:, None, None]
+        if (signs := self.mirror_signs) is not None and rng.random() < 0.5:
             moved = [part[..., ::-1, :] for part in (states * signs, forcings, means * signs)]
         shift = rng.integers(grid.shape[1]) if grid.periodic else 0
         moved = [np.roll(part, shift, -1) for part in moved]

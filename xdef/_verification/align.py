@@ -13,9 +13,13 @@ from xdef._data.sources import open_dataset, reading
 from xdef._data.tidy import tidy, time_index
 
 
-def forecast_layout(forecast: xr.Dataset) -> Layout:
+def require_forecast(forecast: xr.Dataset) -> None:
     if "valid_time" not in forecast.coords:
         raise InputError("This Dataset has no valid_time, so it is not a forecast from rollout.")
+
+
+def forecast_layout(forecast: xr.Dataset) -> Layout:
+    require_forecast(forecast)
     stated = [array.attrs.get(precipitation.PERIOD_ATTRIBUTE) for array in forecast.values()]
     period = times.duration(next(filter(None, stated), "6h"), precipitation.PERIOD_ATTRIBUTE)
     return Layout.infer(forecast, period)

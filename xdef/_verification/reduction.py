@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-from xdef._core.errors import InputError, listing
+from xdef._core.errors import InputError, listed, listing
 
 Array = TypeVar("Array", xr.Dataset, xr.DataArray)
 Dims = str | Iterable[Hashable] | None
@@ -22,9 +22,7 @@ def prepared(
         )
     both = dict.fromkeys([*forecasts.dims, *observations.dims])
     present = [name for name in both if name != member_dim]
-    dims: list[Hashable] = present if dim is None else [dim] if isinstance(dim, str) else list(dim)
-    if absent := [name for name in dims if name not in present]:
-        raise InputError(f"dim names {listing(absent)}, and the choices are {listing(present)}.")
+    dims = present if dim is None else named_dims(dim, present)
     try:
         observations, forecasts = xr.align(observations, forecasts, join="exact", copy=False)
     except ValueError as error:
@@ -32,6 +30,13 @@ def prepared(
             "The observations and forecasts have different coordinates: use fc.defens.align(truth)."
         ) from error
     return observations, forecasts.chunk({member_dim: -1}) if forecasts.chunks else forecasts, dims
+
+
+def named_dims(dim: str | Iterable[Hashable], choices: list[Hashable]) -> list[Hashable]:
+    dims = listed(dim)
+    if absent := [name for name in dims if name not in choices]:
+        raise InputError(f"dim names {listing(absent)}, and the choices are {listing(choices)}.")
+    return dims
 
 
 def _require_pair(observations: Any, forecasts: Any) -> None:

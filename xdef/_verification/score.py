@@ -6,12 +6,12 @@ from typing import Any
 import dask
 import xarray as xr
 
-from xdef._core.errors import InputError, listing, unknown, warn
+from xdef._core.errors import InputError, unknown, warn
 from xdef._data import times
 from xdef._data.axes import Horizontal
 from xdef._data.sources import reading
 from xdef._verification.align import align, align_climatology
-from xdef._verification.reduction import Dims
+from xdef._verification.reduction import Dims, named_dims
 from xdef._verification.regions import point_weights
 from xdef._verification.sums import NEEDS, finished, sums_of
 
@@ -34,7 +34,8 @@ def score(
     area = point_weights(horizontal, weights, region)
     if "member" not in forecast.dims:
         forecast = forecast.drop_vars("member", errors="ignore").expand_dims("member")
-    dims = _reduced(dim, observed, horizontal)
+    choices = list(dict.fromkeys([*observed.dims, *_TIMES]))
+    dims = ["init", *horizontal.dims] if dim is None else named_dims(dim, choices)
     cases = [name for name in dims if name in _TIMES and name in observed.dims]
     space = [name for name in dims if name not in _TIMES]
     options = (area, space, {need for name in names for need in NEEDS[name]})
@@ -86,17 +87,6 @@ def _warn_of_training_days(forecast: xr.Dataset, observed_at: xr.DataArray) -> N
             f"The model was trained on some of these days ({times.extent(scored[trained])}), "
             "so it will look better than it is."
         )
-
-
-def _reduced(dim: Dims, observed: xr.Dataset, horizontal: Horizontal) -> list[Hashable]:
-    if dim is None:
-        return ["init", *horizontal.dims]
-    dims: list[Hashable] = [dim] if isinstance(dim, str) else list(dim)
-    if absent := [name for name in dims if name not in (*observed.dims, *_TIMES)]:
-        raise InputError(
-            f"dim names {listing(absent)}, and the choices are {listing(observed.dims)}."
-        )
-    return dims
 
 
 def _metric_names(metrics: str | Iterable[str] | None, has_climatology: bool) -> list[str]:

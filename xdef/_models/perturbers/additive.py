@@ -37,15 +37,13 @@ class Bred(Tuned):
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         memory, share = context.memory, self.tuning.correlation
-        if context.walk == 0:
+        if context.step == 0:
             unperturbed = context.advance(state)
-            if context.step == 0:
-                memory["grown"] = self._bred(state, unperturbed, context)
-            else:
-                memory["grown"] = unit_size((state - memory["unperturbed"]) / self.unit)
-            memory["unperturbed"] = unperturbed
-        elif context.step == 0:
-            memory["grown"] = self._bred(state, context.advance(state), context)
+            memory["grown"] = self._bred(state, unperturbed, context)
+            memory.setdefault("unperturbed", unperturbed)  # the first walk's
+        elif context.walk == 0:
+            memory["grown"] = unit_size((state - memory["unperturbed"]) / self.unit)
+            memory["unperturbed"] = context.advance(state)
         fresh = self.noise(context.noise(self.noise.latent_shape))
         fields = share * memory["grown"] + (1 - share**2) ** 0.5 * fresh
         return torch.addcmul(state, fields, self.size(context))
