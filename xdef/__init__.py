@@ -15,8 +15,8 @@ from xdef._core.version import __version__
 if TYPE_CHECKING:
     from xdef import adapters, metrics
     from xdef._data.catalog import catalog
-    from xdef._data.sources import open_dataset
-    from xdef._ensemble.forecaster import Forecaster
+    from xdef._data.reading.sources import open_dataset
+    from xdef._ensemble.forecasters.forecaster import Forecaster
     from xdef._models.folder import load_model
     from xdef._models.model import Model
     from xdef._models.perturbers.protocol import Perturber, PerturberContext
@@ -43,14 +43,14 @@ __all__ = [
 
 # Imported on first use, since torch alone takes seconds.
 _HOMES = {
-    "Forecaster": "_ensemble.forecaster",
+    "Forecaster": "_ensemble.forecasters.forecaster",
     "Model": "_models.model",
     "Perturber": "_models.perturbers.protocol",
     "PerturberContext": "_models.perturbers.protocol",
     "catalog": "_data.catalog",
     "fit": "_training.fit",
     "load_model": "_models.folder",
-    "open_dataset": "_data.sources",
+    "open_dataset": "_data.reading.sources",
     "sweep": "_sweep",
 }
 

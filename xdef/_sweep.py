@@ -11,10 +11,10 @@ import xarray as xr
 
 from xdef._core.errors import InputError, finite_number, listed, whole_number
 from xdef._core.progress import progress_bar
-from xdef._data import times
-from xdef._data.sources import open_dataset
-from xdef._data.tidy import tidy, time_index
-from xdef._ensemble.forecaster import Forecaster, name_of
+from xdef._data.reading.sources import open_dataset
+from xdef._data.recognition import times
+from xdef._data.recognition.tidy import tidy, time_index
+from xdef._ensemble.forecasters.forecaster import Forecaster, name_of
 from xdef._models.folder import chosen_model
 from xdef._models.model import Model
 from xdef._models.perturbers.protocol import Perturber

@@ -9,7 +9,7 @@ import xarray as xr
 
 import xdef
 from benchmarks.skill.cases import MEMBERS
-from xdef._data.times import in_periods
+from xdef._data.recognition.times import in_periods
 
 SPACE = ["latitude", "longitude"]
 SHORT = {"surface_pressure": "sp", "total_precipitation_6hr": "tp"}

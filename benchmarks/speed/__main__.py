@@ -15,8 +15,8 @@ import xarray as xr
 import xdef
 from benchmarks.publish import WORK, publish, table
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
-from xdef._data.forcings import phases
-from xdef._ensemble.stepper import NetworkStepper
+from xdef._data.packing.forcings import phases
+from xdef._ensemble.forecasters.stepper import NetworkStepper
 
 # As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
 ENVIRONMENT = dict(os.environ)

@@ -15,7 +15,7 @@ from loguru import logger
 
 import xdef
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, state
-from xdef._ensemble.stepper import NetworkStepper
+from xdef._ensemble.forecasters.stepper import NetworkStepper
 
 logger.remove()
 model, ds = xdef.load_model("starter"), state()

@@ -40,8 +40,8 @@ def forecast(
     **options: Any,
 ) -> None:
     """Forecast an ensemble into a store. The same command resumes it."""
-    from xdef._data.axes import member_dimension
-    from xdef._data.sources import open_dataset
+    from xdef._data.reading.sources import open_dataset
+    from xdef._data.recognition.axes import member_dimension
 
     ds, options = open_dataset(source), resolved(options)
     if ds.sizes.get(member_dimension(ds), 1) == 1:

@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
 def info(source: list[str], model: str | None = None) -> None:
     """Describe data, a model or a forecast."""
     from xdef._data.describe import describe, describe_fit
-    from xdef._data.sources import open_dataset
+    from xdef._data.reading.sources import open_dataset
     from xdef._models.folder import chosen_model, load_model, packaged_names
 
     if not source:

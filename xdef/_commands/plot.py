@@ -38,7 +38,7 @@ def plot(forecast: str, out: Path, kind: str = "summary", **options: Any) -> Non
     import matplotlib
 
     matplotlib.use("Agg")
-    from xdef._data.sources import open_dataset
+    from xdef._data.reading.sources import open_dataset
     from xdef._plots import KINDS
 
     if (kind := kind.replace("-", "_")) not in KINDS:

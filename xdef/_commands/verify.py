@@ -36,7 +36,7 @@ def score(
     **options: Any,
 ) -> None:
     """Score a forecast against the truth."""
-    from xdef._data.sources import open_dataset
+    from xdef._data.reading.sources import open_dataset
     from xdef._verification.align import forecast_layout
     from xdef._verification.tables import score_table
 

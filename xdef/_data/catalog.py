@@ -12,7 +12,7 @@ from intake.source.base import DataSource
 
 from xdef._core.errors import InputError, NotFoundError, XdefError, one_line, unknown
 from xdef._core.options import OPTIONS
-from xdef._data import sources
+from xdef._data.reading import sources
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the catalogs inside the package, and a checkout beside it.

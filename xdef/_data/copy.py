@@ -11,10 +11,10 @@ import xarray as xr
 from xdef._core.digest import digest_json
 from xdef._core.errors import warn
 from xdef._core.progress import progress_bar
-from xdef._data import axes, fields, times
-from xdef._data.sources import open_dataset, reading
-from xdef._data.store import Store
-from xdef._data.tidy import time_index
+from xdef._data.reading.sources import open_dataset, reading
+from xdef._data.recognition import axes, fields, times
+from xdef._data.recognition.tidy import time_index
+from xdef._data.writing.store import Store
 
 _CHUNK_BYTES, _PIECE_BYTES = 2**22, 2**27
 

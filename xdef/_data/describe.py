@@ -9,10 +9,10 @@ import xarray as xr
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
 from xdef._core.grid import Grid
-from xdef._data import axes, fields, precipitation, times, units
-from xdef._data.layout import Layout
-from xdef._data.tidy import tidy, time_index
-from xdef._data.variables import PRECIPITATION, VARIABLES
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition import axes, fields, precipitation, times, units
+from xdef._data.recognition.tidy import tidy, time_index
+from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
 
 _STEP = 6 * times.HOUR
 

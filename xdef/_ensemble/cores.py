@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-from xdef._ensemble.stepper import NetworkStepper, Stepper
+from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
 
 # Weights times grid points. Networks below this gain little from threads within a layer.
 _SMALL = 2**31

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdef._data import times
-from xdef._data.times import Time
+from xdef._data.recognition import times
+from xdef._data.recognition.times import Time
 from xdef._ensemble.cores import Share
 from xdef._ensemble.runner import Runner
 from xdef._ensemble.starts import Inputs, Start

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from xdef._core.errors import InputError, listing
-from xdef._data.forcings import phases
-from xdef._data.times import Time, label
+from xdef._data.packing.forcings import phases
+from xdef._data.recognition.times import Time, label
 from xdef._ensemble.bridge import Bridge
+from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
 from xdef._ensemble.starts import Start
-from xdef._ensemble.stepper import NetworkStepper, Stepper
 from xdef._models import perturbers
 from xdef._models.model import Model
 from xdef._models.perturbers.protocol import Perturber, PerturberContext

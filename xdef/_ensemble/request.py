@@ -10,10 +10,10 @@ import xarray as xr
 
 from xdef._core.errors import InputError, listing, unknown, warn, whole_number
 from xdef._core.version import __version__
-from xdef._data import axes, times
-from xdef._data.fields import recognise
-from xdef._data.tidy import tidy, time_index
-from xdef._ensemble.forecaster import Forecaster, as_forecaster, label_of, name_of
+from xdef._data.recognition import axes, times
+from xdef._data.recognition.fields import recognise
+from xdef._data.recognition.tidy import tidy, time_index
+from xdef._ensemble.forecasters.forecaster import Forecaster, as_forecaster, label_of, name_of
 from xdef._ensemble.job import Job
 from xdef._ensemble.loop import Ensemble
 from xdef._ensemble.runner import Runner

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from xdef._data.layout import Layout
-from xdef._data.levels import Group
+from xdef._data.packing.layout import Layout
+from xdef._data.packing.levels import Group
 from xdef._ensemble.cores import Share
 from xdef._ensemble.loop import Ensemble
 from xdef._ensemble.starts import Start

@@ -10,13 +10,14 @@ import xarray as xr
 from torch import Tensor
 
 from xdef._core.errors import InputError, listing
-from xdef._data import checks, times
-from xdef._data.layout import Layout
-from xdef._data.sources import reading
-from xdef._data.tidy import time_index
-from xdef._data.times import Time
-from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.stepper import NetworkStepper, Stepper
+from xdef._data.packing import checks
+from xdef._data.packing.layout import Layout
+from xdef._data.reading.sources import reading
+from xdef._data.recognition import times
+from xdef._data.recognition.tidy import time_index
+from xdef._data.recognition.times import Time
+from xdef._ensemble.forecasters.forecaster import Forecaster
+from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
 from xdef._models.model import Model
 
 LAGS = range(1, 9)  # how many steps back the lagged perturber's forecasts may start

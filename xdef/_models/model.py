@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from xdef._core.digest import digest_bytes
 from xdef._core.errors import listing
 from xdef._models.config import ModelConfig
-from xdef._models.denoiser import Denoiser
-from xdef._models.forecaster import NeuralForecaster
+from xdef._models.networks.denoiser import Denoiser
+from xdef._models.networks.forecaster import NeuralForecaster
 from xdef._models.noise import ErrorNoise
 
 COMPUTED_FORCINGS = 7  # those that come before the constants

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, finite_number, listed, listing
-from xdef._data import axes, fields, times
-from xdef._data.precipitation import PERIOD_ATTRIBUTE
-from xdef._data.variables import PRECIPITATION, VARIABLES
+from xdef._data.recognition import axes, fields, times
+from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
+from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
 from xdef._verification.align import align, require_forecast
 
 _SYMBOLS = {"degC": "°C", "degF": "°F", "degK": "K"}

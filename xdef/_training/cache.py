@@ -12,8 +12,9 @@ import pandas as pd
 from xdef._core.errors import InputError, warn
 from xdef._core.files import writing
 from xdef._core.progress import progress_bar
-from xdef._data import checks, times
-from xdef._data.forcings import phases
+from xdef._data.packing import checks
+from xdef._data.packing.forcings import phases
+from xdef._data.recognition import times
 from xdef._training.selection import Selection
 
 BLOCK_BYTES = 2**25  # of the source, read at once

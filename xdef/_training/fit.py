@@ -13,7 +13,8 @@ from xdef._core.errors import ExistsError, InputError
 from xdef._core.files import replacing
 from xdef._models import folder
 from xdef._models.model import Model
-from xdef._training import periods, processes
+from xdef._training import periods
+from xdef._training.networks import processes
 from xdef._training.plan import Plan
 from xdef._training.run import run
 from xdef._training.settings import resolve

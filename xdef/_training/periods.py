@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from xdef._core.errors import InputError, warn
-from xdef._data import times
+from xdef._data.recognition import times
 
 DAY = 24 * times.HOUR
 ENOUGH_DAYS = 8

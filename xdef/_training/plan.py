@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from xdef._core.errors import InputError, warn
-from xdef._data import times
-from xdef._data.layout import Layout
-from xdef._data.sources import describe_source, open_dataset
-from xdef._data.tidy import tidy, time_index
-from xdef._ensemble.forecaster import Forecaster, as_forecaster
+from xdef._data.packing.layout import Layout
+from xdef._data.reading.sources import describe_source, open_dataset
+from xdef._data.recognition import times
+from xdef._data.recognition.tidy import tidy, time_index
+from xdef._ensemble.forecasters.forecaster import Forecaster, as_forecaster
 from xdef._models.folder import load_model
 from xdef._models.model import Model
 from xdef._training import periods

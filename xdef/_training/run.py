@@ -10,19 +10,19 @@ import pandas as pd
 import torch
 
 from xdef._core.errors import warn
-from xdef._data import times
-from xdef._ensemble.forecaster import label_of
+from xdef._data.recognition import times
+from xdef._ensemble.forecasters.forecaster import label_of
 from xdef._ensemble.starts import Inputs
 from xdef._models.config import Calibration
 from xdef._models.model import Model
 from xdef._training.cache import cached
-from xdef._training.calibration import calibrate
-from xdef._training.optimise import optimise
+from xdef._training.calibration.calibrate import calibrate
+from xdef._training.calibration.trials import Trials
+from xdef._training.networks.optimise import optimise
+from xdef._training.networks.processes import Team
+from xdef._training.networks.stages import stages, windows_of
+from xdef._training.networks.untrained import untrained
 from xdef._training.plan import Plan
-from xdef._training.processes import Team
-from xdef._training.stages import stages, windows_of
-from xdef._training.trials import Trials
-from xdef._training.untrained import untrained
 
 _UNSTABLE = 5.0  # times the error of persistence
 

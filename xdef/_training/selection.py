@@ -13,10 +13,10 @@ import xarray as xr
 from xdef._core.digest import digest_bytes
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.grid import Grid
-from xdef._data import times
-from xdef._data.layout import Layout
-from xdef._data.sources import reading
-from xdef._ensemble.forecaster import Forecaster
+from xdef._data.packing.layout import Layout
+from xdef._data.reading.sources import reading
+from xdef._data.recognition import times
+from xdef._ensemble.forecasters.forecaster import Forecaster
 from xdef._models.model import Model
 from xdef._training.settings import Settings
 

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.errors import InputError, listing
-from xdef._data import axes, checks, fields, precipitation, times
-from xdef._data.layout import Layout
-from xdef._data.sources import open_dataset, reading
-from xdef._data.tidy import tidy, time_index
+from xdef._data.packing import checks
+from xdef._data.packing.layout import Layout
+from xdef._data.reading.sources import open_dataset, reading
+from xdef._data.recognition import axes, fields, precipitation, times
+from xdef._data.recognition.tidy import tidy, time_index
 
 
 def require_forecast(forecast: xr.Dataset) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.errors import InputError
-from xdef._data.layout import Layout
+from xdef._data.packing.layout import Layout
 from xdef._verification.align import forecast_layout
 
 

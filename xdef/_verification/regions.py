@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xdef._core.errors import InputError, finite_number, unknown
-from xdef._data.axes import Horizontal
+from xdef._data.recognition.axes import Horizontal
 
 # WeatherBench 2's bands.
 NAMED: dict[str, dict[str, slice]] = {

@@ -7,9 +7,9 @@ import dask
 import xarray as xr
 
 from xdef._core.errors import InputError, unknown, warn
-from xdef._data import times
-from xdef._data.axes import Horizontal
-from xdef._data.sources import reading
+from xdef._data.reading.sources import reading
+from xdef._data.recognition import times
+from xdef._data.recognition.axes import Horizontal
 from xdef._verification.align import align, align_climatology
 from xdef._verification.reduction import Dims, named_dims
 from xdef._verification.regions import point_weights

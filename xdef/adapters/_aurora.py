@@ -10,13 +10,13 @@ import xarray as xr
 from torch import Tensor
 
 from xdef._core.errors import InputError, require
-from xdef._data.layout import Layout
-from xdef._data.sources import open_dataset
-from xdef._data.times import Time
-from xdef._data.units import GRAVITY
-from xdef._data.variables import lookup
-from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.stepper import Stepper
+from xdef._data.packing.layout import Layout
+from xdef._data.reading.sources import open_dataset
+from xdef._data.recognition.times import Time
+from xdef._data.recognition.units import GRAVITY
+from xdef._data.recognition.variables import lookup
+from xdef._ensemble.forecasters.forecaster import Forecaster
+from xdef._ensemble.forecasters.stepper import Stepper
 from xdef.adapters._base import Adapter, device_of
 
 _STATIC = {"lsm": ("land_sea_mask", 1.0), "z": ("orography", GRAVITY), "slt": ("slt", 1.0)}

@@ -8,11 +8,11 @@ import torch
 import xarray as xr
 
 from xdef._core.errors import InputError
-from xdef._data.axes import member_dimension
-from xdef._data.layout import Layout
-from xdef._data.tidy import tidy, time_index
-from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.stepper import Stepper
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition.axes import member_dimension
+from xdef._data.recognition.tidy import tidy, time_index
+from xdef._ensemble.forecasters.forecaster import Forecaster
+from xdef._ensemble.forecasters.stepper import Stepper
 
 
 class Adapter(Forecaster):

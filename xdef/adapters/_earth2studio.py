@@ -9,12 +9,12 @@ import xarray as xr
 from torch import Tensor
 
 from xdef._core.errors import InputError, require
-from xdef._data import times
-from xdef._data.axes import Horizontal
-from xdef._data.layout import Layout
-from xdef._data.times import Time
-from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.stepper import Stepper
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition import times
+from xdef._data.recognition.axes import Horizontal
+from xdef._data.recognition.times import Time
+from xdef._ensemble.forecasters.forecaster import Forecaster
+from xdef._ensemble.forecasters.stepper import Stepper
 from xdef.adapters._base import Adapter, device_of
 
 _SIGNATURE_ONLY = ("earth2studio_kind", "earth2studio_schema_version", "earth2studio_dynamic_dims")

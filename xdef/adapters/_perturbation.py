@@ -9,14 +9,14 @@ import torch
 import xarray as xr
 
 from xdef._core.errors import InputError, whole_number
-from xdef._data import times
-from xdef._data.checks import require_finite, require_in_range
-from xdef._data.layout import Layout
-from xdef._data.times import Time
+from xdef._data.packing.checks import require_finite, require_in_range
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition import times
+from xdef._data.recognition.times import Time
+from xdef._ensemble.forecasters.stepper import Stepper
 from xdef._ensemble.loop import Ensemble
 from xdef._ensemble.request import check_method
 from xdef._ensemble.starts import Start
-from xdef._ensemble.stepper import Stepper
 from xdef._models.folder import load_model
 from xdef._models.model import Model
 from xdef.adapters._earth2studio import array_helpers

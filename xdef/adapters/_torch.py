@@ -12,10 +12,10 @@ import xarray as xr
 from torch import Tensor
 
 from xdef._core.errors import InputError, listing, unknown
-from xdef._data.layout import Layout
-from xdef._data.times import Time
-from xdef._ensemble.forecaster import Forecaster
-from xdef._ensemble.stepper import Stepper
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition.times import Time
+from xdef._ensemble.forecasters.forecaster import Forecaster
+from xdef._ensemble.forecasters.stepper import Stepper
 from xdef.adapters._base import Adapter, device_of
 
 

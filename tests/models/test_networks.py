@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+
+from xdef._core.grid import Grid
+from xdef._models.config import Architecture
+from xdef._models.keyed import keyed_normal
+from xdef._models.networks.unet import Conv, UNet
+from xdef._models.noise import ErrorNoise
+from xdef._models.perturbers.subspace import leading_singular_vectors
+from xdef._training.networks.muon import orthogonalised
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        yield
+
+
+def random_unet(periodic):
+    network = UNet(2, 2, Architecture((8, 8, 16), attention=(1, 2)), periodic)
+    for weight in network.parameters():
+        torch.nn.init.normal_(weight, std=0.1)
+    return network
+
+
+def test_the_unet_has_no_seam_in_longitude():
+    network, x = random_unet(periodic=True), torch.randn(1, 2, 8, 16)
+    torch.testing.assert_close(network(x.roll(4, -1)), network(x).roll(4, -1))
+
+
+def test_a_regional_unet_takes_odd_sizes_and_does_not_wrap():
+    assert random_unet(periodic=False)(torch.randn(1, 2, 21, 31)).shape == (1, 2, 21, 31)
+    x = torch.randn(1, 1, 4, 6, requires_grad=True)
+    Conv(1, 1, periodic=False)(x)[..., 0].sum().backward()
+    assert x.grad[..., 1].all() and not x.grad[..., -1].any()
+
+
+def test_the_wrap_has_the_right_gradient():
+    x = torch.randn(2, 2, 3, 4, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(Conv(2, 1, periodic=True).double(), x)
+
+
+@pytest.mark.parametrize("shape", [(8, 30), (30, 8)])
+def test_muon_points_along_the_polar_factor(shape):
+    left, _, right = torch.linalg.svd(matrix := torch.randn(shape), full_matrices=False)
+    assert (
+        torch.cosine_similarity(orthogonalised(matrix).flatten(), (left @ right).flatten(), 0)
+        > 0.97
+    )
+
+
+def test_keys_that_differ_anywhere_give_independent_noise():
+    keys = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (2**32, 0, 0), (0, 0, 0), (2**63 - 1, 0, 0)]
+    np.testing.assert_allclose(np.corrcoef(keyed_normal(keys, [10000])), np.eye(6), atol=0.04)
+
+
+@pytest.mark.parametrize("grid", [Grid.equiangular(16, 6), Grid((40, 41, 42), (0, 1, 2, 3, 4, 5))])
+def test_noise_has_the_errors_covariance(grid):
+    white = torch.randn(2000, 2, *grid.shape)
+    smooth = white[:, 0] + white[:, 0].roll(1, -1)
+    size = torch.linspace(1, 3, grid.shape[0])[:, None]
+    errors = torch.stack([size * smooth, smooth.roll(1, -1) + white[:, 1]], 1)
+    noise = ErrorNoise(2, grid)
+    noise.fit(errors)
+    drawn = noise(torch.randn(4000, *noise.latent_shape)) * noise.profile
+    np.testing.assert_allclose(drawn.std((0, 3)), errors.std((0, 3)), rtol=0.03)
+    found, expected = (np.corrcoef(each.flatten(1).T) for each in (drawn, errors))
+    np.testing.assert_allclose(found, expected, atol=0.15)
+
+
+def test_the_leading_singular_vector_matches_a_dense_svd():
+    network, state = random_unet(periodic=True).double(), torch.randn(1, 2, 4, 8).double()
+
+    def propagate(change):
+        return network(3 * (state + change))
+
+    jacobian = torch.autograd.functional.jacobian(propagate, torch.zeros_like(state))
+    expected = torch.linalg.svd(jacobian.reshape(64, 64)).Vh[0]
+    found = leading_singular_vectors(propagate, torch.randn(8, 2, 4, 8).double(), iterations=12)[0]
+    assert abs(found.flatten() @ expected) > 0.99

@@ -1,0 +1,156 @@
+"""The methods of ``ds.defens`` that make ensembles from a Dataset of weather."""
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from xdef._core.errors import InputError
+
+if TYPE_CHECKING:
+    from xdef._models.model import Model
+    from xdef._models.perturbers.protocol import Perturber
+
+
+class EnsembleMethods:
+    _ds: xr.Dataset
+
+    def rollout(
+        self,
+        steps: int,
+        members: int | Iterable[int] | None = None,
+        guidance: float = 0.5,
+        *,
+        walks: int = 1,
+        init: Any = None,
+        model: "str | os.PathLike[str] | Model | None" = None,
+        forecaster: Any = None,
+        perturber: "str | Perturber" = "diffusion",
+        when: Literal["every", "initial"] = "every",
+        control: bool = False,
+        include_initial: bool = False,
+        seed: int | None = None,
+        variables: Iterable[str] | None = None,
+        save_every: int = 1,
+        levels: Literal["auto", "stack", "flat"] = "auto",
+        lazy: bool = False,
+        store: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        batch_size: int | None = None,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Forecast an ensemble, over ``([init,] member, lead, [level,] latitude, longitude)``.
+
+        Args:
+            steps: How many of the forecaster's steps to take.
+            members: A count, or member numbers, so that an ensemble can be extended. Where the
+                data is an ensemble it may be left out: each member starts from its own state.
+            guidance: The paper's omega, from 0 to 1. Lower gives more spread. 0.5 is calibrated.
+            walks: The paper's K: how often each state is perturbed. 1 is calibrated.
+            init: One time, or a list or slice of them. By default, the data's last time.
+            model: A path, a packaged name or an `xdef.Model`. By default, that of
+                `xdef.set_options`, then ``XDEF_MODEL``, then ``"starter"``.
+            forecaster: A function of Datasets or an `xdef.Forecaster`, in place of the model's.
+            perturber: ``"diffusion"``, ``"paper"``, ``"none"``, ``"gaussian"``, ``"spectral"``,
+                ``"bred"``, ``"singular"``, ``"lagged"`` or an `xdef.Perturber`.
+            when: Perturb before ``"every"`` step, as calibrated, or only the ``"initial"`` state.
+            control: Leave member 0 unperturbed.
+            include_initial: Add lead zero, which is the state before any perturbation.
+            seed: By default one is drawn, and recorded in the attributes.
+            variables: Keep only these in the result.
+            save_every: Keep only every so many steps.
+            levels: ``"stack"`` gives a level dimension, and ``"flat"`` names such as ``z500``.
+                ``"auto"`` follows the input, but is flat where the variables differ in levels.
+            lazy: Return dask arrays, which run the forecast whenever they are computed.
+            store: Stream to this zarr store or ``.nc`` file, resuming it if it is unfinished.
+            overwrite: Replace a forecast at ``store``. Nothing else is ever removed.
+            batch_size: The members that are computed together.
+            device: A torch device. By default, the GPU where there is one.
+            progress: Show a progress bar. By default, on a terminal or in a notebook.
+
+        Examples:
+            >>> ds = xdef.open_dataset("era5-sample")
+            >>> fc = ds.defens.rollout(steps=4, members=8, model="starter", seed=0)
+            >>> fc["z500"].dims
+            ('member', 'lead', 'latitude', 'longitude')
+        """
+        from xdef._ensemble.execution import eager
+        from xdef._ensemble.request import plan
+
+        if steps is None:
+            raise InputError("steps must be a whole number of at least 1, not None.")
+        job = plan(
+            self._ds,
+            steps,
+            members,
+            guidance,
+            walks=walks,
+            init=init,
+            model=model,
+            forecaster=forecaster,
+            perturber=perturber,
+            when=when,
+            control=control,
+            include_initial=include_initial,
+            seed=seed,
+            variables=variables,
+            save_every=save_every,
+            levels=levels,
+            batch_size=batch_size,
+            device=device,
+        )
+        if store is None and not lazy:
+            return eager.run(job, progress)
+        from xdef._ensemble.execution import lazy as graph
+        from xdef._ensemble.execution import streaming
+
+        return graph.run(job) if store is None else streaming.run(job, store, overwrite, progress)
+
+    def perturb(
+        self,
+        members: int | Iterable[int] | None = None,
+        guidance: float = 0.5,
+        *,
+        walks: int = 1,
+        init: Any = None,
+        model: "str | os.PathLike[str] | Model | None" = None,
+        forecaster: Any = None,
+        perturber: "str | Perturber" = "diffusion",
+        control: bool = False,
+        seed: int | None = None,
+        variables: Iterable[str] | None = None,
+        levels: Literal["auto", "stack", "flat"] = "auto",
+        batch_size: int | None = None,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The states that a `rollout` with the same arguments and seed hands its forecaster first.
+
+        Examples:
+            >>> ds = xdef.open_dataset("era5-sample")
+            >>> ds.defens.perturb(members=16, model="starter")["t850"].dims
+            ('member', 'latitude', 'longitude')
+        """
+        from xdef._ensemble.execution import eager
+        from xdef._ensemble.request import plan
+
+        job = plan(
+            self._ds,
+            None,
+            members,
+            guidance,
+            walks=walks,
+            init=init,
+            model=model,
+            forecaster=forecaster,
+            perturber=perturber,
+            control=control,
+            seed=seed,
+            variables=variables,
+            levels=levels,
+            batch_size=batch_size,
+            device=device,
+        )
+        return eager.run(job, progress)

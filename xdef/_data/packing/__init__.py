@@ -1,0 +1,1 @@
+"""Turns recognised fields into a model's arrays, and back."""

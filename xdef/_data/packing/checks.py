@@ -1,0 +1,55 @@
+"""Refuses values that would give a plausible, wrong forecast."""
+
+import numpy as np
+
+from xdef._core.errors import InputError
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition.variables import PRECIPITATION, plausible_mean
+
+
+def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
+    """``states`` is over ``(..., channel, latitude, longitude)``, as are those below."""
+    for index, channel in enumerate(layout.channels):
+        bad = ~np.isfinite(states[..., index, :, :])
+        if bad.any():
+            summed = bad.all() and channel.variable == PRECIPITATION
+            raise InputError(
+                f"{_spelled(layout, index)} is NaN or infinite at {bad.mean():.1%} of the points "
+                f"of {where}. "
+                + ("Its total needs every value of the step that ends then. " if summed else "")
+                + "Fill the gaps or choose another time."
+            )
+
+
+def require_plausible(states: np.ndarray, layout: Layout, where: str) -> None:
+    """Refuse fields that no weather has, which is what wrong units give. NaN passes."""
+    for index, channel in enumerate(layout.channels):
+        if bounds := plausible_mean(channel):
+            means = states[..., index, :, :].mean((-2, -1), dtype=float)
+            if (wrong := means[(means < bounds[0]) | (means > bounds[1])]).size:
+                raise _out_of_range(layout, index, where, f"averages {wrong[0]:.4g}", bounds)
+
+
+def require_in_range(states: np.ndarray, layout: Layout, ranges: np.ndarray, where: str) -> None:
+    """Refuse fields far outside ``ranges``, the least and greatest that a model trained on."""
+    for index, (low, high) in enumerate(ranges.T.tolist()):
+        values, span = states[..., index, :, :], (high - low) or abs(high) or 1.0
+        for verb, found, slack in (("averages", values.mean((-2, -1)), 1), ("reaches", values, 10)):
+            if (wrong := found[(found < low - slack * span) | (found > high + slack * span)]).size:
+                raise _out_of_range(layout, index, where, f"{verb} {wrong[0]:.4g}", (low, high))
+
+
+def _spelled(layout: Layout, index: int) -> str:
+    name, channel = layout.fields[index].name, layout.channels[index]
+    return channel.name if name == channel.name else f"{name} ({channel.name})"
+
+
+def _out_of_range(
+    layout: Layout, index: int, where: str, finding: str, bounds: tuple[float, float]
+) -> InputError:
+    stated = layout.fields[index].units
+    return InputError(
+        f"{_spelled(layout, index)} {finding} {layout.channels[index].units} in {where}, "
+        f"far outside the range {bounds[0]:.4g} to {bounds[1]:.4g}. Check its units, "
+        f"which are {repr(stated) if stated else 'not stated'}, and its fill values."
+    )

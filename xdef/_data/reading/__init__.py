@@ -1,0 +1,1 @@
+"""Opens files, folders and URLs, and joins their pieces into one Dataset."""

@@ -1,0 +1,1 @@
+"""Says what a Dataset holds: its axes, times, fields and units."""

@@ -1,0 +1,155 @@
+"""Recognises the horizontal fields that a Dataset holds."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from xdef._core.channel import Channel
+from xdef._core.errors import InputError, listing, unknown
+from xdef._data.recognition import axes
+from xdef._data.recognition.units import is_rate
+from xdef._data.recognition.variables import (
+    PRECIPITATION,
+    VARIABLES,
+    accumulation_hours,
+    identify,
+    lookup,
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    """Where a Dataset keeps one channel, and how it spells it."""
+
+    channel: Channel
+    name: Hashable
+    attrs: dict[str, Any] = field(default_factory=dict)
+    level_axis: xr.Variable | None = None  # the user's own entry of the pressure coordinate
+    level_name: Hashable | None = None
+    level_index: int | None = None  # None where the pressure is not a dimension
+
+    @property
+    def units(self) -> str:
+        return str(self.attrs.get("units", "")).strip()
+
+    @property
+    def is_constant(self) -> bool:
+        variable = VARIABLES.get(self.channel.variable)
+        return variable is not None and variable.kind == "constant"
+
+    def read(self, ds: Mapping[Any, xr.DataArray]) -> xr.DataArray:
+        level = {} if self.level_index is None else {self.level_name: self.level_index}
+        return ds[self.name].isel(level)
+
+
+def recognise(ds: xr.Dataset, horizontal: axes.Horizontal) -> list[Field]:
+    """Every field on the grid, one for each level. Unknown variables keep their own names."""
+    gridded = {name: array for name, array in ds.items() if set(horizontal.dims) <= set(array.dims)}
+    return [found for name, array in gridded.items() for found in _fields(name, array)]
+
+
+def _fields(name: Hashable, array: xr.DataArray) -> Iterable[Field]:
+    if array.dtype.kind not in "iufb":
+        return
+    pressure = axes.pressure_axis(array)
+    # A scalar coordinate sticks to every variable of a Dataset, whether it applies or not.
+    level_type = str(array.attrs.get("GRIB_typeOfLevel", "isobaric"))
+    if pressure and pressure[0] not in array.dims and not level_type.startswith("isobaric"):
+        pressure = None
+    attrs = {str(key): value for key, value in array.attrs.items()}
+    variable, level = identify(str(name), attrs, bool(pressure), axes.height_above_ground(array))
+    stacked = pressure is not None and pressure[0] in array.dims
+    if variable is not None and stacked and (variable.kind != "upper" or level is not None):
+        variable, level = (variable, level) if pressure and len(pressure[1]) == 1 else (None, None)
+
+    def channel(level: float | None) -> Channel:
+        if variable is not None:
+            return variable.channel(level)
+        label = str(name) if level is None else f"{name}{level:g}"
+        return Channel(label, str(name), level, str(attrs.get("units", "")))
+
+    own_level = variable is not None and (variable.kind != "upper" or level is not None)
+    if pressure is None or own_level or (variable is None and not stacked):
+        yield Field(channel(level), name, attrs)
+        return
+    axis = array[pressure[0]].variable.to_base_variable()
+    for index, hpa in enumerate(pressure[1].tolist()):
+        entry = axis[index] if stacked else axis
+        yield Field(channel(hpa), name, attrs, entry, pressure[0], index if stacked else None)
+
+
+def find(fields: Sequence[Field], channels: Sequence[Channel], role: str) -> list[Field]:
+    """The field that holds each channel."""
+    if missing := lacking(fields, channels):
+        described = [f"{channel.name} ({_in_words(channel)})" for channel in missing]
+        wanted = {channel.variable for channel in missing if channel.level is not None}
+        meant = {field.name: lookup(field.channel.name)[0] for field in fields}
+        levelless = [
+            field.name
+            for field in fields
+            if field.channel.level is None and getattr(meant[field.name], "name", None) in wanted
+        ]
+        hint = f" No pressure level is stated for {listing(levelless)}." if levelless else ""
+        raise InputError(
+            f"The {role} lacks {listing(described)}. "
+            f"It has {listing(field.channel.name for field in fields)}.{hint}"
+        )
+    return [_only(_holding(fields, channel)) for channel in channels]
+
+
+def lacking(fields: Sequence[Field], channels: Sequence[Channel]) -> list[Channel]:
+    return [channel for channel in channels if not _holding(fields, channel)]
+
+
+def _holding(fields: Sequence[Field], channel: Channel) -> list[Field]:
+    """An unknown variable's level cannot be read from its flat name, so that name counts too."""
+    same = [field for field in fields if field.channel.key == channel.key]
+    if same or channel.variable in VARIABLES:
+        return same
+    return [field for field in fields if field.channel.name.lower() == channel.name.lower()]
+
+
+def _in_words(channel: Channel) -> str:
+    return channel.variable + ("" if channel.level is None else f" at {channel.level:g} hPa")
+
+
+def _only(candidates: list[Field]) -> Field:
+    """The one field of a channel. A name that says what it is wins over a standard name alone."""
+    named = [field for field in candidates if lookup(str(field.name))[0]]
+    candidates = named or candidates
+    if candidates[0].channel.variable == PRECIPITATION:
+        # Stores offer several totals and a rate. Each is valid, so take the most direct.
+        return min(candidates, key=_precipitation_rank)
+    if len(candidates) > 1:
+        raise InputError(
+            f"{listing(field.name for field in candidates)} each hold "
+            f"{_in_words(candidates[0].channel)}. Drop all but one."
+        )
+    return candidates[0]
+
+
+def _precipitation_rank(field: Field) -> tuple[bool, bool, int]:
+    hours = accumulation_hours(str(field.name))
+    return hours != 6, is_rate(field.units), hours or 0
+
+
+def choose(fields: Sequence[Field], names: str | Iterable[str]) -> list[Field]:
+    """The fields that ``names`` pick: a variable in any spelling, or one level of it."""
+    chosen: dict[int, Field] = {}
+    for name in [names] if isinstance(names, str) else names:
+        variable, level = lookup(str(name))
+        matches = [f for f in fields if name in (f.name, f.channel.name)] or [
+            f
+            for f in fields
+            if f.channel.variable.lower() == (variable.name if variable else str(name).lower())
+            and level in (None, f.channel.level)
+        ]
+        if not matches:
+            spellings = [text for f in fields for text in (f.name, f.channel.name)]
+            raise unknown("variable", name, dict.fromkeys(spellings))
+        chosen |= {id(match): match for match in matches}
+    if not chosen:
+        raise InputError("variables is empty.")
+    return list(chosen.values())

@@ -1,0 +1,1 @@
+"""Writes stores and files that a kill cannot leave looking whole."""

@@ -1,0 +1,1 @@
+"""Forecasters, as users hand them over and as the rollout loop calls them."""

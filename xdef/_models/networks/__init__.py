@@ -1,0 +1,1 @@
+"""The neural networks, and the sampler of the diffusion model."""

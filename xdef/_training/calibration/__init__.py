@@ -1,0 +1,1 @@
+"""Tunes the perturbers by trial forecasts, with no gradients."""

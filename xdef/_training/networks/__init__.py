@@ -1,0 +1,1 @@
+"""Trains the forecaster and the denoiser by gradient descent."""

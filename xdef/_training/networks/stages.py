@@ -1,0 +1,58 @@
+"""The stages that train a model's networks, and their learning rates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xdef._data.packing.forcings import Forcings
+from xdef._models.model import Model
+from xdef._training.cache import Series
+from xdef._training.networks import statistics
+from xdef._training.networks.losses import DiffusionLoss, ForecastLoss, Loss
+from xdef._training.networks.windows import Windows
+from xdef._training.settings import NetworkSettings, Settings
+
+_FINE_TUNING = 0.3  # the share of the learning rate that starting from a model takes
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    steps: int
+    batch_size: int
+    length: int  # of its windows, in steps
+    rates: tuple[float, float]  # the first and last, as shares of the learning rate
+
+    def rate(self, step: int) -> float:
+        """A short warm-up, the first rate until a fifth of the way, and then a line to the last."""
+        warmed = min(1, (step + 1) / (0.02 * self.steps))
+        return warmed * float(np.interp(step, [0.2 * self.steps, self.steps], self.rates))
+
+
+def windows_of(model: Model, series: list[Series], auxiliary_share: float) -> Windows:
+    config, forcings = model._config, Forcings(model._config.grid, model._constants())
+    others = [statistics.mean_field(each, config.harmonics)[0] for each in series[1:]]
+    climates = [climate.numpy() for climate in (model._denoiser.climate, *others)]
+    return Windows(config, series, climates, forcings, auxiliary_share)
+
+
+def stages(
+    model: Model, windows: Windows, settings: Settings, fine_tuning: bool
+) -> Iterator[tuple[Loss, Stage, NetworkSettings]]:
+    grid, top = model._config.grid, _FINE_TUNING if fine_tuning else 1.0
+
+    def steps(network: NetworkSettings) -> int:
+        return min(network.steps, windows.steps_for(network.epochs, network.batch_size))
+
+    if model._forecaster is not None:
+        own, loss = settings.forecaster, ForecastLoss(model._forecaster, grid)
+        rollouts = round(steps(own) * own.rollout_share)
+        handover = 0.3 * top if rollouts else 0.0
+        single = Stage("forecaster", steps(own) - rollouts, own.batch_size, 1, (top, handover))
+        yield loss, single, own
+        # Without this stage, errors that one step does not show grow over days.
+        length, size = min(own.rollout_length, windows.longest), max(1, own.batch_size // 2)
+        yield loss, Stage("rollouts", rollouts, size, length, (handover, 0.0)), own
+    stage = Stage("denoiser", steps(settings.denoiser), settings.denoiser.batch_size, 1, (top, 0.0))
+    yield DiffusionLoss(model._denoiser, grid, model._forecaster), stage, settings.denoiser
