@@ -14,7 +14,7 @@ from xdef._core.version import __version__
 
 if TYPE_CHECKING:
     from xdef import adapters, metrics
-    from xdef._data.catalog import catalog
+    from xdef._data.reading.catalogs import catalog
     from xdef._data.reading.sources import open_dataset
     from xdef._ensemble.forecasters.forecaster import Forecaster
     from xdef._models.folder import load_model
@@ -47,7 +47,7 @@ _HOMES = {
     "Model": "_models.model",
     "Perturber": "_models.perturbers.protocol",
     "PerturberContext": "_models.perturbers.protocol",
-    "catalog": "_data.catalog",
+    "catalog": "_data.reading.catalogs",
     "fit": "_training.fit",
     "load_model": "_models.folder",
     "open_dataset": "_data.reading.sources",

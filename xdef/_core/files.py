@@ -1,11 +1,26 @@
-"""Writes that a kill cannot leave half done."""
+"""Text as editors save it, and writes that a kill cannot leave half done."""
 
+import codecs
 import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from xdef._core.errors import StorageError, XdefError, one_line
+from xdef._core.errors import InputError, StorageError, XdefError, one_line
+
+
+def read_text(path: Path) -> str:
+    """A file that a person wrote, in UTF-8 or marked UTF-16, with any system's line ends."""
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path} is neither UTF-8 nor UTF-16 text, at line {line}. Save it as UTF-8."
+        ) from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ import xdef
 from tests.helpers import QUICK, refuses
 from xdef._commands import main
 from xdef._data import copy
-from xdef._data.catalog import FOLDER
+from xdef._data.reading.catalogs import FOLDER
 
 SUFFIX = "64x32_equiangular_conservative.zarr"
 
@@ -194,3 +194,69 @@ def test_users_add_catalogs_of_either_version(pair, tmp_path, monkeypatch):
         for name in ("mine", "theirs"):
             xr.testing.assert_equal(xdef.open_dataset(name), pair)
     assert "theirs" not in xdef.catalog()
+    with xdef.set_options(catalogs=[tmp_path / "two.yaml"]):
+        xdef.catalog().save(str(tmp_path / "saved.yaml"))
+    xr.testing.assert_equal(xdef.open_dataset(f"{tmp_path}/saved.yaml#theirs"), pair)
+
+
+# An entry as `source.yaml()` wrote it in release 1.0, and one as `catalog.save` did.
+SAVED_BY_1_0 = """\
+description: null
+metadata: {}
+name: xdef
+sources:
+  by-class:
+    args:
+      urlpath: FOLDER//samples/era5-sample.nc
+    description: One real ERA5 state
+    driver: xdef._data.catalog.Source
+    metadata:
+      catalog_dir: FOLDER/
+  by-name:
+    args:
+      urlpath: '{{ CATALOG_DIR }}/samples/era5-sample.nc'
+    cache: []
+    catalog_dir: FOLDER/
+    description: One real ERA5 state
+    direct_access: forbid
+    driver: xdef
+    getenv: true
+    getshell: false
+    metadata: {}
+    name: by-name
+    parameters: {}
+"""
+
+
+@pytest.mark.parametrize("name", ["by-class", "by-name"])
+def test_a_catalog_that_release_1_saved_opens(era5, tmp_path, name):
+    (tmp_path / "samples").symlink_to(FOLDER / "samples")
+    (path := tmp_path / "saved.yaml").write_text(SAVED_BY_1_0.replace("FOLDER", str(FOLDER)))
+    xr.testing.assert_identical(xdef.open_dataset(f"{path}#{name}"), era5)
+    xr.testing.assert_identical(intake.open_catalog(path)[name].to_dask(), era5)
+
+
+MINE = "sources:\n  météo:\n    driver: xdef\n    args:\n      urlpath: era5-sample\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_a_catalog_saved_on_windows(era5, tmp_path, encoding):
+    (folder := tmp_path / "run [2]").mkdir()
+    (folder / "mine.yaml").write_text(f"\ufeff{MINE}", encoding, newline="\r\n")
+    xr.testing.assert_identical(xdef.open_dataset(f"{folder}/mine.yaml#météo"), era5)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (MINE.replace("    args", "\targs").encode(), "line 4, column 1"),
+        (MINE.replace("era5-sample", r'"C:\data"').encode(), "escape character 'd' at line 5"),
+        (MINE.replace("args:", "driver:").encode(), "duplicate key found on line 4"),
+        (MINE.replace("driver", "drive").encode(), "missing required key 'driver'"),
+        (MINE.encode("cp1252"), "line 2. Save it as UTF-8"),
+    ],
+)
+def test_a_faulty_catalog_is_refused_with_the_place(tmp_path, content, message):
+    (tmp_path / "mine.yaml").write_bytes(content)
+    with refuses(message):
+        xdef.open_dataset(f"{tmp_path}/mine.yaml#météo")

@@ -87,7 +87,7 @@ def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Data
         yield from ((str(each), formats.open_path(each)) for each in found)
     elif path.exists():
         yield text, formats.open_path(path)
-    elif glob.has_magic(text):
+    elif glob.has_magic(text) and not re.search(r"\.ya?ml#", text):
         matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
         # Other tools leave cfgrib's indexes beside GRIB files.
         if not (matches := [match for match in matches if not match.endswith(".idx")]):
@@ -95,7 +95,7 @@ def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Data
         for match in matches:
             yield from _parts(match, options)
     else:
-        from xdef._data.catalog import open_entry  # intake is slow to import
+        from xdef._data.reading.catalogs import open_entry  # intake is slow to import
 
         if entry := re.fullmatch(r"(.*\.ya?ml)#(.+)", text):
             yield text, open_entry(entry[2], Path(entry[1]).expanduser())

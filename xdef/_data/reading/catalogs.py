@@ -1,0 +1,109 @@
+"""The packaged intake catalog and the user's own, and their entries as Datasets."""
+
+import io
+import os
+from pathlib import Path
+
+import xarray as xr
+import yaml
+from intake.catalog.base import Catalog, VersionError
+from intake.catalog.exceptions import ValidationError
+from intake.catalog.local import LocalCatalogEntry, YAMLFileCatalog
+from intake.readers.entry import Catalog as ReaderCatalog
+from intake.source.base import DataSource
+
+from xdef._core.errors import InputError, NotFoundError, XdefError, one_line, unknown
+from xdef._core.files import read_text
+from xdef._core.options import OPTIONS
+
+_PACKAGE = Path(__file__).parents[2]
+# A wheel holds the catalogs inside the package, and a checkout beside it.
+FOLDER = _PACKAGE / "catalogs" if (_PACKAGE / "catalogs").is_dir() else _PACKAGE.parent / "catalogs"
+_DRIVER = "xdef._data.catalog.Source"
+
+
+def catalog() -> Catalog:
+    """The intake catalog: the packaged entries, and those of the user's own catalogs.
+
+    Add a catalog with ``xdef.set_options(catalogs=[...])`` or the ``XDEF_CATALOGS`` variable,
+    which lists files as ``PATH`` does. A later entry of the same name wins.
+
+    Examples:
+        >>> "era5-sample" in xdef.catalog()
+        True
+    """
+    listed = filter(None, os.environ.get("XDEF_CATALOGS", "").split(os.pathsep))
+    entries: dict[str, LocalCatalogEntry] = {}
+    for each in (FOLDER / "xdef.yaml", *listed, *OPTIONS["catalogs"]):
+        path = Path(each).expanduser().absolute()
+        opened = _open(path)
+        if isinstance(opened, Catalog):
+            entries |= opened.walk(depth=1)
+        else:  # version 2 has readers, and no entries that version 1 could hold
+            for name in _names(opened):
+                # By keyword, since intake saves no other arguments of an entry.
+                entries[name] = LocalCatalogEntry(
+                    name=name, description="", driver=_DRIVER, args={"urlpath": f"{path}#{name}"}
+                )
+    return Catalog.from_dict(entries, name="xdef")
+
+
+def open_entry(name: str, path: Path | None = None) -> xr.Dataset:
+    """An entry of the catalog file at ``path``, or of `catalog`."""
+    entries = catalog() if path is None else _open(path)
+    if name not in _names(entries):
+        raise NotFoundError(str(unknown("file or catalog entry", name, _names(entries))))
+    try:
+        entry = entries[name]
+        ds = entry.to_dask() if isinstance(entry, DataSource) else entry.read()
+    except XdefError:
+        raise
+    except RecursionError as error:
+        raise InputError(f"The catalog entry {name!r} refers to itself.") from error
+    except Exception as error:  # any driver may be behind it
+        raise InputError(f"Cannot open the catalog entry {name!r}: {one_line(error)}") from error
+    if not isinstance(ds, xr.Dataset):
+        raise InputError(f"The catalog entry {name!r} is a {type(ds).__name__}, not a Dataset.")
+    return ds
+
+
+def _names(entries: Catalog | ReaderCatalog) -> list[str]:
+    return list(entries) if isinstance(entries, Catalog) else [*entries.aliases, *entries.entries]
+
+
+def _open(path: Path) -> Catalog | ReaderCatalog:
+    if not path.is_file():
+        raise NotFoundError(f"The catalog {path} does not exist.")
+    text = read_text(path)
+    try:
+        return _parsed(text, path.resolve())
+    except Exception as error:  # YAML's and intake's own
+        raise InputError(f"Cannot read the catalog {path}: {_fault(error)}") from error
+
+
+def _parsed(text: str, path: Path) -> Catalog | ReaderCatalog:
+    """From its text, since intake reads only UTF-8, and takes brackets in a path for a glob."""
+    file = io.BytesIO(text.encode())
+    file.name = str(path)  # which gives CATALOG_DIR
+    try:
+        return YAMLFileCatalog(file, ttl=None)
+    except VersionError:
+        readers = ReaderCatalog.from_dict(yaml.safe_load(text))
+    readers.user_parameters.update(
+        CATALOG_PATH=str(path), CATALOG_DIR=f"file://{path.parent.as_posix()}", STORAGE_OPTIONS={}
+    )
+    return readers
+
+
+def _fault(error: Exception) -> str:
+    """YAML and intake put the cause and its place after their first line."""
+    if isinstance(error, ValidationError) and error.errors:
+        return str(error.errors[0])
+    if not isinstance(error, yaml.MarkedYAMLError):
+        return one_line(error)
+    parts = ((error.context, error.context_mark), (error.problem, error.problem_mark))
+    return ", ".join(
+        f"{text} at line {mark.line + 1}, column {mark.column + 1}" if mark else text
+        for text, mark in parts
+        if text
+    )
