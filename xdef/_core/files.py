@@ -1,4 +1,4 @@
-"""Text as editors save it, and writes that a kill cannot leave half done."""
+"""Reads that fail with one message, and writes that a kill cannot leave half done."""
 
 import codecs
 import contextlib
@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from xdef._core.errors import InputError, StorageError, XdefError, one_line
+from xdef._core.errors import InputError, NotFoundError, StorageError, XdefError, one_line
 
 
 def read_text(path: Path) -> str:
@@ -21,6 +21,19 @@ def read_text(path: Path) -> str:
             f"{path} is neither UTF-8 nor UTF-16 text, at line {line}. Save it as UTF-8."
         ) from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextlib.contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Turn a failure of a lazy read into one message. Servers and codecs raise many kinds."""
+    try:
+        yield
+    except XdefError:
+        raise
+    except FileNotFoundError as error:
+        raise NotFoundError(f"Cannot find {what}: {one_line(error)}") from error
+    except Exception as error:
+        raise StorageError(f"Cannot read {what}: {one_line(error)}") from error
 
 
 @contextlib.contextmanager

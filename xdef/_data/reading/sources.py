@@ -1,6 +1,5 @@
 """Turns what a user names, be it an entry, a path, a glob or a URL, into one Dataset."""
 
-import contextlib
 import glob
 import os
 import re
@@ -14,11 +13,9 @@ import xarray as xr
 from xdef._core.errors import (
     InputError,
     NotFoundError,
-    StorageError,
-    XdefError,
-    one_line,
     require,
 )
+from xdef._core.files import reading
 from xdef._data.reading import formats
 from xdef._data.reading.merge import merge
 from xdef._data.recognition.tidy import name_time
@@ -128,16 +125,3 @@ def _open_url(url: str, options: Mapping[str, Any]) -> xr.Dataset:
     if "valid_time_start" in ds.attrs and "time" in ds.dims:  # ARCO pads its axis with NaN
         ds = ds.sel(time=slice(ds.attrs["valid_time_start"], ds.attrs.get("valid_time_stop")))
     return ds
-
-
-@contextlib.contextmanager
-def reading(what: str) -> Iterator[None]:
-    """Turn a failure of a lazy read into one message. Servers and codecs raise many kinds."""
-    try:
-        yield
-    except XdefError:
-        raise
-    except FileNotFoundError as error:
-        raise NotFoundError(f"Cannot find {what}: {one_line(error)}") from error
-    except Exception as error:
-        raise StorageError(f"Cannot read {what}: {one_line(error)}") from error
