@@ -33,13 +33,15 @@ def on_step(index: pd.Index, step: datetime.timedelta) -> pd.Index:
 
 
 def as_period(period: Any) -> str | None:
-    """``"START/END"`` from that, a slice or a pair."""
+    """``"START/END"``, with any stride, from that, a slice or a pair."""
+    stride = ""
     if isinstance(period, slice):
+        if period.step is not None and period.step != 1:
+            stride = f"/{times.duration(period.step, 'The step of a period') / times.HOUR:g}h"
         period = (period.start, period.stop)
     if isinstance(period, tuple | list) and len(period) == 2:
-        return "/".join(
-            "" if end is None else times.prefix(end, "A period's end") for end in period
-        )
+        ends = ("" if end is None else times.prefix(end, "A period's end") for end in period)
+        return "/".join(ends) + stride
     return period
 
 
