@@ -4,6 +4,8 @@ import numpy as np
 
 from xdef._core.grid import Grid
 
+_SLIVER = 1e-9  # an overlap of two cells that is only rounding
+
 
 def conservative_matrices(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
     """``rows, columns`` such that ``rows @ field @ columns.T`` averages by area onto ``target``."""
@@ -35,11 +37,20 @@ def linear_matrices(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]
     return (rows * ((south <= latitude) & (latitude <= north))).T, (columns * (longitude <= east)).T
 
 
-def remap(values: np.ndarray, matrices: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def remap(
+    values: np.ndarray, matrices: tuple[np.ndarray, np.ndarray], masked: bool = False
+) -> np.ndarray:
+    """``values`` on another grid. A cell that touches a NaN is NaN.
+
+    In a ``masked`` field, such as sea temperature, it is the mean of its valid points instead.
+    """
     rows, columns = matrices
-    missing = ~np.isfinite(values)
-    if not missing.any():
+    valid = np.isfinite(values)
+    if valid.all():
         return rows @ values @ columns.T
     # A NaN times a weight of zero would spoil every cell, not only those that it touches.
-    touched = rows @ missing @ columns.T > 1e-9
-    return np.where(touched, np.nan, rows @ np.where(missing, 0, values) @ columns.T)
+    total = rows @ np.where(valid, values, 0) @ columns.T
+    if not masked:
+        return np.where(rows @ ~valid @ columns.T > _SLIVER, np.nan, total)
+    share = rows @ valid @ columns.T
+    return total / np.where(share > _SLIVER, share, np.nan)

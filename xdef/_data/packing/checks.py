@@ -10,8 +10,9 @@ from xdef._data.recognition.variables import PRECIPITATION, plausible_mean
 def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
     """``states`` is over ``(..., channel, latitude, longitude)``, as are those below."""
     for index, channel in enumerate(layout.channels):
-        bad = ~np.isfinite(states[..., index, :, :])
-        if bad.any():
+        finite = np.isfinite(states[..., index, :, :])
+        if not finite.all():
+            bad = ~finite
             summed = bad.all() and channel.variable == PRECIPITATION
             raise InputError(
                 f"{_spelled(layout, index)} is NaN or infinite at {bad.mean():.1%} of the points "
@@ -22,10 +23,10 @@ def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
 
 
 def require_plausible(states: np.ndarray, layout: Layout, where: str) -> None:
-    """Refuse fields that no weather has, which is what wrong units give. NaN passes."""
+    """Refuse fields that no weather has, which is what wrong units give. NaN is left out."""
     for index, channel in enumerate(layout.channels):
         if bounds := plausible_mean(channel):
-            means = states[..., index, :, :].mean((-2, -1), dtype=float)
+            means = _means(states[..., index, :, :])
             if (wrong := means[(means < bounds[0]) | (means > bounds[1])]).size:
                 raise _out_of_range(layout, index, where, f"averages {wrong[0]:.4g}", bounds)
 
@@ -34,9 +35,21 @@ def require_in_range(states: np.ndarray, layout: Layout, ranges: np.ndarray, whe
     """Refuse fields far outside ``ranges``, the least and greatest that a model trained on."""
     for index, (low, high) in enumerate(ranges.T.tolist()):
         values, span = states[..., index, :, :], (high - low) or abs(high) or 1.0
-        for verb, found, slack in (("averages", values.mean((-2, -1)), 1), ("reaches", values, 10)):
+        ends = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
+        for verb, found, slack in (("averages", _means(values), 1), ("reaches", ends, 10)):
             if (wrong := found[(found < low - slack * span) | (found > high + slack * span)]).size:
                 raise _out_of_range(layout, index, where, f"{verb} {wrong[0]:.4g}", (low, high))
+
+
+def _means(planes: np.ndarray) -> np.ndarray:
+    """The mean of each plane's finite points, or NaN where it has none."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = np.atleast_1d(planes.mean((-2, -1)))
+        if np.isfinite(means).all():
+            return means
+        finite = np.isfinite(planes)
+        total = np.where(finite, planes, 0).sum((-2, -1), dtype=float)
+        return np.atleast_1d(total / finite.sum((-2, -1)))
 
 
 def _spelled(layout: Layout, index: int) -> str:

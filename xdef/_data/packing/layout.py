@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,16 @@ from xdef._core.errors import InputError, listing
 from xdef._core.grid import Grid
 from xdef._core.remap import conservative_matrices, remap
 from xdef._data.packing.levels import Group, group_channels
-from xdef._data.recognition import axes, precipitation, units
+from xdef._data.packing.planes import Reordering, indexer
+from xdef._data.recognition import axes, precipitation, times, units
 from xdef._data.recognition.fields import Field, choose, find, recognise
 from xdef._data.recognition.tidy import time_index
-from xdef._data.recognition.variables import PRECIPITATION
+from xdef._data.recognition.variables import PRECIPITATION, may_be_masked
 
 _BRIDGES = {"geopotential": "gravity", "orography": "gravity", PRECIPITATION: "water"}
 _BRIDGES |= dict.fromkeys(("total_column_water", "total_column_water_vapour"), "water")
+# A long series is packed lazily, even from a store opened without dask. A model's history is not.
+_FEW_TIMES, _READ_AT_ONCE = 4, 2**26
 
 
 @dataclass(frozen=True)
@@ -126,43 +129,102 @@ class Layout:
         taken as it stands.
         """
         member = axes.member_dimension(ds)
-        kept = (member, *keep, *self.source.dims)
-        timed = {} if when is None else _at_times(ds, self.fields, when)
-        planes = []
-        for field, (scale, offset) in zip(self.fields, self.conversions.T.tolist(), strict=True):
-            array = field.read(timed if field.name in timed else ds)
-            if when is not None and "time" not in array.dims:
-                array = array.expand_dims(time=len(when))
-            elif when is not None and field.channel.variable == PRECIPITATION:
-                array = precipitation.over_step(array, field, when, self.step)
-            plane = self._on_grid(_squeezed(array, field, kept))
-            planes.append(plane if (scale, offset) == (1, 0) else plane * scale + offset)
-        found = {dim: size for plane in planes for dim, size in plane.sizes.items()}
-        sizes = {dim: found[dim] for dim in kept if dim in found}
-        packed = np.stack([plane.set_dims(sizes).data.astype("float32") for plane in planes], -3)
-        dims = ["member" if dim == member else dim for dim in sizes][:-2]
+        leading = [dim for dim in (member, *keep) if dim is not None]
+        found, planes = self._planes(ds, when, leading)
+        sizes = {dim: found[dim] for dim in leading if dim in found}
+        absent = tuple(slice(None) if dim in sizes else 0 for dim in leading)
+        planes = [plane[absent] for plane in planes]
+        shape = tuple(sizes.values())
+        if all(isinstance(plane, np.ndarray) for plane in planes):
+            packed = np.empty((*shape, len(planes), *self.grid.shape), "float32")
+            for position, plane in enumerate(planes):
+                self._write(plane, position, packed[..., position, :, :])
+        else:
+            converted = [self._converted(plane, index) for index, plane in enumerate(planes)]
+            whole = [np.broadcast_to(each, (*shape, *self.grid.shape)) for each in converted]
+            packed = np.stack([each.astype("float32") for each in whole], -3)
+        dims = ["member" if dim == member else dim for dim in sizes]
         return xr.DataArray(packed, dims=(*dims, "channel", "latitude", "longitude"))
 
-    def _on_grid(self, plane: xr.Variable) -> xr.Variable:
-        latitude, longitude = self.source.dims
-        order = {latitude: _indexer(self.source.rows), longitude: _indexer(self.source.columns)}
-        plane = plane.isel(order).transpose(..., latitude, longitude)
-        if not self.remapped:
-            return plane
-        return xr.apply_ufunc(
-            remap,
-            plane,
-            kwargs={"matrices": self._matrices},
-            input_core_dims=[[latitude, longitude]],
-            output_core_dims=[[latitude, longitude]],
-            exclude_dims={latitude, longitude},
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={
-                "output_sizes": dict(zip(self.source.dims, self.grid.shape, strict=True)),
-                "allow_rechunk": True,
-            },
-        )
+    def _planes(
+        self, ds: xr.Dataset, when: pd.Index | None, leading: Sequence[Hashable]
+    ) -> tuple[dict[Hashable, int], list[Any]]:
+        """The sizes of the dimensions in use, and each field over ``(*leading, rows, columns)``.
+
+        A variable is selected and read once for all of its levels.
+        """
+        by_name: dict[Hashable, list[Field]] = {}
+        for field in self.fields:
+            by_name.setdefault(field.name, []).append(field)
+        sizes: dict[Hashable, int] = {} if when is None else {"time": len(when)}
+        planes = {}
+        for name, fields in by_name.items():
+            levels = [field.level_index for field in fields if field.level_index is not None]
+            vertical = fields[0].level_name if levels else "level of a single plane"
+            span = {vertical: slice(min(levels), max(levels) + 1)} if levels else {}
+            variable = self._at_times(ds, fields[0], when, span)
+            order = (vertical, *leading, *self.source.dims)
+            variable = _squeezed(variable, name, order)
+            sizes |= variable.sizes
+            values = variable.transpose(*order, missing_dims="ignore").data
+            values = values[tuple(slice(None) if dim in variable.dims else None for dim in order)]
+            for field in fields:
+                planes[id(field)] = values[(field.level_index or 0) - min(levels, default=0)]
+        return sizes, [planes[id(field)] for field in self.fields]
+
+    def _at_times(
+        self, ds: xr.Dataset, field: Field, when: pd.Index | None, span: Mapping[Any, slice]
+    ) -> xr.Variable:
+        variable = ds.variables[field.name].isel(span)
+        if when is None or "time" not in variable.dims:
+            return variable
+        if field.channel.variable == PRECIPITATION:
+            return precipitation.over_step(field.read(ds), field, when, self.step).variable
+        positions = time_index(ds).get_indexer(when)
+        if (positions < 0).any():
+            raise InputError(f"{field.name} lacks {listing(times.labels(when[positions < 0]))}.")
+        variable = variable.isel(time=indexer(positions))
+        long = len(when) > _FEW_TIMES and variable.nbytes > _READ_AT_ONCE
+        return variable.chunk({"time": 1}) if long and variable.chunks is None else variable
+
+    def _write(self, plane: np.ndarray, position: int, out: np.ndarray) -> None:
+        """`_converted` of a plane in memory, into ``out`` and with no array between."""
+        scale, offset = self.conversions[:, position].tolist()
+        plain = (scale, offset) == (1, 0)
+        if self.remapped or not (plain or plane.dtype == out.dtype):
+            out[...] = self._converted(plane, position)
+            return
+        for piece, place in self._inward.pieces(plane, out):
+            if plain:
+                place[...] = piece
+            else:
+                np.add(np.multiply(piece, scale, out=place), offset, out=place)
+
+    def _converted(self, plane: Any, position: int) -> Any:
+        """A numpy or dask plane on the grid, and in its channel's units."""
+        plane = self._inward.of(plane)
+        if plane.dtype.kind == "f" and plane.dtype.itemsize < 4:
+            plane = plane.astype("float32")  # 1000 hPa in Pa is beyond float16
+        if self.remapped:
+            plane = self._remapped(plane, may_be_masked(self.channels[position]))
+        scale, offset = self.conversions[:, position].tolist()
+        return plane if (scale, offset) == (1, 0) else plane * scale + offset
+
+    def _remapped(self, plane: Any, masked: bool) -> Any:
+        if isinstance(plane, np.ndarray):
+            return remap(plane, self._matrices, masked)
+        whole = plane.rechunk({plane.ndim - 2: -1, plane.ndim - 1: -1})
+        chunks = (*whole.chunks[:-2], *self.grid.shape)
+        function = partial(remap, matrices=self._matrices, masked=masked)
+        return whole.map_blocks(function, chunks=chunks, meta=np.empty((0,) * plane.ndim))
+
+    @cached_property
+    def _inward(self) -> Reordering:
+        return Reordering(self.source.rows, self.source.columns)
+
+    @cached_property
+    def _outward(self) -> Reordering:
+        return Reordering(self.output.user_rows, self.output.user_columns)
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
@@ -193,51 +255,52 @@ class Layout:
         levels = {group.level_name: group.level for group in groups if group.level is not None}
         return xr.Dataset(variables, {**(coords or {}), **levels, **self.output.coords})
 
-    def values(self, array: Any, group: Group) -> Any:
-        """One output variable's share of ``array``, in the user's units and orientation."""
+    def values(
+        self,
+        array: Any,
+        group: Group,
+        out: np.ndarray | None = None,
+        positions: Sequence[int] | None = None,
+    ) -> Any:
+        """One output variable's share of ``array``, in the user's units and orientation.
+
+        It is written into ``out`` if that is given, and otherwise is a view where one will do.
+        ``positions`` says where each channel is in an ``array`` that holds others too.
+        """
         present = [position for position in group.positions if position is not None]
         filled = [present[0] if position is None else position for position in group.positions]
         scale, offset = self.conversions[:, filled, None, None].astype("float32")
         scale[[position is None for position in group.positions]] = np.nan
-        values = array[..., _indexer(np.array(filled)), :, :]
-        if (scale != 1).any() or offset.any():
-            values = (values - offset) / scale
-        values = values[..., _indexer(self.output.user_rows), :]
-        values = values[..., _indexer(self.output.user_columns)]
-        return values if group.sizes else values[..., 0, :, :]
+        plain = (scale == 1).all() and not offset.any()
+        places = filled if positions is None else [positions[position] for position in filled]
+        levels = indexer(places)
+        is_view = plain and isinstance(levels, slice) and self._outward.is_view
+        if out is None and (is_view or not isinstance(array, np.ndarray)):
+            values = array[..., levels, :, :]
+            values = self._outward.of(values if plain else (values - offset) / scale)
+            return values if group.sizes else values[..., 0, :, :]
+        if out is None:
+            shape = (*array.shape[:-3], *group.sizes.values(), *self._outward.shape)
+            out = np.empty(shape, np.result_type(array, scale))
+        for level, place in enumerate(places):
+            target = out[..., level, :, :] if group.sizes else out
+            for piece, part in self._outward.pieces(array[..., place, :, :], target):
+                if plain:
+                    part[...] = piece
+                else:
+                    np.divide(np.subtract(piece, offset[level], out=part), scale[level], out=part)
+        return out
 
     def groups(self, levels: str | None = None) -> list[Group]:
         """The output variables for a ``levels`` option, or with none just as the input has them."""
         return group_channels(self.channels, self.fields, levels, self.step)
 
 
-def _at_times(ds: xr.Dataset, fields: Sequence[Field], when: pd.Index) -> dict[Any, xr.DataArray]:
-    """The variables that are read at single times, each selected once for all of its levels."""
-    positions, arrays = time_index(ds).get_indexer(when), {}
-    for name in {field.name for field in fields if field.channel.variable != PRECIPITATION}:
-        if "time" in ds[name].dims:
-            array = ds[name].isel(time=positions)
-            # A store that was opened without dask would be read again for each level.
-            large = array.chunks is None and array.nbytes > 2**26
-            arrays[name] = array.chunk(time=1) if large else array
-    return arrays
-
-
-def _squeezed(array: xr.DataArray, field: Field, kept: Sequence[Hashable]) -> xr.Variable:
-    others = [dim for dim in array.dims if dim not in kept]
-    if long := [dim for dim in others if array.sizes[dim] > 1]:
+def _squeezed(variable: xr.Variable, name: Hashable, kept: Sequence[Hashable]) -> xr.Variable:
+    others = [dim for dim in variable.dims if dim not in kept]
+    if long := [dim for dim in others if variable.sizes[dim] > 1]:
         raise InputError(
-            f"{field.name} varies along {listing(long)}, which is not a time, a pressure level "
+            f"{name} varies along {listing(long)}, which is not a time, a pressure level "
             "or an ensemble member. Select one entry of it first."
         )
-    return array.variable.squeeze(others)
-
-
-def _indexer(positions: np.ndarray) -> slice | np.ndarray:
-    """A slice where one will do, since a slice copies nothing."""
-    first, last = int(positions[0]), int(positions[-1])
-    if np.array_equal(positions, np.arange(first, last + 1)):
-        return slice(first, last + 1)
-    if np.array_equal(positions, np.arange(first, last - 1, -1)):
-        return slice(first, last - 1 if last else None, -1)
-    return positions
+    return variable.squeeze(others) if others else variable

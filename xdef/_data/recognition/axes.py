@@ -134,8 +134,9 @@ def _unwrap(longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def member_dimension(ds: xr.Dataset) -> Hashable | None:
-    found = [*ds.cf.standard_names.get("realization", []), *_named(ds, "member")]
-    return next((name for name in found if name in ds.dims), None)
+    axes = {dim: ds.variables[dim].attrs for dim in ds.dims if dim in ds.variables}
+    stated = [dim for dim, attrs in axes.items() if attrs.get("standard_name") == "realization"]
+    return next((name for name in (*stated, *_named(ds, "member")) if name in ds.dims), None)
 
 
 def first_state(ds: xr.Dataset) -> xr.Dataset:

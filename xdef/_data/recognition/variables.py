@@ -144,3 +144,8 @@ def plausible_mean(channel: Channel) -> tuple[float, float] | None:
         typical = 9.81 * 7200 * math.log(1013 / channel.level)
         return 0.7 * typical - 4000, 1.3 * typical + 4000
     return variable.plausible if variable else None
+
+
+def may_be_masked(channel: Channel) -> bool:
+    """Whether NaN can mean that there is no such thing there, and not that data is missing."""
+    return channel.variable not in VARIABLES
