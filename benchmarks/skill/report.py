@@ -8,10 +8,10 @@ import xarray as xr
 from benchmarks.publish import FIGURES, publish, table
 from benchmarks.skill.cases import MEMBERS
 from benchmarks.skill.measure import BASELINES, ENSEMBLES, HOURS, measured
+from xdef._verification.bootstrap import Bootstrap
 
 LEADS = pd.to_timedelta(HOURS, "h")
 COLUMNS = [f"{hours} h" for hours in HOURS]
-BLOCK = pd.Timedelta("3D")
 
 
 def scores(case, name):
@@ -24,29 +24,24 @@ def crps(case, name):
     return values.sel(metric="fair_crps", drop=True).fillna(values.sel(metric="crps", drop=True))
 
 
-def spread_skill(values):
-    variance, error = ((values.sel(metric=name) ** 2).mean("init") for name in ("spread", "rmse"))
+def spread_over_skill(squares):
+    variance, error = (squares.sel(metric=name, drop=True) for name in ("spread", "rmse"))
     return np.sqrt(variance / (error - variance / MEMBERS))
 
 
-def resamples(case, draws=2000):
-    """Circular blocks of initial times, the same for every ensemble, so that ratios are paired."""
-    count = len(case.inits)
-    size = min(int(np.ceil(BLOCK / (case.inits[1] - case.inits[0]))), count // 3)
-    starts = np.random.default_rng(0).integers(count, size=(draws, -(-count // size), 1))
-    picks = ((starts + np.arange(size)) % count).reshape(draws, -1)[:, :count]
-    return xr.DataArray(picks, dims=("draw", "init"))
+def spread_skill(values):
+    return spread_over_skill((values**2).mean("init"))
 
 
 def with_interval(case, statistic, *arrays, digits=2):
-    """``statistic`` over the channels, with its 90% bootstrap interval, at each lead."""
-    arrays = [array.drop_vars("init") for array in arrays]
-    value = statistic(*arrays).mean("channel")
-    drawn = statistic(*(array.isel(init=resamples(case)) for array in arrays)).mean("channel")
-    low, high = drawn.quantile([0.05, 0.95], "draw").values
+    """``statistic`` of the arrays' means, over the channels, with its 90% interval at each lead."""
+    found = Bootstrap.over(case.inits).interval(
+        lambda *means: statistic(*means).mean("channel"),
+        *(array.fillna(0) for array in arrays),  # a time with no truth adds to no side of a ratio
+    )
     return [
-        f"{v:.{digits}f} ({a:.{digits}f} to {b:.{digits}f})"
-        for v, a, b in zip(value.values, low, high, strict=True)
+        f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+        for value, low, high in found.transpose("lead", "statistic").values
     ]
 
 
@@ -73,13 +68,14 @@ def targets(cases):
         for label, chosen in groups.items():
             own, lead = {"channel": chosen}, [case.title, label]
             rows["spread/skill"].append(
-                lead + with_interval(case, spread_skill, scores(case, "diffusion").sel(own))
+                lead
+                + with_interval(case, spread_over_skill, scores(case, "diffusion").sel(own) ** 2)
             )
             rows["over deterministic"].append(
-                lead + with_interval(case, ratio, ours.sel(own), run.sel(own))
+                lead + with_interval(case, np.divide, ours.sel(own), run.sel(own))
             )
             rows["over best baseline"].append(
-                lead + with_interval(case, ratio, ours.sel(own), best.sel(own), digits=3)
+                lead + with_interval(case, np.divide, ours.sel(own), best.sel(own), digits=3)
             )
     for name, lines in rows.items():
         publish("skill.md", name, table(["Data", "Field", *COLUMNS], lines))
@@ -137,10 +133,10 @@ def other_forecasters(cases):
     for case in cases:
         for channel in case.model.channels:
             own = {"channel": [channel]}
-            width = with_interval(case, spread_skill, scores(case, "diffusion").sel(own))
+            width = with_interval(case, spread_over_skill, scores(case, "diffusion").sel(own) ** 2)
             gain = with_interval(
                 case,
-                ratio,
+                np.divide,
                 crps(case, "diffusion").sel(own),
                 crps(case, "deterministic").sel(own),
                 digits=3,
