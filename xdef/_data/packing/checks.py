@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from xdef._core.errors import InputError
+from xdef._core.errors import InputError, warn
 from xdef._data.packing.layout import Layout
+from xdef._data.recognition.scales import likelier_units
 from xdef._data.recognition.variables import PRECIPITATION, plausible_mean
+
+_ECMWF_TOTALS = ("tp", PRECIPITATION)
 
 
 def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
@@ -29,6 +32,29 @@ def require_plausible(states: np.ndarray, layout: Layout, where: str) -> None:
             means = _means(states[..., index, :, :])
             if (wrong := means[(means < bounds[0]) | (means > bounds[1])]).size:
                 raise _out_of_range(layout, index, where, f"averages {wrong[0]:.4g}", bounds)
+    _require_likely_units(states, layout, where)
+
+
+def _require_likely_units(states: np.ndarray, layout: Layout, where: str) -> None:
+    """Each variable that states no units is judged at the level where a mistake shows best."""
+    unstated: dict[str, list[int]] = {}
+    for index, (channel, field) in enumerate(zip(layout.channels, layout.fields, strict=True)):
+        if not field.stated_units and not field.assumed:
+            unstated.setdefault(channel.variable, []).append(index)
+    for variable, indexes in unstated.items():
+        pick = min if variable == "geopotential" else max
+        index = pick(indexes, key=lambda index: layout.channels[index].level or 0)
+        channel, field = layout.channels[index], layout.fields[index]
+        taken = f"{_spelled(layout, index)} states no units"
+        if not field.units and (other := likelier_units(channel, states[..., index, :, :])):
+            raise InputError(
+                f"{taken}, and in {where} it looks like {other!r} rather than {channel.units!r}. "
+                "Set its attribute units."
+            )
+        # A rate in kg m-2 s-1 is about as large as a total in metres.
+        in_metres = not field.units and str(field.name).lower().startswith(_ECMWF_TOTALS)
+        if variable == PRECIPITATION and not in_metres:
+            warn(f"{taken}, and is taken as {field.units or channel.units}. Set that attribute.")
 
 
 def require_in_range(states: np.ndarray, layout: Layout, ranges: np.ndarray, where: str) -> None:
@@ -60,7 +86,7 @@ def _spelled(layout: Layout, index: int) -> str:
 def _out_of_range(
     layout: Layout, index: int, where: str, finding: str, bounds: tuple[float, float]
 ) -> InputError:
-    stated = layout.fields[index].units
+    stated = layout.fields[index].stated_units
     return InputError(
         f"{_spelled(layout, index)} {finding} {layout.channels[index].units} in {where}, "
         f"far outside the range {bounds[0]:.4g} to {bounds[1]:.4g}. Check its units, "

@@ -18,11 +18,13 @@ from xdef._data.packing.levels import Group, group_channels
 from xdef._data.packing.planes import Reordering, indexer
 from xdef._data.recognition import axes, precipitation, times, units
 from xdef._data.recognition.fields import Field, choose, find, recognise
+from xdef._data.recognition.scales import with_assumed_units
 from xdef._data.recognition.tidy import time_index
 from xdef._data.recognition.variables import PRECIPITATION, may_be_masked
 
 _BRIDGES = {"geopotential": "gravity", "orography": "gravity", PRECIPITATION: "water"}
 _BRIDGES |= dict.fromkeys(("total_column_water", "total_column_water_vapour"), "water")
+_BRIDGES |= dict.fromkeys(("snow_depth", "sd"), "water")
 # A long series is packed lazily, even from a store opened without dask. A model's history is not.
 _FEW_TIMES, _READ_AT_ONCE = 4, 2**26
 
@@ -53,7 +55,8 @@ class Layout:
         source = axes.Horizontal.find(ds)
         if grid is not None and not source.grid.covers(grid):
             raise InputError(f"The {role} is {source.grid}, which does not cover {grid}.")
-        fields = find(recognise(ds, source), channels, role)
+        fields = find(recognise(ds, source), channels, role, step / times.HOUR)
+        fields = with_assumed_units(ds, source, fields, channels)
         layout = cls(tuple(channels), tuple(fields), source, grid or source.grid, step)
         layout.conversions  # noqa: B018  (refuses wrong units before any data is read)
         return layout

@@ -48,16 +48,19 @@ def group_channels(
     uniform = len({frozenset(each) for each in aloft.values()}) == 1
     stack = levels == "stack" or (levels == "auto" and uniform and _share_an_axis(upper))
 
+    # ERA5's u100 is at 100 m, and must give way to the wind at 100 hPa.
+    flat = not stack and levels is not None
+    flat_names = {c.name for c, f in zip(channels, fields, strict=True) if flat and f.level_name}
     groups: dict[Hashable, Group] = {}
     for position, (channel, field) in enumerate(zip(channels, fields, strict=True)):
         attrs = axes.descriptive(field.attrs)
-        if channel.units:
-            attrs.setdefault("units", channel.units)
+        if channel.units and not field.stated_units:
+            attrs["units"] = field.units or channel.units
         if channel.variable == PRECIPITATION:
             attrs[precipitation.PERIOD_ATTRIBUTE] = f"{step / times.HOUR:g}h"
         has_axis = field.level_axis is not None
         if channel.level is None or not (stack or (levels is None and has_axis)):
-            label = channel.name if has_axis else field.name
+            label = channel.name if has_axis or field.name in flat_names else field.name
             groups[label] = Group(label, attrs, [position])
             continue
         label = field.name if has_axis else channel.variable

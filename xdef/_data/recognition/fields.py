@@ -1,7 +1,7 @@
 """Recognises the horizontal fields that a Dataset holds."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
@@ -9,14 +9,18 @@ import xarray as xr
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing, unknown
 from xdef._data.recognition import axes
+from xdef._data.recognition.synonyms import meaning, meaning_of
 from xdef._data.recognition.units import is_rate
 from xdef._data.recognition.variables import (
     PRECIPITATION,
     VARIABLES,
     accumulation_hours,
     identify,
+    implied_units,
     lookup,
 )
+
+_SHORT_NAME_ATTRIBUTES = ("short_name", "GRIB_shortName")
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,20 @@ class Field:
     level_axis: xr.Variable | None = None  # the user's own entry of the pressure coordinate
     level_name: Hashable | None = None
     level_index: int | None = None  # None where the pressure is not a dimension
+    assumed: str = ""  # the units that its values point to
+
+    @property
+    def stated_units(self) -> str:
+        return str(self.attrs.get("units", "")).strip()
 
     @property
     def units(self) -> str:
-        return str(self.attrs.get("units", "")).strip()
+        """Those stated, or else those that its name or its values point to, if any."""
+        if self.stated_units or self.channel.variable not in VARIABLES:
+            return self.stated_units or self.assumed
+        if self.channel.variable == "orography" and str(self.name).lower() == "z":
+            return "m2 s-2"
+        return self.assumed or implied_units(str(self.name))
 
     @property
     def is_constant(self) -> bool:
@@ -80,8 +94,10 @@ def _fields(name: Hashable, array: xr.DataArray) -> Iterable[Field]:
         yield Field(channel(hpa), name, attrs, entry, pressure[0], index if stacked else None)
 
 
-def find(fields: Sequence[Field], channels: Sequence[Channel], role: str) -> list[Field]:
-    """The field that holds each channel."""
+def find(
+    fields: Sequence[Field], channels: Sequence[Channel], role: str, hours: float = 6
+) -> list[Field]:
+    """The field that holds each channel. Totals are wanted over ``hours``."""
     if missing := lacking(fields, channels):
         described = [f"{channel.name} ({_in_words(channel)})" for channel in missing]
         wanted = {channel.variable for channel in missing if channel.level is not None}
@@ -96,7 +112,7 @@ def find(fields: Sequence[Field], channels: Sequence[Channel], role: str) -> lis
             f"The {role} lacks {listing(described)}. "
             f"It has {listing(field.channel.name for field in fields)}.{hint}"
         )
-    return [_only(_holding(fields, channel)) for channel in channels]
+    return [_only(_holding(fields, channel), hours) for channel in channels]
 
 
 def lacking(fields: Sequence[Field], channels: Sequence[Channel]) -> list[Channel]:
@@ -108,20 +124,22 @@ def _holding(fields: Sequence[Field], channel: Channel) -> list[Field]:
     same = [field for field in fields if field.channel.key == channel.key]
     if same or channel.variable in VARIABLES:
         return same
-    return [field for field in fields if field.channel.name.lower() == channel.name.lower()]
+    named = [field for field in fields if field.channel.name.lower() == channel.name.lower()]
+    meant = meaning_of(channel)
+    return named or [field for field in fields if meant[0] and meaning_of(field.channel) == meant]
 
 
 def _in_words(channel: Channel) -> str:
     return channel.variable + ("" if channel.level is None else f" at {channel.level:g} hPa")
 
 
-def _only(candidates: list[Field]) -> Field:
+def _only(candidates: list[Field], hours: float) -> Field:
     """The one field of a channel. A name that says what it is wins over a standard name alone."""
     named = [field for field in candidates if lookup(str(field.name))[0]]
     candidates = named or candidates
     if candidates[0].channel.variable == PRECIPITATION:
         # Stores offer several totals and a rate. Each is valid, so take the most direct.
-        return min(candidates, key=_precipitation_rank)
+        return min(candidates, key=lambda field: _precipitation_rank(field, hours))
     if len(candidates) > 1:
         raise InputError(
             f"{listing(field.name for field in candidates)} each hold "
@@ -130,26 +148,48 @@ def _only(candidates: list[Field]) -> Field:
     return candidates[0]
 
 
-def _precipitation_rank(field: Field) -> tuple[bool, bool, int]:
+def _precipitation_rank(field: Field, wanted: float) -> tuple[bool, bool, bool, int]:
     hours = accumulation_hours(str(field.name))
-    return hours != 6, is_rate(field.units), hours or 0
+    return hours != wanted, hours != 6 or wanted < 6, is_rate(field.units), hours or 0
 
 
 def choose(fields: Sequence[Field], names: str | Iterable[str]) -> list[Field]:
     """The fields that ``names`` pick: a variable in any spelling, or one level of it."""
     chosen: dict[int, Field] = {}
     for name in [names] if isinstance(names, str) else names:
-        variable, level = lookup(str(name))
-        matches = [f for f in fields if name in (f.name, f.channel.name)] or [
-            f
-            for f in fields
-            if f.channel.variable.lower() == (variable.name if variable else str(name).lower())
-            and level in (None, f.channel.level)
-        ]
-        if not matches:
+        if not (matches := _called(fields, name)):
             spellings = [text for f in fields for text in (f.name, f.channel.name)]
             raise unknown("variable", name, dict.fromkeys(spellings))
         chosen |= {id(match): match for match in matches}
     if not chosen:
         raise InputError("variables is empty.")
     return list(chosen.values())
+
+
+def _called(fields: Sequence[Field], name: str) -> list[Field]:
+    text = str(name).lower()
+    variable, level = lookup(text)
+    meant = [
+        field
+        for field in fields
+        if field.channel.variable.lower() == (variable.name if variable else text)
+        and level in (None, field.channel.level)
+    ]
+    if level is not None and meant:  # u100 is at 100 hPa, even beside ERA5's u100 at 100 m
+        return [field for field in meant if field.name == name] or meant
+    quantity, level = meaning(text)
+    meanings = [(field, *meaning_of(field.channel)) for field in fields]
+    return (
+        [field for field in fields if name in (field.name, field.channel.name)]
+        or meant
+        or [
+            f for f, other, at in meanings if quantity and other == quantity and level in (None, at)
+        ]
+        or [f for f in fields if text in (f.attrs.get(key) for key in _SHORT_NAME_ATTRIBUTES)]
+    )
+
+
+def as_published(field: Field) -> Channel:
+    """The field's channel in the units that published models take, where those are known."""
+    quantity = meaning_of(field.channel)[0]
+    return replace(field.channel, units=quantity.units) if quantity else field.channel

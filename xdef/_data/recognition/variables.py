@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from xdef._core.channel import Channel
+from xdef._data.recognition.synonyms import meaning_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Variable:
 
     def channel(self, level: float | None) -> Channel:
         name = self.short if level is None else f"{self.short}{level:g}"
+        if level is not None and name in _BY_ALIAS:  # u10 and t2 are near the ground
+            name += "hPa"
         return Channel(name, self.name, level, self.units, self.non_negative)
 
 
@@ -80,6 +83,19 @@ _BY_ALIAS = {
 # CMIP and NCEP give near-surface fields the upper-air name, and the height elsewhere.
 _AT_HEIGHT = {("t", 2): "t2m", ("u", 10): "u10m", ("v", 10): "v10m"}
 _AT_HEIGHT |= {("u", 100): "u100m", ("v", 100): "v100m"}
+# Names whose authors use other units than ours.
+_OWN_UNITS = {
+    name: units
+    for units, names in {
+        "m": "gh hgt zg geopotential_height",
+        "m2 s-2": "geopotential_at_surface surface_geopotential",
+        "kg m-2": "apcp apcp_surface precipitation_amount",
+        "kg m-2 s-1": "pr prate prate_surface tprate mtpr avg_tprate precipitation_flux "
+        "mean_total_precipitation_rate",
+        "m s-1": "lwe_precipitation_rate",
+    }.items()
+    for name in names.split()
+}
 _TOTAL = re.compile(r"(?:tp|total_precipitation)[_:]?(?:sum:)?(\d+)(?:h|hr)?")
 _LEVEL_IN_NAME = re.compile(r"(.*?[a-z])_?(\d+(?:\.\d+)?)_?(hpa|mb)?")
 _HEIGHT_IN_TEXT = re.compile(r"\b(\d+)[ -]?(?:m|metres?|meters?)\b")
@@ -91,6 +107,17 @@ def accumulation_hours(name: str) -> int | None:
     return int(match[1]) or None if match else None
 
 
+def implied_units(name: str) -> str:
+    """The units that go with a name such as ``gh500``, where they are not its variable's."""
+    split = _LEVEL_IN_NAME.fullmatch(name := _plain(name))
+    return _OWN_UNITS.get(split[1] if split else name, "")
+
+
+def _plain(name: str) -> str:
+    name = re.sub(r"[\s-]+", "_", name.strip().lower())
+    return re.sub(r"_?(isobaric|prs|height_above_ground)$", "", name)
+
+
 def identify(
     name: str, attrs: Mapping[str, Any], on_pressure_levels: bool, height: float | None = None
 ) -> tuple[Variable | None, float | None]:
@@ -98,8 +125,7 @@ def identify(
 
     ``height`` is the field's height above ground in metres, where a coordinate gives it.
     """
-    name = re.sub(r"[\s-]+", "_", name.strip().lower())
-    name = re.sub(r"_?(isobaric|prs|height_above_ground)$", "", name)
+    name = _plain(name)
     if accumulation_hours(name):
         return VARIABLES[PRECIPITATION], None
     text = " ".join(str(attrs.get(key, "")) for key in ("long_name", "level_desc", "level")).lower()
@@ -111,6 +137,8 @@ def identify(
     variable, level = _BY_ALIAS.get(name), None
     if variable is None and (split := _LEVEL_IN_NAME.fullmatch(name)):
         stem, level = _BY_ALIAS.get(re.sub("prs$", "", split[1])), float(split[2])
+        if split[1] == "h" and level > 1000 and level % 100:  # h1012: waves of 10 to 12 seconds
+            return None, None
         if stem is not None and stem.kind == "upper" and (level >= 10 or split[3]):  # v1 is no wind
             if level == height:  # ERA5's u100 is at 100 m, earth2studio's at 100 hPa
                 return _near_surface(stem, height), None
@@ -139,11 +167,18 @@ def lookup(name: str) -> tuple[Variable | None, float | None]:
 
 def plausible_mean(channel: Channel) -> tuple[float, float] | None:
     """Bounds that the mean of any real field of ``channel`` keeps, where they are known."""
-    variable = VARIABLES.get(channel.variable)
-    if variable is not None and variable.short == "z" and channel.level:
-        typical = 9.81 * 7200 * math.log(1013 / channel.level)
+    known = VARIABLES.get(channel.variable) or meaning_of(channel)[0]
+    if known is None or known.units != channel.units:
+        return None
+    if known.name == "geopotential" and channel.level:
+        typical = typical_geopotential(channel.level)
         return 0.7 * typical - 4000, 1.3 * typical + 4000
-    return variable.plausible if variable else None
+    return known.plausible
+
+
+def typical_geopotential(level: float) -> float:
+    """In m2 s-2 at ``level`` hPa, for an atmosphere with a scale height of 7.2 km."""
+    return 9.81 * 7200 * math.log(1013 / level)
 
 
 def may_be_masked(channel: Channel) -> bool:
