@@ -148,9 +148,11 @@ def _only(candidates: list[Field], hours: float) -> Field:
     return candidates[0]
 
 
-def _precipitation_rank(field: Field, wanted: float) -> tuple[bool, bool, bool, int]:
+def _precipitation_rank(field: Field, wanted: float) -> tuple[int, ...]:
     hours = accumulation_hours(str(field.name))
-    return hours != wanted, hours != 6 or wanted < 6, is_rate(field.units), hours or 0
+    methods = str(field.attrs.get("cell_methods"))
+    instant = field.attrs.get("GRIB_stepType") == "instant" or "time: point" in methods
+    return hours != wanted, hours != 6 or wanted < 6, is_rate(field.units), instant, hours or 0
 
 
 def choose(fields: Sequence[Field], names: str | Iterable[str]) -> list[Field]:

@@ -63,7 +63,8 @@ VARIABLES = {variable.name: variable for variable in (
     Variable(PRECIPITATION, "tp", "m", "surface",
              "pr prate precip apcp apcp_surface prate_surface tprate mtpr avg_tprate precipitation "
              "mean_total_precipitation_rate precipitation_flux precipitation_amount "
-             "lwe_precipitation_rate lwe_thickness_of_precipitation_amount", (-1e-4, 0.2), True),
+             "tot_prec lwe_precipitation_rate lwe_thickness_of_precipitation_amount",
+             (-1e-4, 0.2), True),
     Variable("land_sea_mask", "lsm", "1", "constant",
              "land sftlf land_binary_mask land_area_fraction"),
     Variable("orography", "orog", "m", "constant",
@@ -89,7 +90,7 @@ _OWN_UNITS = {
     for units, names in {
         "m": "gh hgt zg geopotential_height",
         "m2 s-2": "geopotential_at_surface surface_geopotential",
-        "kg m-2": "apcp apcp_surface precipitation_amount",
+        "kg m-2": "apcp apcp_surface tot_prec precipitation_amount",
         "kg m-2 s-1": "pr prate prate_surface tprate mtpr avg_tprate precipitation_flux "
         "mean_total_precipitation_rate",
         "m s-1": "lwe_precipitation_rate",
