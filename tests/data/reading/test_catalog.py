@@ -147,7 +147,7 @@ def test_a_failing_server_gives_one_line(server, status):
 def test_a_failing_chunk_gives_one_line(server, tiny):
     ds = xdef.open_dataset("weatherbench2-era5")
     server.failing = "temperature/1."
-    with refuses("Cannot read the initial state.*500", OSError):
+    with refuses("Cannot read temperature from http.*500", OSError):
         ds.defens.rollout(1, 1, model=tiny)
     server.status = 404
     with refuses("t850.* is NaN"):

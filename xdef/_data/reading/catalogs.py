@@ -1,7 +1,9 @@
 """The packaged intake catalog and the user's own, and their entries as Datasets."""
 
+import contextlib
 import io
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray as xr
@@ -10,6 +12,7 @@ from intake.catalog.base import Catalog, VersionError
 from intake.catalog.exceptions import ValidationError
 from intake.catalog.local import LocalCatalogEntry, YAMLFileCatalog
 from intake.readers.entry import Catalog as ReaderCatalog
+from intake.readers.readers import BaseReader
 from intake.source.base import DataSource
 
 from xdef._core.errors import InputError, NotFoundError, XdefError, one_line, unknown
@@ -19,7 +22,7 @@ from xdef._core.options import OPTIONS
 _PACKAGE = Path(__file__).parents[2]
 # A wheel holds the catalogs inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "catalogs" if (_PACKAGE / "catalogs").is_dir() else _PACKAGE.parent / "catalogs"
-_DRIVER = "xdef._data.catalog.Source"
+DRIVER = "xdef._data.catalog.Source"
 
 
 def catalog() -> Catalog:
@@ -43,25 +46,29 @@ def catalog() -> Catalog:
             for name in _names(opened):
                 # By keyword, since intake saves no other arguments of an entry.
                 entries[name] = LocalCatalogEntry(
-                    name=name, description="", driver=_DRIVER, args={"urlpath": f"{path}#{name}"}
+                    name=name, description="", driver=DRIVER, args={"urlpath": f"{path}#{name}"}
                 )
     return Catalog.from_dict(entries, name="xdef")
 
 
-def open_entry(name: str, path: Path | None = None) -> xr.Dataset:
-    """An entry of the catalog file at ``path``, or of `catalog`."""
+@contextlib.contextmanager
+def entry(name: str, path: Path | None = None) -> Iterator[DataSource | BaseReader]:
+    """An entry of the catalog file at ``path``, or of `catalog`, to be read within the block."""
     entries = catalog() if path is None else _open(path)
     if name not in _names(entries):
         raise NotFoundError(str(unknown("file or catalog entry", name, _names(entries))))
     try:
-        entry = entries[name]
-        ds = entry.to_dask() if isinstance(entry, DataSource) else entry.read()
+        yield entries[name]
     except XdefError:
         raise
     except RecursionError as error:
         raise InputError(f"The catalog entry {name!r} refers to itself.") from error
     except Exception as error:  # any driver may be behind it
         raise InputError(f"Cannot open the catalog entry {name!r}: {one_line(error)}") from error
+
+
+def read(source: DataSource | BaseReader, name: str) -> xr.Dataset:
+    ds = source.to_dask() if isinstance(source, DataSource) else source.read()
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"The catalog entry {name!r} is a {type(ds).__name__}, not a Dataset.")
     return ds

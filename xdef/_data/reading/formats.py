@@ -1,17 +1,46 @@
 """Opens one file or store, telling its format by its first bytes."""
 
+import re
+import uuid
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from xarray.backends import AbstractDataStore, BackendArray, BackendEntrypoint
+from xarray.core import indexing
 
 from xdef._core.errors import InputError, NotFoundError, XdefError, one_line
+from xdef._core.files import reading
 from xdef._data.reading import netcdf3
 from xdef._data.writing.store import RECORD, Store
 
 # Stores of forecasts hold their leads as timedeltas.
 DECODING: dict[str, Any] = {"decode_timedelta": True}
+HEAD_BYTES = 4096
+# Archives come first, since one may hold another format's mark unchanged.
+_SIGNATURES = {
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "gzip": rb"\x1f\x8b\x08",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "tar": rb".{257}ustar[ \x00]",
+    "netcdf3": rb"CDF[\x01\x02\x05]",
+    "netcdf4": rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n",  # after any user block
+    "grib": rb".*GRIB...[\x01\x02]",  # after any bulletin's heading
+}
+
+
+def format_of(head: bytes) -> str | None:
+    """The format of a file that begins with ``head``, if xdef reads it."""
+    return next((name for name, mark in _SIGNATURES.items() if re.match(mark, head, re.S)), None)
+
+
+def head_of(path: Path) -> bytes:
+    with reading(str(path)), path.open("rb") as file:
+        return file.read(HEAD_BYTES)
 
 
 def is_zarr(path: Path) -> bool:
@@ -26,16 +55,17 @@ def open_path(path: Path) -> xr.Dataset:
         if path.is_dir():
             Store(path).require_finished()
             return open_zarr(str(path))
-        with path.open("rb") as file:
-            start = file.read(1024)
-        if start.startswith(b"CDF"):
-            netcdf3.require_whole(path)
-        elif not start.startswith(b"\x89HDF") and b"GRIB" in start:
+        head = head_of(path)
+        if (found := format_of(head)) == "grib" or head.startswith(b"GRIB"):
             from xdef._data.reading.grib import open_grib
 
             return open_grib(path)
-        ds = xr.open_dataset(path, engine="netcdf4", **DECODING)
-        return ds.chunk(_by_time(ds))
+        if found == "netcdf3":
+            netcdf3.require_whole(path)
+        ds = _guarded(xr.open_dataset(path, engine="netcdf4", cache=False, **DECODING), str(path))
+        chunked = ds.chunk(_by_time(ds))
+        chunked.set_close(ds.close)
+        return chunked
     except XdefError:
         raise
     except Exception as error:  # each reader has errors of its own
@@ -45,14 +75,57 @@ def open_path(path: Path) -> xr.Dataset:
         ) from error
 
 
-def open_zarr(url: str, **options: Any) -> xr.Dataset:
+def open_zarr(url: str, chunks: Any = "stored", **options: Any) -> xr.Dataset:
+    """``chunks`` and ``options`` are those of ``xr.open_zarr``."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        return xr.open_zarr(url, **DECODING, **options)
+        ds = xr.open_zarr(url, chunks=None, **(DECODING | options))
+    return _guarded(ds, url, {} if chunks in ("stored", "auto") else chunks)
 
 
-def _by_time(ds: xr.Dataset, size: int = 2**23) -> dict[Any, int]:
+def _by_time(ds: xr.Dataset, size: int = 2**23) -> dict[Hashable, int]:
     """Chunks of about ``size`` bytes along time, so that one state costs little to read."""
     timed = [dim for dim in ds.dims if dim in ds.coords and ds[dim].dtype.kind in "MO"]
     largest = max((array.nbytes for array in ds.values()), default=1)
     return {dim: max(1, size * ds.sizes[dim] // max(largest, 1)) for dim in timed[:1]}
+
+
+def _guarded(ds: xr.Dataset, origin: str, chunks: Any = None) -> xr.Dataset:
+    """``ds``, whose reads fail with a message that names ``origin``, whenever they happen."""
+    opened = xr.open_dataset(_Opened(ds, origin), engine=_Guard, chunks=chunks, cache=False)
+    opened.set_close(ds.close)
+    return opened
+
+
+class _Opened(AbstractDataStore):
+    """What `_Guard` opens. Its token is new each time, since a path may be written anew."""
+
+    def __init__(self, ds: xr.Dataset, origin: str) -> None:
+        self.ds, self.origin, self.token = ds, origin, uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+class _Guard(BackendEntrypoint):
+    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
+        ds, origin = filename_or_obj.ds.copy(), filename_or_obj.origin
+        for name, variable in ds.variables.items():
+            if name not in ds.indexes:
+                array = _GuardedArray(variable.copy(deep=False), f"{name} from {origin}")
+                variable.data = indexing.LazilyIndexedArray(array)
+        return ds
+
+
+class _GuardedArray(BackendArray):
+    def __init__(self, variable: xr.Variable, what: str) -> None:
+        self.variable, self.what = variable, what
+        self.shape, self.dtype = variable.shape, variable.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
+        with reading(self.what):
+            return self.variable[key].values

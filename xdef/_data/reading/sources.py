@@ -3,25 +3,22 @@
 import glob
 import os
 import re
-import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xdef._core.errors import (
-    InputError,
-    NotFoundError,
-    require,
-)
-from xdef._core.files import reading
-from xdef._data.reading import formats
+from xdef._core.errors import InputError, NotFoundError
+from xdef._core.files import reading  # noqa: F401  (until its users import it from there)
+from xdef._data.reading import archives, folders, formats
 from xdef._data.reading.merge import merge
+from xdef._data.reading.remote import Remote
 from xdef._data.recognition.tidy import name_time
 
-_FILE_SUFFIX = re.compile(r"\.(nc\d?|cdf|gri?b\d?)$", re.IGNORECASE)
-_BACKENDS = {"gs": "gcsfs", "gcs": "gcsfs", "http": "aiohttp", "https": "aiohttp"}
+Part = tuple[str, xr.Dataset]  # where it came from, and what it holds
+_CATALOG = re.compile(r"(?P<file>.*\.ya?ml)(#(?P<entry>.+))?", re.I)
 
 
 def open_dataset(source: Any) -> xr.Dataset:
@@ -30,8 +27,9 @@ def open_dataset(source: Any) -> xr.Dataset:
     Nothing else is renamed or converted, and nothing is written beside the input.
 
     Args:
-        source: A catalog entry, a path to a netCDF or GRIB file or a zarr store, a folder of
-            those, a glob, a URL, ``"catalog.yaml#entry"``, a Dataset, or a list of any of these.
+        source: A catalog entry, a path to a netCDF or GRIB file or a zarr store, a folder or
+            an archive of those, a glob, a URL, ``"catalog.yaml#entry"``, a Dataset, or a list of
+            any of these.
 
     Examples:
         >>> xdef.open_dataset("speedy-sample").sizes["time"]
@@ -41,10 +39,8 @@ def open_dataset(source: Any) -> xr.Dataset:
 
 
 def open_locations(source: Any, options: Mapping[str, Any]) -> xr.Dataset:
-    items = source if isinstance(source, list | tuple) else [source]
-    parts = [part for item in items for part in _parts(item, options)]
-    if not parts:
-        raise InputError("The list of sources is empty.")
+    """`open_dataset`, with ``options`` for ``xr.open_zarr`` where a store is remote."""
+    parts = _Opener(options).all_parts(source)
     if len(parts) > 1:
         return merge(parts)
     ds = parts[0][1]
@@ -52,76 +48,95 @@ def open_locations(source: Any, options: Mapping[str, Any]) -> xr.Dataset:
     return ds if is_forecast else name_time(ds)
 
 
+def forecast_parts(source: Any) -> list[Part]:
+    """Each file, store or entry of ``source`` as it is, with initial times and leads kept apart."""
+    return _Opener(as_forecasts=True).all_parts(source)
+
+
 def describe_source(source: Any) -> list[str]:
     """Short names for what was opened, with no folder of this machine."""
-    items = source if isinstance(source, list | tuple) else [source]
-    return [Path(item).name if isinstance(item, str | os.PathLike) else "Dataset" for item in items]
+    return [
+        Path(item).name if isinstance(item, str | os.PathLike) else "Dataset"
+        for item in _items(source)
+    ]
 
 
-def _parts(item: Any, options: Mapping[str, Any]) -> Iterator[tuple[str, xr.Dataset]]:
-    if isinstance(item, xr.Dataset):
-        yield "a Dataset", item
-        return
-    if hasattr(item, "to_dask") and hasattr(item, "read"):  # an intake source
-        yield "a catalog entry", item.read()
-        return
-    if not isinstance(item, str | os.PathLike):
-        raise InputError(f"Cannot open a {type(item).__name__}: give a name, path, URL or Dataset.")
-    text = os.fspath(item).removeprefix("file://")
-    path = Path(text).expanduser()
-    if not text:  # as from an unset shell variable, which would open the whole working folder
-        raise InputError("The name of a source is empty.")
-    if path.suffix in (".yaml", ".yml"):
-        raise InputError(f"{text} is a catalog. Name one of its entries, as '{text}#entry'.")
-    if "://" in text:
-        yield text, _open_url(text, options)
-    elif path.is_dir() and not formats.is_zarr(path):
-        found = sorted(filter(_holds_data, path.rglob("*")))
-        if not found:
-            raise NotFoundError(
-                f"The folder {text} is no zarr store, and holds no netCDF or GRIB file."
+def _items(source: Any) -> list[Any]:
+    return list(source) if isinstance(source, list | tuple) else [source]
+
+
+@dataclass(frozen=True)
+class _Opener:
+    options: Mapping[str, Any] = field(default_factory=dict)
+    as_forecasts: bool = False
+
+    def all_parts(self, source: Any) -> list[Part]:
+        if not (items := _items(source)):
+            raise InputError("The list of sources is empty.")
+        return [part for item in items for part in self._parts(item)]
+
+    def _parts(self, item: Any) -> list[Part]:
+        if isinstance(item, xr.Dataset):
+            return [("a Dataset", item)]
+        if hasattr(item, "to_dask") and hasattr(item, "read"):  # an intake source
+            return self._of_our_driver(item) or [("a catalog entry", item.read())]
+        if not isinstance(item, str | os.PathLike):
+            raise InputError(
+                f"Cannot open a {type(item).__name__}: give a name, path, URL or Dataset."
             )
-        yield from ((str(each), formats.open_path(each)) for each in found)
-    elif path.exists():
-        yield text, formats.open_path(path)
-    elif glob.has_magic(text) and not re.search(r"\.ya?ml#", text):
-        matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-        # Other tools leave cfgrib's indexes beside GRIB files.
-        if not (matches := [match for match in matches if not match.endswith(".idx")]):
-            raise NotFoundError(f"No file matches {text}.")
-        for match in matches:
-            yield from _parts(match, options)
-    else:
-        from xdef._data.reading.catalogs import open_entry  # intake is slow to import
-
-        if entry := re.fullmatch(r"(.*\.ya?ml)#(.+)", text):
-            yield text, open_entry(entry[2], Path(entry[1]).expanduser())
-        elif len(path.parts) > 1 or _holds_data(path):
+        text = os.fspath(item).removeprefix("file://")
+        if not text:  # as from an unset shell variable, which would open the whole working folder
+            raise InputError("The name of a source is empty.")
+        path, catalog = Path(text).expanduser(), _CATALOG.fullmatch(text)
+        if catalog and not catalog["entry"]:
+            raise InputError(f"{text} is a catalog. Name one of its entries, as '{text}#entry'.")
+        if "://" in text:
+            return self._at_url(text)
+        if path.exists():
+            return self._at_path(path)
+        if catalog:
+            return self._of_entry(catalog["entry"], Path(catalog["file"]).expanduser())
+        if glob.has_magic(text):
+            if not (parts := list(self._among(folders.matches(path)))):
+                raise NotFoundError(f"No file matches {text} that is netCDF, zarr or GRIB.")
+            return parts
+        if len(path.parts) > 1 or folders.DATA_SUFFIX.search(text) or path.suffix == ".zarr":
             raise NotFoundError(f"{text} does not exist.")
-        else:
-            yield text, open_entry(text)
+        return self._of_entry(text, None)
 
+    def _at_path(self, path: Path) -> list[Part]:
+        if not (archives.is_archive(path) or (path.is_dir() and not formats.is_zarr(path))):
+            return [(str(path), formats.open_path(path))]
+        if not (parts := list(self._among([path]))):
+            raise NotFoundError(f"{path} is no zarr store, and holds no netCDF or GRIB file.")
+        return parts
 
-def _holds_data(path: Path) -> bool:
-    return bool(_FILE_SUFFIX.search(path.name)) or path.suffix == ".zarr"
+    def _among(self, paths: list[Path]) -> Iterator[Part]:
+        for path in folders.data_among(paths):
+            if not archives.is_archive(path):
+                yield str(path), formats.open_path(path)
+                continue
+            unpacked = archives.Unpacked(path)
+            for origin, ds in self._among([unpacked.folder]):
+                yield origin.replace(str(unpacked.folder), str(path)), unpacked.held_by(ds)
 
+    def _at_url(self, url: str) -> list[Part]:
+        remote = Remote(url, self.options)
+        if not remote.is_file():
+            return [(url, remote.open_store())]
+        with remote.downloaded() as copy:
+            return [(url, ds.load()) for _, ds in self._at_path(copy)]
 
-def _open_url(url: str, options: Mapping[str, Any]) -> xr.Dataset:
-    protocol, options = url.partition("://")[0], dict(options)
-    if protocol in _BACKENDS:
-        require(_BACKENDS[protocol], f"Opening {url}", "xdef with its 'remote' extra")
-    if _BACKENDS.get(protocol) == "gcsfs":
-        options.setdefault("storage_options", {"token": "anon"})
-    with reading(url):
-        if _FILE_SUFFIX.search(url.partition("?")[0]):
-            import fsspec
+    def _of_entry(self, name: str, catalog: Path | None) -> list[Part]:
+        from xdef._data.reading import catalogs  # intake is slow to import
 
-            with tempfile.TemporaryDirectory() as folder:
-                copy = Path(folder) / "download"
-                with fsspec.open(url, **options.get("storage_options", {})) as remote:
-                    copy.write_bytes(remote.read())
-                return formats.open_path(copy).load()
-        ds = formats.open_zarr(url, **options)
-    if "valid_time_start" in ds.attrs and "time" in ds.dims:  # ARCO pads its axis with NaN
-        ds = ds.sel(time=slice(ds.attrs["valid_time_start"], ds.attrs.get("valid_time_stop")))
-    return ds
+        with catalogs.entry(name, catalog) as source:
+            return self._of_our_driver(source) or [(name, catalogs.read(source, name))]
+
+    def _of_our_driver(self, source: Any) -> list[Part]:
+        """An entry's own files, where its driver would merge forecasts into one run of times."""
+        from xdef._data.reading.catalogs import DRIVER
+
+        if not self.as_forecasts or getattr(source, "classname", None) != DRIVER:
+            return []
+        return replace(self, options=source.options).all_parts(source.urlpath)
