@@ -17,6 +17,7 @@ from benchmarks.publish import publish, table
 from xdef._core.grid import Grid
 from xdef._data.recognition.axes import Horizontal
 from xdef._data.recognition.variables import lookup, plausible_mean
+from xdef._model import parts_of
 from xdef._training.cache import cached
 from xdef._training.networks import optimise
 from xdef._training.networks.processes import Team
@@ -60,20 +61,20 @@ with tempfile.TemporaryDirectory() as folder:
 
 state, forcings = (
     torch.from_numpy(first),
-    torch.zeros(1, len(model._config.forcings), 32, 64),
+    torch.zeros(1, len(parts_of(model).config.forcings), 32, 64),
 )
 for line, evaluate in zip(
     rows,
     (
-        lambda: model._forecaster(state, forcings, None),
-        lambda: model._denoiser(torch.randn_like(state), 1.0),
+        lambda: parts_of(model).forecaster(state, forcings, None),
+        lambda: parts_of(model).denoiser(torch.randn_like(state), 1.0),
     ),
     strict=True,
 ):
     start = time.perf_counter()
     evaluate()
     line.append(f"{time.perf_counter() - start:.1f} s")
-assert (len(model.channels), len(model._config.forcings)) == (85, 11)
+assert (len(model.channels), len(parts_of(model).config.forcings)) == (85, 11)
 publish(
     "performance.md",
     "paper step",

@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     from xdef._data.reading.catalogs import catalog
     from xdef._data.reading.sources import open_dataset
     from xdef._ensemble.forecasters.forecaster import Forecaster
-    from xdef._models.folder import load_model
-    from xdef._models.model import Model
+    from xdef._model import Model, load_model
     from xdef._models.perturbers.protocol import Perturber, PerturberContext
     from xdef._sweep import sweep
     from xdef._training.fit import fit
@@ -44,12 +43,12 @@ __all__ = [
 # Imported on first use, since torch alone takes seconds.
 _HOMES = {
     "Forecaster": "_ensemble.forecasters.forecaster",
-    "Model": "_models.model",
+    "Model": "_model",
     "Perturber": "_models.perturbers.protocol",
     "PerturberContext": "_models.perturbers.protocol",
     "catalog": "_data.reading.catalogs",
     "fit": "_training.fit",
-    "load_model": "_models.folder",
+    "load_model": "_model",
     "open_dataset": "_data.reading.sources",
     "sweep": "_sweep",
 }

@@ -1,8 +1,8 @@
 """The paper's experiment: scores over guidance and walks."""
 
 import math
-import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,12 @@ from xdef._core.progress import progress_bar
 from xdef._data.reading.sources import open_dataset
 from xdef._data.recognition import times
 from xdef._data.recognition.tidy import tidy, time_index
-from xdef._ensemble.forecasters.forecaster import Forecaster, name_of
-from xdef._models.folder import chosen_model
-from xdef._models.model import Model
+from xdef._ensemble.execution.dispatch import carry_out
+from xdef._ensemble.forecasters.forecaster import name_of
+from xdef._ensemble.forecasters.foreign import ForecasterSource, Foreign
+from xdef._ensemble.request import Request
+from xdef._model import Model, ModelSource, parts_of
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber
 
 _DEFAULT_INITS = 8
@@ -25,8 +28,9 @@ _DEFAULT_INITS = 8
 def sweep(
     data: Any,
     *,
-    model: str | os.PathLike[str] | Model | None = None,
-    forecaster: Any = None,
+    model: ModelSource | None = None,
+    forecaster: ForecasterSource | None = None,
+    forcings: Any = None,
     perturber: str | Perturber = "diffusion",
     init: Any = None,
     members: int = 16,
@@ -56,14 +60,16 @@ def sweep(
         >>> table["ensemble"].values.tolist()
         ['Deterministic', 'Diffusion[0.5, 1]', 'Diffusion[0.5, 3]']
     """
-    ds, loaded = tidy(open_dataset(data)), chosen_model(model)
-    step = forecaster.step if isinstance(forecaster, Forecaster) else loaded._config.step
+    ds, loaded = tidy(open_dataset(data)), parts_of(model)
+    step, history = loaded.config.step, 1
+    if forecaster is not None:
+        own = Foreign.of(forecaster, lambda: loaded.config.step).forecaster
+        step, history = own.step, own.history
     wanted = sorted({times.duration(lead, "A lead") for lead in listed(leads)})
     if not wanted or any(lead % step or lead < step for lead in wanted):
         raise InputError(f"leads must be whole numbers of the step, {step / times.HOUR:g} h.")
     steps = [lead // step for lead in wanted]
     if init is None:
-        history = forecaster.history if isinstance(forecaster, Forecaster) else 1
         init = _spread_inits(time_index(ds), wanted, (history - 1) * step, loaded)
     by_guidance = [(finite_number("guidance", each), 1) for each in listed(guidance)]
     by_walks = [(0.5, whole_number("walks", each)) for each in listed(walks)]
@@ -73,23 +79,24 @@ def sweep(
         **{f"{title}[{g:.3}, {k}]": (perturber, members, g, k) for g, k in by_guidance + by_walks},
     }
 
+    request = Request(
+        steps[-1],
+        init=init,
+        model=Model(loaded),
+        forecaster=forecaster,
+        forcings=forcings,
+        seed=seed,
+        variables=variables,
+        save_every=math.gcd(*steps),
+        lazy=True,
+    )
     rows = []
     with progress_bar(progress, len(runs), "sweep", "ensemble") as bar:
         for name, count, g, k in runs.values():
-            forecast = ds.defens.rollout(
-                steps[-1],
-                count,
-                g if k else 1.0,
-                walks=k or 1,
-                init=init,
-                model=loaded,
-                forecaster=forecaster,
-                perturber=name,
-                seed=seed,
-                variables=variables,
-                save_every=math.gcd(*steps),
-                lazy=True,
+            method = replace(
+                request, perturber=name, members=count, guidance=g if k else 1.0, walks=k or 1
             )
+            forecast = carry_out(ds, method)
             rows.append(forecast.sel(lead=wanted).defens.score(ds))
             bar.update()
     table = xr.concat(rows, "ensemble", coords="minimal", compat="override")
@@ -104,8 +111,8 @@ def sweep(
     )
 
 
-def _spread_inits(index: pd.Index, leads: list[Any], past: Any, model: Model) -> list[Any]:
-    unseen = index[~times.in_periods(index, model._config.training.periods)]
+def _spread_inits(index: pd.Index, leads: list[Any], past: Any, model: ModelParts) -> list[Any]:
+    unseen = index[~times.in_periods(index, model.config.training.periods)]
     for candidates in (unseen, index):
         for lead in reversed(leads):
             usable = [time for time in candidates if time + lead in index and time - past in index]

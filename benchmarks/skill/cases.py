@@ -10,6 +10,7 @@ import pandas as pd
 import xdef
 from benchmarks.publish import WORK
 from benchmarks.skill import foreign
+from xdef._model import parts_of
 
 MEMBERS = 16
 
@@ -47,7 +48,7 @@ class Case:
 
     def results(self, ensemble):
         """The file of an ensemble's scores, which holds until its model or the times change."""
-        tuning = self.model._config.calibration.tunings.get(ensemble.partition(",")[0])
+        tuning = parts_of(self.model).config.calibration.tunings.get(ensemble.partition(",")[0])
         identity = repr((self.model.weights_hash, tuning, list(self.inits))).encode()
         (folder := WORK / "skill" / self.name).mkdir(parents=True, exist_ok=True)
         return folder / f"{ensemble} {hashlib.sha256(identity).hexdigest()[:8]}.nc"

@@ -11,6 +11,7 @@ from benchmarks.skill.cases import MEMBERS
 from benchmarks.skill.measure import SHORT, SPACE, measured
 from xdef._ensemble.loop import Ensemble
 from xdef._ensemble.starts import Inputs
+from xdef._model import parts_of
 
 LAST = pd.Timedelta("234h")
 
@@ -52,13 +53,13 @@ def guidance_and_walks(case):
 
 def correction(case, steps=80):
     """With clipping off, which only the loop itself offers."""
-    inputs, rows = Inputs.bind(case.data, case.model, None), []
+    inputs, rows = Inputs.bind(case.data, parts_of(case.model), None), []
     channels, area = case.model.channels, inputs.layout.grid.weights[:, None]
-    low, high = case.model._statistics.ranges.numpy()[..., None, None]
+    low, high = parts_of(case.model).statistics.ranges.numpy()[..., None, None]
     inits = case.inits[:9:4]
     truth = inputs.layout.pack(case.data, inits + steps * pd.Timedelta("6h")).values
     for name in ("none", "spectral", "diffusion", "paper"):
-        ensemble = Ensemble(case.model, inputs.stepper, name, seed=0, clip=False)
+        ensemble = Ensemble(parts_of(case.model), inputs.stepper, name, seed=0, clip=False)
         members = range(1 if name == "none" else 4)
         last = np.stack(
             [list(ensemble.trajectory(inputs.start(init), members, steps))[-1] for init in inits]
@@ -66,7 +67,7 @@ def correction(case, steps=80):
         negative = [(last[:, :, channels.index(each)] < 0).mean() for each in ("q850", "tp")]
         signed = [
             index
-            for index, channel in enumerate(case.model._config.channels)
+            for index, channel in enumerate(parts_of(case.model).config.channels)
             if not channel.non_negative
         ]
         outside = ((last < low) | (last > high))[:, :, signed].mean()

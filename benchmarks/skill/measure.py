@@ -1,6 +1,5 @@
 """Runs each ensemble of a case, and keeps its scores for each initial time."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 import xdef
 from benchmarks.skill.cases import MEMBERS
 from xdef._data.recognition.times import in_periods
+from xdef._model import parts_of
 
 SPACE = ["latitude", "longitude"]
 SHORT = {"surface_pressure": "sp", "total_precipitation_6hr": "tp"}
@@ -43,18 +43,17 @@ def forecast(case, name):
 
 def _without_denoiser(model):
     """The same noise at the same size, with no drift and no shaping."""
-    model, calibration = copy.copy(model), model._config.calibration
+    parts = parts_of(model)
+    calibration = parts.config.calibration
     plain = replace(calibration.tunings["diffusion"], drift=0.0, shaping=0.0)
-    model._config = replace(
-        model._config, calibration=replace(calibration, tunings={"diffusion": plain})
-    )
-    return model
+    config = replace(parts.config, calibration=replace(calibration, tunings={"diffusion": plain}))
+    return xdef.Model(replace(parts, config=config))
 
 
 def _climatological(case, fc):
     """Training states of the same hour, from the 60 days nearest in the year."""
     index, rng = case.data.indexes["time"], np.random.default_rng(0)
-    index = index[in_periods(index, case.model._config.training.periods)]
+    index = index[in_periods(index, parts_of(case.model).config.training.periods)]
 
     def draw(time):
         same = index[index.hour == time.hour]

@@ -8,6 +8,7 @@ import xarray as xr
 from benchmarks.publish import FIGURES, publish, table
 from benchmarks.skill.cases import MEMBERS
 from benchmarks.skill.measure import BASELINES, ENSEMBLES, HOURS, measured
+from xdef._model import parts_of
 from xdef._verification.bootstrap import Bootstrap
 
 LEADS = pd.to_timedelta(HOURS, "h")
@@ -107,7 +108,7 @@ def in_units(cases):
             for name in ("deterministic", "persistence", "diffusion")
         }
         columns = [*errors.values(), crps(case, "diffusion").mean("init")]
-        for channel in case.model._config.channels:
+        for channel in parts_of(case.model).config.channels:
             if len(case.model.channels) < 3 or channel.name in ("z500", "t850"):
                 cells = [
                     " / ".join(

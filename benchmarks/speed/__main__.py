@@ -17,6 +17,7 @@ from benchmarks.publish import WORK, publish, table
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
 from xdef._data.packing.forcings import phases
 from xdef._ensemble.forecasters.stepper import NetworkStepper
+from xdef._model import parts_of
 
 # As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
 ENVIRONMENT = dict(os.environ)
@@ -39,7 +40,7 @@ def bare_loop(model, batch_size, network=None, members=MEMBERS):
     moments = pd.date_range("2002-10-01", periods=STEPS, freq="6h")
     forcings = torch.from_numpy(NetworkStepper(model).forcings.at(phases(moments)))[:, None]
 
-    forecaster = model._forecaster if network is None else network
+    forecaster = parts_of(model).forecaster if network is None else network
 
     @torch.inference_mode()
     def loop():
@@ -143,7 +144,8 @@ def accelerations():
     """What xdef leaves off by default, each against the plain network."""
     model = xdef.load_model("starter")
     plain, compiled = (
-        bare_loop(model, 8, network, 8) for network in (None, torch.compile(model._forecaster))
+        bare_loop(model, 8, network, 8)
+        for network in (None, torch.compile(parts_of(model).forecaster))
     )
     warming = seconds(compiled)
     times = fastest({"plain": plain, "compiled": compiled})

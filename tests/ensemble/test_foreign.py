@@ -5,6 +5,7 @@ import xarray as xr
 import xdef
 from tests.helpers import QUICK, assert_same, drift_east, refuses
 from xdef._commands import main
+from xdef._model import parts_of
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +56,7 @@ def test_history_and_step(pair):
 def test_fitting_trains_only_a_perturber(fitted, pair, tmp_path):
     fitted.save(tmp_path / "model")
     assert not (tmp_path / "model/forecaster.safetensors").exists()
-    assert list(fitted._config.calibration.tunings) == ["diffusion", "bred", "lagged"]
+    assert list(parts_of(fitted).config.calibration.tunings) == ["diffusion", "bred", "lagged"]
     with refuses("Pass that forecaster again"):
         pair.defens.rollout(1, 2, model=tmp_path / "model")
     with refuses("needs gradients"), pytest.warns(xdef.XdefWarning, match="no calibration"):

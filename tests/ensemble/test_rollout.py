@@ -9,7 +9,9 @@ import xskillscore as xs
 
 import xdef
 from tests.helpers import assert_same, refuses
-from xdef._ensemble.request import plan
+from xdef._ensemble.planning import plan
+from xdef._ensemble.request import Request
+from xdef._model import parts_of
 
 PERTURBERS = ["diffusion", "paper", "gaussian", "spectral", "bred", "lagged", "singular"]
 INIT = "2002-10-24T06"
@@ -167,7 +169,7 @@ def test_a_perturber_of_ones_own(run, pair, tiny):
 
 def test_the_default_evaluates_the_denoiser_once_a_step_and_the_paper_ten_times(run, tiny):
     calls = []
-    with tiny._denoiser.register_forward_hook(lambda *_: calls.append(1)):
+    with parts_of(tiny).denoiser.register_forward_hook(lambda *_: calls.append(1)):
         run(3, 2)
         assert len(calls) == 3
         run(1, 2, perturber="paper")
@@ -242,20 +244,7 @@ def test_xskillscore_takes_a_forecast_as_it_is(run, pair):
 @pytest.mark.parametrize("perturber", ["diffusion", "paper", "gaussian", "spectral", "bred"])
 def test_every_tensor_follows_the_device(sim, perturber):
     """The meta device holds no values, but refuses a tensor that was left on the CPU."""
-    unset = dict.fromkeys(["init", "forecaster", "variables", "batch_size", "device"])
-    job = plan(
-        sim,
-        2,
-        2,
-        0.5,
-        walks=1,
-        model="speedy",
-        perturber=perturber,
-        control=True,
-        seed=0,
-        levels="auto",
-        **unset,
-    )
+    job = plan(sim, Request(2, 2, model="speedy", perturber=perturber, control=True))
     ensemble = job.runner.ensemble.on(torch.device("meta"))
     assert all(state.is_meta for state in ensemble.trajectory(job.start(0), range(2), 2))
     assert job.runner.ensemble.device.type == "cpu"

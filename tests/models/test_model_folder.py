@@ -6,6 +6,7 @@ import xarray as xr
 
 import xdef
 from tests.helpers import refuses
+from xdef._model import parts_of
 
 
 @pytest.fixture
@@ -83,4 +84,4 @@ def test_nothing_outside_the_folder_is_read(folder, tmp_path):
 def test_a_config_as_windows_saves_it(folder, tiny):
     path = folder / "config.json"
     path.write_text(path.read_text(), encoding="utf-8-sig", newline="\r\n")
-    assert xdef.load_model(folder)._config == tiny._config
+    assert parts_of(xdef.load_model(folder)).config == parts_of(tiny).config

@@ -17,7 +17,8 @@ from tests.helpers import QUICK, refuses, start, wait_until
 from xdef._commands import main
 from xdef._data.packing.forcings import Forcings
 from xdef._data.recognition.times import HOUR
-from xdef._models.model import Model
+from xdef._model import parts_of
+from xdef._models.parts import ModelParts
 from xdef._training import periods
 from xdef._training.cache import cached
 from xdef._training.networks import optimise
@@ -46,7 +47,9 @@ def fit(data, **options):
 
 
 def weights(model, part="forecaster"):
-    return torch.cat([each.flatten() for each in model._parts()[part].state_dict().values()])
+    return torch.cat(
+        [each.flatten() for each in parts_of(model).modules[part].state_dict().values()]
+    )
 
 
 def test_even_the_tiny_preset_beats_persistence(tiny, pair):
@@ -58,7 +61,9 @@ def test_even_the_tiny_preset_beats_persistence(tiny, pair):
         / ((pair["z500"].sel(time=fc["init"]) - truth) ** 2).weighted(fc.defens.weights).mean()
     )
     assert ratio < 0.9
-    assert tiny._config.training.validation["6h"]["z500"] == pytest.approx(float(ratio), abs=0.05)
+    assert parts_of(tiny).config.training.validation["6h"]["z500"] == pytest.approx(
+        float(ratio), abs=0.05
+    )
 
 
 def test_only_the_training_period_shapes_the_networks(pair):
@@ -68,11 +73,11 @@ def test_only_the_training_period_shapes_the_networks(pair):
     for part in ("forecaster", "denoiser"):
         assert torch.equal(weights(first, part), weights(changed, part))
     days = pair["z500"].sel(time=slice(None, "2002-10-15"))
-    assert first._forecaster.mean[0].item() == pytest.approx(float(days.mean()), rel=1e-4)
-    assert first._forecaster.increment[0].item() == pytest.approx(
+    assert parts_of(first).forecaster.mean[0].item() == pytest.approx(float(days.mean()), rel=1e-4)
+    assert parts_of(first).forecaster.increment[0].item() == pytest.approx(
         float(days.diff("time").std()), rel=1e-3
     )
-    np.testing.assert_allclose(first._denoiser.climate[0, 0], days.mean("time"), rtol=1e-5)
+    np.testing.assert_allclose(parts_of(first).denoiser.climate[0, 0], days.mean("time"), rtol=1e-5)
 
 
 def test_windows_never_span_a_gap_or_a_nan(pair, tiny, tmp_path):
@@ -82,9 +87,9 @@ def test_windows_never_span_a_gap_or_a_nan(pair, tiny, tmp_path):
     series = cached(
         Plan.of(resolve(QUICK), ds, None, None, None).training, tmp_path, "training", False
     )
-    config = tiny._config
+    config = parts_of(tiny).config
     windows = Windows(
-        config, [series], [tiny._denoiser.climate.numpy()], Forcings(config.grid, {}), 0
+        config, [series], [parts_of(tiny).denoiser.climate.numpy()], Forcings(config.grid, {}), 0
     )
     batch = windows.draw(
         [np.random.default_rng(seed) for seed in range(300)], np.zeros(300, bool), 3
@@ -114,7 +119,7 @@ def test_hourly_and_daily_data_choose_their_step(pair):
     with pytest.warns(xdef.XdefWarning, match=r"Only 1.5 days are there to calibrate on"):
         model = fit(hourly)
     assert model.step == np.timedelta64(6, "h")
-    assert model._config.training.periods[0][0] == "2002-10-01T06:00"
+    assert parts_of(model).config.training.periods[0][0] == "2002-10-01T06:00"
     assert fit(pair.isel(time=slice(None, None, 4))).step == np.timedelta64(24, "h")
 
 
@@ -129,7 +134,7 @@ def test_unknown_variables_on_a_regional_grid_train_forecast_and_score(sim):
     )
     model = fit(ds)
     assert model.channels == ("tracer500", "tracer850", "Index")
-    assert not model._config.grid.periodic
+    assert not parts_of(model).config.grid.periodic
     for levels in ("auto", "flat"):
         fc = ds.defens.rollout(2, 3, model=model, init="2002-10-28", levels=levels)
         assert np.isfinite(fc.defens.score(ds).sel(metric="crps").to_dataarray()).all()
@@ -143,7 +148,7 @@ def test_calibration_mends_the_spread(pair, tiny, capsys):
     config = {"calibration": {"perturbers": ["spectral"], "steps": 24, "evaluations": 2}}
     model = xdef.fit(pair, start_from=tiny, calibrate_only=True, config=config)
     assert "Spread/skill by lead" in capsys.readouterr().err
-    assert model._config.calibration.period == tiny._config.calibration.period
+    assert parts_of(model).config.calibration.period == parts_of(tiny).config.calibration.period
     assert torch.equal(weights(model), weights(tiny))
     fc = pair.defens.rollout(
         8, 8, model=model, perturber="spectral", init="2002-10-22/2002-10-28", seed=0, save_every=4
@@ -158,8 +163,10 @@ def test_fine_tuning_starts_from_the_model(pair, tiny):
     before = tiny.weights_hash
     tuned = fit(pair, start_from=tiny, train="2002-10-05/2002-10-21")
     assert tiny.weights_hash == before != tuned.weights_hash
-    assert len(tuned._config.training.periods) == 2
-    scores = [model._config.training.validation["6h"]["z500"] for model in (tuned, fit(pair))]
+    assert len(parts_of(tuned).config.training.periods) == 2
+    scores = [
+        parts_of(model).config.training.validation["6h"]["z500"] for model in (tuned, fit(pair))
+    ]
     assert scores[0] < scores[1] - 0.05
 
 
@@ -177,7 +184,7 @@ def test_the_papers_normalisation_and_learned_branch(pair):
 
 def test_the_conditional_branch_learns_to_return_its_condition(pair):
     config = QUICK | {"denoiser": {"steps": 120}, "sampler": {"conditional": "learned"}}
-    denoiser = fit(pair, grid="16x8", config=config)._denoiser
+    denoiser = parts_of(fit(pair, grid="16x8", config=config)).denoiser
     clean, noise = torch.randn(2, 8, 2, 8, 16, generator=torch.Generator().manual_seed(0))
     errors = [
         (denoiser(clean + noise, 1.0, given) - clean).square().mean() for given in (clean, None)
@@ -186,8 +193,10 @@ def test_the_conditional_branch_learns_to_return_its_condition(pair):
 
 
 def test_the_unconditional_branch_sees_only_real_states(tiny):
-    config = replace(tiny._config, sampler=replace(tiny._config.sampler, conditional="learned"))
-    denoiser, seen = Model(config, "")._denoiser, []
+    config = replace(
+        parts_of(tiny).config, sampler=replace(parts_of(tiny).config.sampler, conditional="learned")
+    )
+    denoiser, seen = ModelParts.blank(config, "").denoiser, []
     denoiser.register_forward_pre_hook(lambda _, arguments: seen.extend(arguments[2:]))
     loss = DiffusionLoss(denoiser, config.grid, None)
     loss.advance = lambda state, *_: state + 1

@@ -9,7 +9,9 @@ import xarray as xr
 from xdef._core.errors import InputError
 
 if TYPE_CHECKING:
-    from xdef._models.model import Model
+    from xdef._ensemble.forecasters.foreign import ForecasterSource
+    from xdef._model import ModelSource
+    from xdef._models.devices import Device
     from xdef._models.perturbers.protocol import Perturber
 
 
@@ -24,8 +26,9 @@ class EnsembleMethods:
         *,
         walks: int = 1,
         init: Any = None,
-        model: "str | os.PathLike[str] | Model | None" = None,
-        forecaster: Any = None,
+        model: "ModelSource | None" = None,
+        forecaster: "ForecasterSource | None" = None,
+        forcings: Any = None,
         perturber: "str | Perturber" = "diffusion",
         when: Literal["every", "initial"] = "every",
         control: bool = False,
@@ -38,7 +41,7 @@ class EnsembleMethods:
         store: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         batch_size: int | None = None,
-        device: Any = None,
+        device: "Device | None" = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Forecast an ensemble, over ``([init,] member, lead, [level,] latitude, longitude)``.
@@ -53,6 +56,10 @@ class EnsembleMethods:
             model: A path, a packaged name or an `xdef.Model`. By default, that of
                 `xdef.set_options`, then ``XDEF_MODEL``, then ``"starter"``.
             forecaster: A function of Datasets or an `xdef.Forecaster`, in place of the model's.
+                As ``"module:name"`` it is imported in each process, and need not be pickled.
+            forcings: Fields that ``forecaster`` is given and does not forecast, such as sea
+                temperature. Each step gets them at its input times, so they alone are read after
+                the initial time. With no time they are constant.
             perturber: ``"diffusion"``, ``"paper"``, ``"none"``, ``"gaussian"``, ``"spectral"``,
                 ``"bred"``, ``"singular"``, ``"lagged"`` or an `xdef.Perturber`.
             when: Perturb before ``"every"`` step, as calibrated, or only the ``"initial"`` state.
@@ -64,10 +71,10 @@ class EnsembleMethods:
             levels: ``"stack"`` gives a level dimension, and ``"flat"`` names such as ``z500``.
                 ``"auto"`` follows the input, but is flat where the variables differ in levels.
             lazy: Return dask arrays, which run the forecast whenever they are computed.
-            store: Stream to this zarr store or ``.nc`` file, resuming it if it is unfinished.
+            store: Stream to a zarr store, ``.nc`` or ``.grib2`` file, resuming an unfinished one.
             overwrite: Replace a forecast at ``store``. Nothing else is ever removed.
             batch_size: The members that are computed together.
-            device: A torch device. By default, the GPU where there is one.
+            device: A torch device. By default, the GPU where the forecast runs, if any.
             progress: Show a progress bar. By default, on a terminal or in a notebook.
 
         Examples:
@@ -76,37 +83,9 @@ class EnsembleMethods:
             >>> fc["z500"].dims
             ('member', 'lead', 'latitude', 'longitude')
         """
-        from xdef._ensemble.execution import eager
-        from xdef._ensemble.request import plan
-
         if steps is None:
             raise InputError("steps must be a whole number of at least 1, not None.")
-        job = plan(
-            self._ds,
-            steps,
-            members,
-            guidance,
-            walks=walks,
-            init=init,
-            model=model,
-            forecaster=forecaster,
-            perturber=perturber,
-            when=when,
-            control=control,
-            include_initial=include_initial,
-            seed=seed,
-            variables=variables,
-            save_every=save_every,
-            levels=levels,
-            batch_size=batch_size,
-            device=device,
-        )
-        if store is None and not lazy:
-            return eager.run(job, progress)
-        from xdef._ensemble.execution import lazy as graph
-        from xdef._ensemble.execution import streaming
-
-        return graph.run(job) if store is None else streaming.run(job, store, overwrite, progress)
+        return self._carry_out(locals())
 
     def perturb(
         self,
@@ -115,15 +94,16 @@ class EnsembleMethods:
         *,
         walks: int = 1,
         init: Any = None,
-        model: "str | os.PathLike[str] | Model | None" = None,
-        forecaster: Any = None,
+        model: "ModelSource | None" = None,
+        forecaster: "ForecasterSource | None" = None,
+        forcings: Any = None,
         perturber: "str | Perturber" = "diffusion",
         control: bool = False,
         seed: int | None = None,
         variables: Iterable[str] | None = None,
         levels: Literal["auto", "stack", "flat"] = "auto",
         batch_size: int | None = None,
-        device: Any = None,
+        device: "Device | None" = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The states that a `rollout` with the same arguments and seed hands its forecaster first.
@@ -133,24 +113,10 @@ class EnsembleMethods:
             >>> ds.defens.perturb(members=16, model="starter")["t850"].dims
             ('member', 'latitude', 'longitude')
         """
-        from xdef._ensemble.execution import eager
-        from xdef._ensemble.request import plan
+        return self._carry_out(locals())
 
-        job = plan(
-            self._ds,
-            None,
-            members,
-            guidance,
-            walks=walks,
-            init=init,
-            model=model,
-            forecaster=forecaster,
-            perturber=perturber,
-            control=control,
-            seed=seed,
-            variables=variables,
-            levels=levels,
-            batch_size=batch_size,
-            device=device,
-        )
-        return eager.run(job, progress)
+    def _carry_out(self, arguments: dict[str, Any]) -> xr.Dataset:
+        from xdef._ensemble.execution.dispatch import carry_out
+        from xdef._ensemble.request import Request
+
+        return carry_out(self._ds, Request.among(arguments))

@@ -1,14 +1,8 @@
 """Flags that several commands share, and their values."""
 
 import argparse
-import importlib
-import operator
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
-
-from xdef._core.errors import InputError, MissingExtraError, one_line
 
 SOURCE_HELP = "catalog entries, files, folders, globs or URLs"
 
@@ -38,6 +32,9 @@ def add_forecaster_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--forecaster", metavar="MODULE:NAME", help="your own function or Forecaster"
     )
+    parser.add_argument(
+        "--forcings", nargs="+", metavar="SOURCE", help="fields that it is given at each step"
+    )
 
 
 def add_quiet_flag(parser: argparse.ArgumentParser) -> None:
@@ -50,26 +47,4 @@ def resolved(options: dict[str, Any]) -> dict[str, Any]:
     """``options`` as the Python functions take them."""
     if len(options.get("init", ())) == 1:
         options["init"] = options["init"][0]
-    if "forecaster" in options:
-        options["forecaster"] = _imported(options["forecaster"])
     return options
-
-
-def _imported(reference: str) -> Any:
-    module, _, name = reference.rpartition(":")
-    if not module or not name:
-        raise InputError(f"--forecaster must be MODULE:NAME, not {reference!r}.")
-    folder = Path.cwd()
-    if module.endswith(".py"):
-        folder, module = Path(module).resolve().parent, Path(module).stem
-    sys.path.insert(0, str(folder))  # as python -m does, and an installed script does not
-    try:
-        loaded = importlib.import_module(module)
-    except (ImportError, TypeError) as error:
-        raise MissingExtraError(
-            f"Cannot import the forecaster {reference}: {one_line(error)}."
-        ) from error
-    try:
-        return operator.attrgetter(name)(loaded)
-    except AttributeError as error:
-        raise InputError(f"The module {module} has no {name}.") from error

@@ -13,7 +13,7 @@ def register(commands: Any) -> None:
     parser = command(commands, forecast)
     add = parser.add_argument
     add("source", nargs="+", metavar="SOURCE", help=SOURCE_HELP)
-    add("--out", required=True, metavar="FORECAST", help="a zarr store, or a .nc file")
+    add("--out", required=True, metavar="FORECAST", help="a zarr store, or a .nc or .grib2 file")
     add("--steps", type=int, metavar="N", help="steps of the forecaster (default: 40)")
     add_ensemble_flags(parser)
     add("--guidance", type=float, metavar="W", help="lower gives more spread (default: 0.5)")
@@ -42,12 +42,14 @@ def forecast(
     """Forecast an ensemble into a store. The same command resumes it."""
     from xdef._data.reading.sources import open_dataset
     from xdef._data.recognition.axes import member_dimension
+    from xdef._ensemble.execution.dispatch import carry_out
+    from xdef._ensemble.request import Request
 
     ds, options = open_dataset(source), resolved(options)
     if ds.sizes.get(member_dimension(ds), 1) == 1:
         options.setdefault("members", 16)
     with _cluster(scheduler, workers):
-        result = ds.defens.rollout(steps, store=out, **options)
+        result = carry_out(ds, Request(steps, store=out, **options))
     sizes = ", ".join(f"{dim} {size}" for dim, size in result.sizes.items())
     print(f"{out}: {', '.join(map(str, result))} over {sizes}, with seed {result.attrs['seed']}")
 

@@ -22,7 +22,8 @@ def info(source: list[str], model: str | None = None) -> None:
     """Describe data, a model or a forecast."""
     from xdef._data.describe import describe, describe_fit
     from xdef._data.reading.sources import open_dataset
-    from xdef._models.folder import chosen_model, load_model, packaged_names
+    from xdef._model import load_model, parts_of
+    from xdef._models.folder import packaged_names
 
     if not source:
         print(load_model(model) if model else _available(packaged_names()))
@@ -37,14 +38,14 @@ def info(source: list[str], model: str | None = None) -> None:
         print(f"Forecast of {', '.join(map(str, ds))}")
         print("\n".join(f"  {key}: {value}" for key, value in {**ds.sizes, **ds.attrs}.items()))
         return
-    loaded = chosen_model(model)
-    config = loaded._config
+    loaded = parts_of(model)
+    config = loaded.config
     print(describe(ds))
     print(describe_fit(ds, loaded.name, config.channels, config.grid, config.step))
 
 
 def _available(models: list[str]) -> str:
-    from xdef._data.catalog import catalog
+    from xdef._data.reading.catalogs import catalog
 
     entries = [
         f"  {name}: {entry.describe()['description']}" for name, entry in catalog().walk().items()

@@ -2,11 +2,11 @@
 
 import difflib
 import importlib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,7 @@ class XdefWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside xdef."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "xdef":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, XdefWarning, stacklevel=level)

@@ -1,55 +1,75 @@
-"""Reads dataclasses from JSON or TOML tables, checking every key and type."""
+"""Reads dataclasses from JSON or TOML tables with pydantic, and words its complaints."""
 
-import dataclasses
-import math
-import types
-import typing
+import functools
+import json
+from collections.abc import Sequence
 from typing import Any, TypeVar
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails
 
 from xdef._core.errors import InputError, unknown
 
 T = TypeVar("T")
 
-
-def parse(kind: type[T], value: Any, where: str) -> T:
-    """``value`` as ``kind``. ``where`` names it in messages."""
-    return typing.cast(T, _parse(kind, value, where))
-
-
-def _parse(kind: Any, value: Any, where: str) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):
-        return None if value is None else _parse(arguments[0], value, where)
-    if origin is typing.Literal:
-        if value not in arguments:
-            raise unknown(where, value, arguments)
-        return value
-    if origin is tuple and isinstance(value, list | tuple):
-        return tuple(_parse(arguments[0], item, where) for item in value)
-    if origin is dict and isinstance(value, dict):
-        return {key: _parse(arguments[1], item, f"{where}.{key}") for key, item in value.items()}
-    if dataclasses.is_dataclass(kind) and isinstance(value, dict):
-        return _parse_table(kind, value, where)
-    if kind is float and type(value) in (int, float) and math.isfinite(value):
-        return float(value)
-    if kind is not float and type(value) is kind:
-        return value
-    expected = {tuple: "a list", dict: "a table"}.get(origin) or {
-        int: "a whole number",
-        float: "a finite number",
-        str: "text",
-        bool: "true or false",
-    }.get(kind, "a table")
-    raise InputError(f"{where} must be {expected}, not {value!r:.60}.")
+_EXPECTED = {
+    "int_type": "a whole number",
+    "float_type": "a finite number",
+    "finite_number": "a finite number",
+    "string_type": "text",
+    "bool_type": "true or false",
+    "tuple_type": "a list",
+    "dict_type": "a table",
+    "dataclass_type": "a table",
+}
 
 
-def _parse_table(kind: Any, table: dict[str, Any], where: str) -> Any:
-    hints = typing.get_type_hints(kind)
-    for key in table:
-        if key not in hints:
-            raise unknown(f"{where} key", key, hints)
-    for field in dataclasses.fields(kind):
-        required = field.default is field.default_factory is dataclasses.MISSING
-        if required and field.name not in table:
-            raise InputError(f"{where} lacks the key {field.name!r}.")
-    return kind(**{key: _parse(hints[key], item, f"{where}.{key}") for key, item in table.items()})
+def parse(kind: type[T], value: object, where: str) -> T:
+    """``value`` as ``kind``, with every key and type checked. ``where`` names it in messages."""
+    adapter = _adapter(kind)  # type: ignore[arg-type]
+    # As JSON, since there even a strict reading takes a list for a tuple and a table for a class.
+    text = json.dumps([value], default=functools.partial(_refuse, where))
+    try:
+        return adapter.validate_json(text)[0]
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the spelling is the cause.
+        first = min(error.errors(), key=lambda each: each["type"] == "missing")
+        raise _worded(first, where, adapter) from None
+
+
+@functools.cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    """Of a list, which hands its settings down to plain dataclasses."""
+    settings = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+    return TypeAdapter(list[kind], config=settings)
+
+
+def _refuse(where: str, value: object) -> None:
+    raise InputError(f"{where} takes text, numbers, lists and tables, not {value!r:.60}.")
+
+
+def _worded(error: ErrorDetails, where: str, adapter: TypeAdapter[Any]) -> InputError:
+    kind, path = error["type"], [part for part in error["loc"] if isinstance(part, str)]
+    place, parent = (".".join([where, *parts]) for parts in (path, path[:-1]))
+    if kind == "value_error":  # from a class's own checks
+        return InputError(str(error["ctx"]["error"]))
+    if kind == "missing":
+        return InputError(f"{parent} lacks the key {path[-1]!r}.")
+    if kind == "unexpected_keyword_argument":
+        return unknown(f"{parent} key", path[-1], _schema(adapter, error["loc"][:-1])["properties"])
+    if kind == "literal_error":
+        return unknown(place, error["input"], _schema(adapter, error["loc"])["enum"])
+    if kind in _EXPECTED:
+        return InputError(f"{place} must be {_EXPECTED[kind]}, not {error['input']!r:.60}.")
+    return InputError(f"{place} is wrong: {error['msg']}.")
+
+
+def _schema(adapter: TypeAdapter[Any], path: Sequence[str | int]) -> dict[str, Any]:
+    """The JSON schema of what lies at ``path``."""
+    node = whole = adapter.json_schema()
+    for part in path:
+        named = node.get("properties", {}).get(part)
+        node = named or node.get("items") or node["additionalProperties"]
+        node = node.get("anyOf", [node])[0]  # of something or None
+        node = whole["$defs"][node["$ref"].rpartition("/")[2]] if "$ref" in node else node
+    return node

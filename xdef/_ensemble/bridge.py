@@ -2,46 +2,37 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from xdef._core.channel import Channel
 from xdef._core.grid import Grid
-from xdef._core.remap import conservative_matrices, linear_matrices
-from xdef._models.config import ModelConfig
+from xdef._models.parts import ModelParts
+from xdef._models.scales import Scales
 
 
 class Bridge:
-    """Only the change is remapped back, never the state, so that fine detail survives."""
+    """Only the change is remapped back, never the state, so that fine detail survives.
+
+    The state stays on ``device``, and only its projection goes to the model's.
+    """
 
     def __init__(
-        self, channels: Sequence[Channel], grid: Grid, config: ModelConfig, device: torch.device
+        self, channels: Sequence[Channel], grid: Grid, model: ModelParts, device: torch.device
     ) -> None:
         keys = [channel.key for channel in channels]
-        self.positions = [keys.index(channel.key) for channel in config.channels]
-
-        def placed(matrices: Sequence[np.ndarray]) -> list[Tensor]:
-            return [torch.tensor(each, dtype=torch.float32, device=device) for each in matrices]
-
-        self.down = self.up = None
-        if not grid.matches(config.grid):
-            self.down = placed(conservative_matrices(grid, config.grid))
-            self.up = placed(linear_matrices(config.grid, grid))
-        self.same = self.down is None and self.positions == list(range(len(channels)))
+        self.positions = [keys.index(channel.key) for channel in model.config.channels]
+        self.scales, self.model_device = Scales(grid, model.config.grid, device), model.device
+        self.same = self.scales.same and self.positions == list(range(len(channels)))
 
     def project(self, state: Tensor) -> Tensor:
-        """The forecaster's ``state`` as the model sees it."""
-        if self.same:
-            return state
-        known = state[:, self.positions]
-        return known if self.down is None else self.down[0] @ known @ self.down[1].T
+        """The forecaster's ``state`` as the model sees it, which may be a view of it."""
+        known = state[:, : len(self.positions)] if self.same else state[:, self.positions]
+        return self.scales.coarsened(known).to(self.model_device)
 
-    def lift(self, state: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        """``state``, changed as its projection was from ``before`` to ``after``."""
+    def lift(self, state: Tensor, before: Tensor, after: Tensor) -> None:
+        """Change ``state`` in place, as its projection changed from ``before`` to ``after``."""
         if self.same:
-            return after
-        change = after - before if self.up is None else self.up[0] @ (after - before) @ self.up[1].T
-        moved = state.expand(len(after), -1, -1, -1).clone()
-        moved[:, self.positions] += change
-        return moved
+            state.copy_(after)
+        else:
+            state[:, self.positions] += self.scales.refined((after - before).to(state.device))

@@ -1,4 +1,4 @@
-"""How batches of members share a machine's cores."""
+"""How large batches of members are, and how they share a machine's cores."""
 
 import contextlib
 import math
@@ -7,14 +7,22 @@ from dataclasses import dataclass
 
 import torch
 
+from xdef._core.grid import Grid
 from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
 
 # Weights times grid points. Networks below this gain little from threads within a layer.
 _SMALL = 2**31
+# Grid points in a batch. On a CPU, more would push the layers out of the cache.
+_CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 2**14, 2**17
+
+
+def fitting_batch(grid: Grid, device: torch.device) -> int:
+    points = _CPU_BATCH_POINTS if device.type == "cpu" else _GPU_BATCH_POINTS
+    return max(1, points // math.prod(grid.shape))
 
 
 @dataclass(frozen=True)
-class Share:
+class CoreShare:
     """``workers`` batches run side by side, each on ``threads`` of torch's ``cores``."""
 
     workers: int
@@ -22,7 +30,7 @@ class Share:
     cores: int
 
     @classmethod
-    def of(cls, stepper: Stepper, device: torch.device, batches: int) -> "Share":
+    def of(cls, stepper: Stepper, device: torch.device, batches: int) -> "CoreShare":
         """A GPU or a foreign model takes one batch at a time.
 
         Kernels round differently as their threads change. So a small network always takes one,

@@ -1,6 +1,5 @@
 """A forecast cut into blocks, one for each initial time and batch of members."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,13 +9,11 @@ import xarray as xr
 
 from xdef._data.recognition import times
 from xdef._data.recognition.times import Time
-from xdef._ensemble.cores import Share
+from xdef._ensemble.cores import CoreShare, fitting_batch
 from xdef._ensemble.runner import Runner
 from xdef._ensemble.starts import Inputs, Start
-from xdef._models.devices import choose_device
-
-# Grid points in a batch. On a CPU, more would push the layers out of the cache.
-_BATCH_POINTS = {"cpu": 2**14, "other": 2**17}
+from xdef._models.devices import parse_device
+from xdef._models.perturbers import reads_earlier_states
 
 
 @dataclass(frozen=True)
@@ -27,30 +24,32 @@ class Job:
     many_inits: bool  # whether init is a dimension
     members: Sequence[int]
     rows: dict[int, int] | None  # of each member, where the input is an ensemble
-    batch_size: int | None
     attrs: dict[str, Any]
     seed_was_drawn: bool
 
     def with_seed(self, seed: int) -> "Job":
         ensemble = replace(self.runner.ensemble, seed=seed)
-        return replace(self, runner=replace(self.runner, ensemble=ensemble, _placed={}))
+        return replace(self, runner=replace(self.runner, ensemble=ensemble))
+
+    @property
+    def steps(self) -> int:
+        return self.runner.saved[-1] if self.runner.saved else 0
 
     def start(self, init: int) -> Start:
-        lagged = self.runner.ensemble.perturber == "lagged"
-        return self.inputs.start(self.inits[init], self.rows, lagged)
+        lagged = reads_earlier_states(self.runner.ensemble.perturber)
+        return self.inputs.start(self.inits[init], self.steps, self.rows, lagged, watched=init == 0)
 
     @property
     def block_size(self) -> int:
-        kind = "cpu" if choose_device(self.runner.device).type == "cpu" else "other"
-        fitting = max(1, _BATCH_POINTS[kind] // math.prod(self.inputs.layout.grid.shape))
-        return min(self.batch_size or fitting, len(self.members))
+        fitting = fitting_batch(self.inputs.layout.grid, parse_device(self.runner.device))
+        return min(self.runner.batch_size or fitting, len(self.members))
 
     def blocks(self, size: int) -> Iterator[slice]:
         count = len(self.members)
         return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
-    def share(self, blocks: int) -> Share:
-        return Share.of(self.inputs.stepper, choose_device(self.runner.device), blocks)
+    def share(self, blocks: int) -> CoreShare:
+        return CoreShare.of(self.inputs.stepper, parse_device(self.runner.device), blocks)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

@@ -1,11 +1,14 @@
-"""The one rollout loop: perturb, forecast, repeat."""
+"""The one rollout loop: perturb, forecast, repeat.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+A state can be hundreds of megabytes, so the loop changes it in place.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,10 +16,11 @@ from xdef._core.errors import InputError, listing
 from xdef._data.packing.forcings import phases
 from xdef._data.recognition.times import Time, label
 from xdef._ensemble.bridge import Bridge
-from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
+from xdef._ensemble.forecasters.stepper import Call, NetworkStepper, Stepper
 from xdef._ensemble.starts import Start
+from xdef._ensemble.survival import Passage
 from xdef._models import perturbers
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber, PerturberContext
 
 
@@ -25,10 +29,20 @@ class DivergedError(InputError):
 
 
 @dataclass(frozen=True)
+class Course:
+    """A batch of members on their way, with what is remembered of them between steps."""
+
+    start: Start
+    members: Sequence[int]
+    memory: dict[Any, Any] = field(default_factory=dict)  # the perturber's
+    carried: dict[str, Any] = field(default_factory=dict)  # the forecaster's
+
+
+@dataclass(frozen=True)
 class Ensemble:
     """A forecaster and a perturber, with the settings that decide what a member is."""
 
-    model: Model
+    model: ModelParts
     stepper: Stepper
     perturber: str | Perturber
     seed: int
@@ -39,133 +53,189 @@ class Ensemble:
     clip: bool = True
 
     def on(self, device: torch.device) -> "Ensemble":
-        model, stepper = self.model._on(device), self.stepper
+        model, stepper = self.model.on(device), self.stepper
         if isinstance(stepper, NetworkStepper):
             stepper = NetworkStepper(model, stepper.forcings)
         return replace(self, model=model, stepper=stepper)
 
     def trajectory(self, start: Start, members: Sequence[int], steps: int) -> Iterator[Tensor]:
-        """Yields the members' states at lead zero, and after each of ``steps`` steps."""
-        window, memory = self.initial(start, members), dict[Any, Any]()
+        """Yields the members' states at lead zero, and after each of ``steps`` steps.
+
+        Each is overwritten once the next is asked for. After lead zero, the forecaster's outputs
+        follow its channels.
+        """
+        course, window = Course(start, members), self.initial(start, members)
         yield window[:, -1]
         for step in range(steps):
-            if step == 0 or self.when == "every":
-                window = self.perturbed(window, start, members, step, memory)
-            window = self.advanced(window, start, members, step)
-            yield window[:, -1]
+            if self._perturbs_before(step):
+                self.perturb(window, course, step)
+            handed = self._seen(window[:, -1]) if self._is_watched(start, step) else None
+            window, state = self._advanced(window, course, step)
+            if handed is not None:
+                self._watch(course, step, list(map(Passage, handed, self._seen(state))))
+            yield state
 
     def initial(self, start: Start, members: Sequence[int]) -> Tensor:
+        """The window of states that the forecaster starts from."""
         return self._clipped(start.of(start.windows, members).to(self.device))
 
     @torch.no_grad()
-    def perturbed(
-        self, window: Tensor, start: Start, members: Sequence[int], step: int, memory: dict
-    ) -> Tensor:
-        """``window`` with its latest state perturbed."""
-        if self._perturb is None:
-            return window
-        latest = window[:, -1]
+    def perturb(self, window: Tensor, course: Course, step: int) -> None:
+        """Perturb the latest state of ``window``, in place."""
+        if self._perturber is None:
+            return
+        start, members, latest = course.start, course.members, window[:, -1]
         state = seen = self.bridge.project(latest)
 
         def advance(states: Tensor, ahead: int = 0) -> Tensor:
-            whole = window if len(states) == len(window) else window[:1]
-            whole = _ending_in(whole, self.bridge.lift(whole[:, -1], seen[: len(whole)], states))
-            numbers = members if len(states) == len(members) else range(len(states))
-            advanced = self.stepper(whole, self._time(start, step + ahead), numbers)
-            return self.bridge.project(advanced)
+            own = len(states) == len(members)
+            rows = slice(None if own else 1)
+            tried = window[rows].expand(len(states), -1, -1, -1, -1).clone()
+            self.bridge.lift(tried[:, -1], seen[rows], states)
+            carried = copy.deepcopy(course.carried) if own and not ahead else {}
+            aside = Course(start, members if own else range(len(states)), carried=carried)
+            return self.bridge.project(self._stepped(tried, aside, step + ahead))
 
         for walk in range(self.walks):
             context = PerturberContext(
                 members=members,
-                channels=self.model.channels,
+                channels=self.model.channel_names,
                 step=step,
                 walk=walk,
                 guidance=self.guidance,
-                memory=memory,
+                memory=course.memory,
                 advance=advance,
+                phase=phases([self._time(start, step)])[:, 0],
+                lagged=lambda: self._lagged(start, members[:1]),
+                shared={} if start.rows else start.shared,
                 _key=(self.seed, start.key),
-                _phase=phases([self._time(start, step)]),
                 _state=seen,
-                _lagged=lambda: self._lagged(start, members[:1]),
-                _shared={} if start.rows else start.shared,
             )
-            state = self._checked(self._perturb(state.clone(), context), seen, members, step)
-        moved = self._clipped(self.bridge.lift(latest, seen, state))
+            state = _checked(self._perturber(state.clone(), context), seen, members, step)
         if self.control and 0 in members:
-            moved[members.index(0)] = latest[members.index(0)]
-        return _ending_in(window, moved)
+            state = state.clone()
+            state[members.index(0)] = seen[members.index(0)]
+        self.bridge.lift(latest, seen, state)
+        self._clipped(latest, self.bridge.positions)
 
-    @torch.no_grad()
-    def advanced(self, window: Tensor, start: Start, members: Sequence[int], step: int) -> Tensor:
-        """``window`` one step on."""
-        where = f"at step {step + 1} from {label(start.time)}"
-        try:
-            state = self.stepper(window, self._time(start, step), members)
-        except InputError as error:
-            raise InputError(
-                f"The forecaster failed {where}, for member {listing(members)}: {error}"
-            ) from error
-        if not _finite(state):
-            # What came in as NaN, like sea temperature over land, may go out so.
-            bad = (~state.isfinite() & window[:, -1].isfinite()).flatten(2).any(2).nonzero()
-            if len(bad):
-                row, channel = bad[0].tolist()
-                raise DivergedError(
-                    f"The forecaster gave NaN or infinite {self.stepper.channels[channel].name} "
-                    f"{where}, for member {members[row]}."
-                )
-        state = self._clipped(state)[:, None]
-        return state if window.shape[1] == 1 else torch.cat([window[:, 1:], state], 1)
-
-    @property
+    @cached_property
     def device(self) -> torch.device:
-        return self.model._statistics.ranges.device
+        """Where the states stay between steps."""
+        return self.stepper.place(self.model.device)
 
     @cached_property
     def bridge(self) -> Bridge:
-        return Bridge(self.stepper.channels, self.stepper.grid, self.model._config, self.device)
+        return Bridge(self.stepper.channels, self.stepper.grid, self.model, self.device)
 
     @cached_property
-    def _perturb(self) -> Perturber | None:
+    def _perturber(self) -> Perturber | None:
         named = self.perturber
         return perturbers.build(named, self.model) if isinstance(named, str) else named
 
-    @cached_property
-    def _floor(self) -> Tensor | None:
-        floors = [0.0 if channel.non_negative else -np.inf for channel in self.stepper.channels]
-        needed = self.clip and 0 in floors
-        return torch.tensor(floors, device=self.device)[:, None, None] if needed else None
+    def _perturbs_before(self, step: int) -> bool:
+        return step == 0 or (self.when == "every" and step % self.stepper.leads_per_call == 0)
 
-    def _clipped(self, state: Tensor) -> Tensor:
-        return state if self._floor is None else torch.maximum(state, self._floor)
+    @torch.no_grad()
+    def _advanced(self, window: Tensor, course: Course, step: int) -> tuple[Tensor, Tensor]:
+        """The window one step on, and its latest state with the outputs, which it shares."""
+        where = f"at step {step + 1} from {label(course.start.time)}"
+        count, following = window.shape[2], None
+        if window.shape[1] > 1:  # before the forecaster can overwrite them
+            following = torch.empty_like(window)
+            following[:, :-1] = window[:, 1:]
+        try:
+            state = self._stepped(window, course, step)
+        except InputError as error:
+            raise InputError(
+                f"The forecaster failed {where}, for member {listing(course.members)}: {error}"
+            ) from error
+        self._require_finite(state[:, :count], course, where)
+        self._clipped(state)
+        if following is None:
+            return state[:, None, :count], state
+        following[:, -1] = state[:, :count]
+        return following, state
+
+    def _stepped(self, window: Tensor, course: Course, step: int) -> Tensor:
+        start, past = course.start, range(step + 1 - self.stepper.history, step + 1)
+        prescribed = start.prescribed_at([self._time(start, each) for each in past])
+        placed = None if prescribed is None else prescribed.to(window.device)
+        call = Call(self._time(start, step), course.members, course.carried, placed)
+        with self.stepper.lock:
+            return self.stepper(window, call)
+
+    def _require_finite(self, state: Tensor, course: Course, where: str) -> None:
+        """What began as NaN, like sea temperature over land, may stay so."""
+        if _finite(state):
+            return
+        start = course.start
+        for row, channel in state.sum((2, 3)).isfinite().logical_not().nonzero().tolist():
+            member = course.members[row]
+            began = start.of(start.windows[:, -1, channel], [member])[0].to(state.device)
+            if (began.isfinite() & ~state[row, channel].isfinite()).any():
+                raise DivergedError(
+                    f"The forecaster gave NaN or infinite {self.stepper.channels[channel].name} "
+                    f"{where}, for member {member}."
+                )
+
+    def _clipped(self, states: Tensor, among: Iterable[int] | None = None) -> Tensor:
+        """``states``, with the fields that cannot be negative raised to zero in place."""
+        outputs = (output.channel for output in self.stepper.outputs or ())
+        channels = (*self.stepper.channels, *outputs)
+        for index in range(states.shape[-3]) if among is None else among:
+            if self.clip and channels[index].non_negative:
+                states[..., index, :, :].clamp_(min=0)
+        return states
 
     def _time(self, start: Start, step: int) -> Time:
         return start.time + step * self.stepper.step
 
-    def _checked(self, state: Any, like: Tensor, members: Sequence[int], step: int) -> Tensor:
-        where = f"before step {step + 1}, for member {listing(members)}"
-        if not isinstance(state, Tensor) or state.shape != like.shape:
-            found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
-            raise InputError(
-                f"The perturber gave {found} {where}, not a tensor {tuple(like.shape)}."
-            )
-        if not _finite(state):
-            raise DivergedError(f"The perturber gave NaN or infinite values {where}.")
-        return state.to(like.dtype)
-
     def _lagged(self, start: Start, members: Sequence[int]) -> Tensor:
+        if not start.earlier:
+            raise InputError("context.lagged needs a perturber with reads_earlier_states = True.")
         forecasts = []
         for lag, windows in start.earlier.items():
-            window = start.of(windows, members).to(self.device)
+            course, window = Course(start, members), start.of(windows, members).to(self.device)
             for step in range(-lag, 0):
-                window = self.advanced(window, start, members, step)
-            forecasts.append(window[:, -1])
-        return self.bridge.project(torch.cat(forecasts))
+                window, _ = self._advanced(window, course, step)
+            forecasts.append(self.bridge.project(window[:, -1]))
+        return torch.cat(forecasts)
+
+    def _is_watched(self, start: Start, step: int) -> bool:
+        if start.watch is None or self._perturber is None or not self._perturbs_before(step):
+            return False
+        if step == 0:
+            return not start.watch.first_step_seen
+        second_call = step == self.stepper.leads_per_call
+        return second_call and self.stepper.carries_state and not start.watch.later_step_seen
+
+    def _watch(self, course: Course, step: int, passages: list[Passage]) -> None:
+        start = course.start
+        assert start.watch is not None
+        if step == 0:
+            start.watch.see_first_step(passages)
+            return
+        twin = Course(start, course.members[-1:])
+        window = self.initial(start, twin.members)
+        self.perturb(window, twin, 0)
+        for each in range(step + 1):
+            handed = self._seen(window[:, -1])
+            window, state = self._advanced(window, twin, each)
+        start.watch.see_later_step(passages[-1], Passage(handed[0], self._seen(state)[0]))
+
+    def _seen(self, state: Tensor) -> Tensor:
+        return self.bridge.project(state).clone()
 
 
-def _ending_in(window: Tensor, latest: Tensor) -> Tensor:
-    earlier = window[:, :-1].expand(len(latest), -1, -1, -1, -1)
-    return torch.cat([earlier, latest[:, None]], 1) if earlier.shape[1] else latest[:, None]
+def _checked(state: object, like: Tensor, members: Sequence[int], step: int) -> Tensor:
+    """What a perturber returned, if it is a state."""
+    where = f"before step {step + 1}, for member {listing(members)}"
+    if not isinstance(state, Tensor) or state.shape != like.shape:
+        found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
+        raise InputError(f"The perturber gave {found} {where}, not a tensor {tuple(like.shape)}.")
+    if not _finite(state):
+        raise DivergedError(f"The perturber gave NaN or infinite values {where}.")
+    return state.to(like.dtype)
 
 
 def _finite(state: Tensor) -> bool:

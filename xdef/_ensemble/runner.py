@@ -1,18 +1,23 @@
 """Computes one block of a forecast, wherever it is sent."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from xdef._data.packing.layout import Layout
 from xdef._data.packing.levels import Group
-from xdef._ensemble.cores import Share
-from xdef._ensemble.loop import Ensemble
+from xdef._data.recognition.fields import Field
+from xdef._ensemble.cores import CoreShare, fitting_batch
+from xdef._ensemble.forecasters.stepper import with_outputs
+from xdef._ensemble.loop import Course, Ensemble
 from xdef._ensemble.starts import Start
-from xdef._models.devices import choose_device
+from xdef._models.devices import Device, choose_device
 
 _WRITE_BYTES = 2**20  # of each variable, gathered before a write
 
@@ -22,12 +27,34 @@ class Runner:
     """It holds the weights and no data, and goes to each worker once."""
 
     ensemble: Ensemble
-    layout: Layout  # of the output
-    positions: list[int]  # of the output's channels in the state
-    groups: list[Group]
+    state_layout: Layout
+    variables: tuple[str, ...] | None  # those that are kept
+    levels: str
     saved: range | None  # the steps that are kept, or None for the first perturbed state
-    device: Any
-    _placed: dict[torch.device, Ensemble] = field(default_factory=dict)
+    device: Device | None
+    batch_size: int | None
+    _placed: dict[torch.device, Ensemble] = field(default_factory=dict, init=False)
+
+    @property
+    def knows_outputs(self) -> bool:
+        """Whether `layout` and `groups` can be had. A function first has to take a step."""
+        return self.saved is None or self.ensemble.stepper.outputs is not None
+
+    @cached_property
+    def _kept(self) -> tuple[Layout, list[int] | slice]:
+        outputs = () if self.saved is None else self.ensemble.stepper.outputs
+        assert outputs is not None
+        layout = with_outputs(self.state_layout, outputs)
+        return (layout, slice(None)) if self.variables is None else layout.subset(self.variables)
+
+    @property
+    def layout(self) -> Layout:
+        """That of the result."""
+        return self._kept[0]
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return self.layout.groups(self.levels)
 
     def shapes(self, *leading: int) -> list[tuple[int, ...]]:
         """The shape of each output variable after some ``leading`` sizes."""
@@ -41,39 +68,89 @@ class Runner:
         size = 4 * max(map(math.prod, self.shapes(members))) // len(self.saved)
         return min(len(self.saved), 8, 2 ** int(math.log2(max(_WRITE_BYTES // size, 1))))
 
+    def rehearse(self, start: Start, member: int) -> tuple[Field, ...] | None:
+        """The forecaster's outputs, from one unperturbed step."""
+        ensemble = replace(self.ensemble, perturber="none").on(choose_device(self.device))
+        for _ in ensemble.trajectory(start, [member], 1):
+            pass
+        return ensemble.stepper.outputs
+
     def fill(
         self,
         start: Start,
         members: Sequence[int],
-        arrays: Sequence[Any],
+        arrays: Iterable[Any],
         where: tuple[Any, ...],
-        share: Share,
+        share: CoreShare,
         leads_per_write: int = 1,
         advanced: Callable[[int], object] = int,
     ) -> None:
-        """Compute a block into ``array[*where]`` of each array, a few leads at a time."""
+        """Compute a block into ``array[*where]`` of each array, a few leads at a time.
+
+        The device, and so the size of a batch, is chosen here: a worker may have another than
+        its client.
+        """
         device = choose_device(self.device)
         if device not in self._placed:
             self._placed[device] = self.ensemble.on(device)
-        ensemble = self._placed[device]
+        ensemble, offset = self._placed[device], where[-1].start or 0
+        size = self.batch_size or fitting_batch(self.state_layout.grid, device)
+        # The whole block waits its turn, or each waiting thread would hold its states.
+        with share.limit(), ensemble.stepper.lock:
+            for first in range(0, len(members), size):
+                batch = members[first : first + size]
+                rows = (*where[:-1], slice(offset + first, offset + first + len(batch)))
+                pieces = self._pieces(ensemble, start, batch, leads_per_write, advanced)
+                for leads, states in pieces:
+                    self._write(states.cpu().numpy(), arrays, (*rows, *leads))
 
-        def write(states: torch.Tensor, *leads: slice) -> None:
-            values = states.cpu().numpy()[..., self.positions, :, :]
-            for array, group in zip(arrays, self.groups, strict=True):
-                array[(*where, *leads)] = self.layout.values(values, group)
+    def _write(self, values: np.ndarray, arrays: Iterable[Any], where: tuple[Any, ...]) -> None:
+        for array, group in zip(arrays, self.groups, strict=True):
+            if isinstance(array, np.ndarray):
+                self.layout.values(values, group, out=array[where])
+            else:
+                array[where] = self.layout.values(values, group)
 
-        with share.limit():
-            if self.saved is None:
-                window = ensemble.perturbed(ensemble.initial(start, members), start, members, 0, {})
-                write(window[:, -1])
-                advanced(len(members))
-                return
-            held: list[torch.Tensor] = []
-            for step, state in enumerate(ensemble.trajectory(start, members, self.saved[-1])):
-                advanced(len(members) if step else 0)
-                if step in self.saved:
-                    held.append(state)
-                if len(held) == leads_per_write or step == self.saved[-1]:
-                    stop = self.saved.index(step) + 1
-                    write(torch.stack(held, 1), slice(stop - len(held), stop))
-                    held = []
+    def _pieces(
+        self,
+        ensemble: Ensemble,
+        start: Start,
+        members: Sequence[int],
+        length: int,
+        advanced: Callable[[int], object],
+    ) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
+        """The kept fields over ``length`` leads at a time, each with its place among the leads."""
+        if self.saved is None:
+            window = ensemble.initial(start, members)
+            ensemble.perturb(window, Course(start, members), 0)
+            advanced(len(members))
+            yield (), window[:, -1, self._kept[1]]
+            return
+        held: list[Tensor] = []
+        for stop, state in enumerate(self._saved_states(ensemble, start, members, advanced), 1):
+            kept = state[:, None, self._kept[1]]
+            held.append(kept if length == 1 else kept.clone())
+            if len(held) == length or stop == len(self.saved):
+                yield (slice(stop - len(held), stop),), kept if length == 1 else torch.cat(held, 1)
+                held = []
+
+    def _saved_states(
+        self,
+        ensemble: Ensemble,
+        start: Start,
+        members: Sequence[int],
+        advanced: Callable[[int], object],
+    ) -> Iterator[Tensor]:
+        assert self.saved is not None
+        states = ensemble.trajectory(start, members, self.saved[-1])
+        next(states)
+        for step, state in enumerate(states, 1):
+            advanced(len(members))
+            if step == 1 and 0 in self.saved:  # only now are the outputs known, which it lacks
+                initial = torch.full_like(state, torch.nan)
+                initial[:, : len(ensemble.stepper.channels)] = ensemble.initial(start, members)[
+                    :, -1
+                ]
+                yield initial
+            if step in self.saved:
+                yield state

@@ -16,26 +16,42 @@ from xdef._data.reading.sources import reading
 from xdef._data.recognition import times
 from xdef._data.recognition.tidy import time_index
 from xdef._data.recognition.times import Time
-from xdef._ensemble.forecasters.forecaster import Forecaster
+from xdef._ensemble.forecasters.foreign import Foreign, label_of
 from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
-from xdef._models.model import Model
+from xdef._ensemble.prescribed import Prescribed
+from xdef._ensemble.survival import Watch
+from xdef._models.parts import ModelParts
 
 LAGS = range(1, 9)  # how many steps back the lagged perturber's forecasts may start
+_AHEAD = 4  # steps that a perturber may look beyond the one that it perturbs, as "singular" does
 
 
 @dataclass(frozen=True)
 class Start:
-    """All that a forecast reads: the states at one initial time, and some before it."""
+    """All that a forecast reads: the states at and before one initial time, and any forcings."""
 
     time: Time
     windows: np.ndarray  # (member or 1, history, channel, latitude, longitude)
     rows: dict[int, int] | None = None  # of each member, where each has its own state
     earlier: dict[int, np.ndarray] = field(default_factory=dict)  # windows by steps back
-    shared: dict[Any, Any] = field(default_factory=dict)
+    prescribed: dict[Time, np.ndarray] | None = None
+    watch: Watch | None = None
+    shared: dict[Any, Any] = field(default_factory=dict)  # for the perturber's use
 
     def of(self, windows: np.ndarray, members: Sequence[int]) -> Tensor:
         rows = [self.rows[member] if self.rows else 0 for member in members]
         return torch.from_numpy(windows[rows])
+
+    def prescribed_at(self, moments: Sequence[Time]) -> Tensor | None:
+        if self.prescribed is None:
+            return None
+        if lacking := [times.label(each) for each in moments if each not in self.prescribed]:
+            raise InputError(f"the forcings lack {listing(lacking)}, which the perturber needs.")
+        return torch.from_numpy(np.stack([self.prescribed[moment] for moment in moments]))
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [self.windows, *self.earlier.values(), *(self.prescribed or {}).values()]
 
     @property
     def key(self) -> int:
@@ -52,44 +68,60 @@ class Inputs:
     stepper: Stepper
     known: list[int]  # the positions of the model's channels, where it is used
     ranges: np.ndarray
+    forecaster: str  # its label
+    prescribed: Prescribed | None = None
 
     @classmethod
     def bind(
-        cls, ds: xr.Dataset, model: Model, forecaster: Forecaster | None, perturbs: bool = True
+        cls,
+        ds: xr.Dataset,
+        model: ModelParts,
+        foreign: Foreign | None,
+        forcings: Any = None,
+        perturbs: bool = True,
     ) -> "Inputs":
-        config, ranges = model._config, model._statistics.ranges.cpu().numpy()
-        if forecaster is None:
-            if model._forecaster is None:
+        config, ranges = model.config, model.statistics.ranges.cpu().numpy()
+        prescribed = open_forcings(forcings, ds, foreign)
+        if foreign is None:
+            if model.forecaster is None:
                 raise InputError(
                     f"The model {model.name} was fitted to another's forecaster and holds none. "
                     "Pass that forecaster again with forecaster=."
                 )
             layout = Layout.match(ds, config.channels, config.grid, config.step)
-            return cls(ds, layout, NetworkStepper(model), list(range(len(config.channels))), ranges)
+            every = list(range(len(config.channels)))
+            return cls(ds, layout, NetworkStepper(model), every, ranges, label_of(None))
 
-        layout, known = forecaster._layout(ds), []
+        given = prescribed.layout if prescribed else None
+        layout, known = foreign.layout(ds, given), list[int]()
         if perturbs:
-            Layout.match(ds, config.channels, config.grid, forecaster.step)  # names what is lacking
-            keys = [channel.key for channel in layout.channels]
-            if lacking := [channel.name for channel in config.channels if channel.key not in keys]:
-                raise InputError(
-                    f"The model {model.name} perturbs {listing(lacking)}, which {forecaster.name} "
-                    "does not forecast. Fit a model to it with xdef.fit(data, forecaster=...)."
-                )
-            known = [keys.index(channel.key) for channel in config.channels]
-            own = dict(zip(known, config.channels, strict=True))  # for the model's units
-            channels = [own.get(index, channel) for index, channel in enumerate(layout.channels)]
-            layout = Layout.match(ds, channels, None, forecaster.step)
-        return cls(ds, layout, forecaster._stepper(ds, layout), known, ranges)
+            layout, known = _in_the_models_units(ds, layout, model, foreign)
+        stepper = foreign.stepper(ds, layout, given)
+        return cls(ds, layout, stepper, known, ranges, label_of(foreign), prescribed)
 
     def window_times(self, time: Time, lag: int = 0) -> list[Time]:
-        backs = reversed(range(lag, lag + self.stepper.history))
-        return [time - back * self.stepper.step for back in backs]
+        return self._moments(time, -lag, 1 - lag)
 
     def has(self, moments: Sequence[Time]) -> bool:
         return bool((time_index(self.ds).get_indexer(times.as_index(moments)) >= 0).all())
 
-    def start(self, time: Time, rows: dict[int, int] | None = None, lagged: bool = False) -> Start:
+    def require_forcings(self, time: Time, steps: int) -> None:
+        if self.prescribed is not None:
+            self.prescribed.require(self._moments(time, 0, steps))
+
+    def _moments(self, time: Time, first: int, stop: int) -> list[Time]:
+        """The input times of the steps from ``first`` to before ``stop``."""
+        steps = range(first + 1 - self.stepper.history, stop)
+        return [time + step * self.stepper.step for step in steps]
+
+    def start(
+        self,
+        time: Time,
+        steps: int = 0,
+        rows: dict[int, int] | None = None,
+        lagged: bool = False,
+        watched: bool = False,
+    ) -> Start:
         """The checked states at ``time``. ``rows`` places each member in an ensemble input."""
         step, history = self.stepper.step, self.stepper.history
         if not self.has(self.window_times(time)):
@@ -105,7 +137,11 @@ class Inputs:
                 "Keep the earlier times, and choose the start with init=."
             )
         windows = {lag: self._read(self.window_times(time, lag)) for lag in (0, *lags)}
-        return Start(time, windows.pop(0), rows, windows)
+        moments = self._moments(time, -max(lags, default=0), max(steps, _AHEAD))
+        prescribed = self.prescribed.read(moments) if self.prescribed else None
+        foreign = not isinstance(self.stepper, NetworkStepper)
+        watch = Watch(self.forecaster) if watched and foreign else None
+        return Start(time, windows.pop(0), rows, windows, prescribed, watch)
 
     def _read(self, moments: list[Time]) -> np.ndarray:
         where = f"the initial state of {times.label(moments[-1])}"
@@ -118,3 +154,29 @@ class Inputs:
             checks.require_in_range(known, layout, self.ranges, where)
         checks.require_plausible(states, self.layout, where)
         return states
+
+
+def open_forcings(forcings: Any, ds: xr.Dataset, foreign: Foreign | None) -> Prescribed | None:
+    if forcings is None:
+        return None
+    if foreign is None:
+        raise InputError("forcings go with forecaster=, since a model's own U-Net takes none.")
+    return Prescribed.open(forcings, ds, foreign.forecaster.step)
+
+
+def _in_the_models_units(
+    ds: xr.Dataset, layout: Layout, model: ModelParts, foreign: Foreign
+) -> tuple[Layout, list[int]]:
+    """``layout`` with the model's own channels among its others, and their positions."""
+    config, forecaster = model.config, foreign.forecaster
+    Layout.match(ds, config.channels, config.grid, forecaster.step)  # names what is lacking
+    keys = [channel.key for channel in layout.channels]
+    if lacking := [channel.name for channel in config.channels if channel.key not in keys]:
+        raise InputError(
+            f"The model {model.name} perturbs {listing(lacking)}, which {forecaster.name} "
+            "does not forecast. Fit a model to it with xdef.fit(data, forecaster=...)."
+        )
+    own = {channel.key: channel for channel in config.channels}
+    channels = [own.get(channel.key, channel) for channel in layout.channels]
+    positions = [keys.index(channel.key) for channel in config.channels]
+    return Layout.match(ds, channels, None, forecaster.step), positions

@@ -13,28 +13,17 @@ import torch
 
 from xdef._core.errors import ExistsError, InputError, NotFoundError, listing, one_line
 from xdef._core.files import replacing
-from xdef._core.options import OPTIONS
 from xdef._core.schema import parse
 from xdef._models.config import FORMAT_VERSION, ModelConfig
-from xdef._models.model import Model, digest
+from xdef._models.parts import ModelParts, digest
 
 PACKAGED = Path(__file__).parents[1] / "pretrained"
 WORK = ".training"  # the checkpoints of a run that has not ended
 _LARGEST_CONFIG = 2**22
 
 
-def load_model(model: str | os.PathLike[str] | Model) -> Model:
-    """Open a model folder, or the packaged ``"starter"`` or ``"speedy"``.
-
-    A packaged name wins over a folder of that name: write ``"./speedy"`` for the folder.
-    Loading runs no code from the folder and reads nothing outside it.
-    """
-    if isinstance(model, Model):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise InputError(
-            f"model must be a path, a name or an xdef.Model, not {type(model).__name__}."
-        )
+def read(model: str | os.PathLike[str]) -> ModelParts:
+    """The model of a packaged name, or else in that folder."""
     packaged = packaged_names()
     folder = PACKAGED / model if model in packaged else Path(model).expanduser()
     if not folder.is_dir():
@@ -53,16 +42,6 @@ def load_model(model: str | os.PathLike[str] | Model) -> Model:
 
 def packaged_names() -> list[str]:
     return sorted(path.parent.name for path in PACKAGED.glob("*/config.json"))
-
-
-def default_model() -> Any:
-    """What the user set as the default, or None."""
-    return OPTIONS["model"] or os.environ.get("XDEF_MODEL") or None
-
-
-def chosen_model(model: str | os.PathLike[str] | Model | None) -> Model:
-    """``model``, or else the user's default, or else the starter."""
-    return load_model((default_model() or "starter") if model is None else model)
 
 
 def _file(folder: Path, name: str) -> Path:
@@ -90,11 +69,11 @@ def _read_config(path: Path) -> tuple[ModelConfig, dict[str, str]]:
     return parse(ModelConfig, table, "config.json"), checksums
 
 
-def _read(folder: Path) -> Model:
+def _read(folder: Path) -> ModelParts:
     config, checksums = _read_config(_file(folder, "config.json"))
     with torch.device("meta"):  # shapes only, so that no size in the config takes memory
-        model = Model(config, folder.resolve().name)
-    for part, module in model._parts().items():
+        model = ModelParts.blank(config, folder.resolve().name)
+    for part, module in model.modules.items():
         name = f"{part}.safetensors"
         try:
             tensors = safetensors.torch.load(_file(folder, name).read_bytes())
@@ -109,7 +88,7 @@ def _read(folder: Path) -> Model:
             raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
         own = {key: value.float().clone() for key, value in tensors.items()}
         module.load_state_dict(own, assign=True)
-    return model._freeze()
+    return model.freeze()
 
 
 def require_writable(folder: Path, overwrite: bool) -> None:
@@ -129,9 +108,9 @@ def require_writable(folder: Path, overwrite: bool) -> None:
         )
 
 
-def write(model: Model, folder: Path) -> None:
+def write(model: ModelParts, folder: Path) -> None:
     checksums = {}
-    for part, module in model._parts().items():
+    for part, module in model.modules.items():
         tensors = {key: value.cpu().contiguous() for key, value in module.state_dict().items()}
         checksums[part] = digest(tensors)
         if "noise.modes" in tensors:
@@ -140,12 +119,12 @@ def write(model: Model, folder: Path) -> None:
             scratch.write_bytes(safetensors.torch.save(tensors))
     table = {
         "format_version": FORMAT_VERSION,
-        **dataclasses.asdict(model._config),
+        **dataclasses.asdict(model.config),
         "checksums": checksums,
     }
     with replacing(folder / "config.json") as scratch:
         scratch.write_text(_compact(table) + "\n", encoding="utf-8")
-    if model._forecaster is None:
+    if model.forecaster is None:
         (folder / "forecaster.safetensors").unlink(missing_ok=True)
 
 

@@ -5,14 +5,17 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from xdef._core.digest import differing
 from xdef._core.errors import ExistsError, InputError
 from xdef._core.files import replacing
+from xdef._ensemble.forecasters.foreign import ForecasterSource
+from xdef._model import Model, ModelSource, load_model
 from xdef._models import folder
-from xdef._models.model import Model
+from xdef._models.devices import Device
 from xdef._training import periods
 from xdef._training.networks import processes
 from xdef._training.plan import Plan
@@ -23,29 +26,32 @@ from xdef._training.settings import resolve
 def fit(
     data: Any = None,
     *,
-    forecaster: Any = None,
+    forecaster: ForecasterSource | None = None,
+    forcings: Any = None,
     out: str | os.PathLike[str] | None = None,
     train: Any = None,
     calibrate: Any = None,
     preset: str | None = None,
     variables: Iterable[str] | None = None,
     grid: str | None = None,
-    start_from: str | os.PathLike[str] | Model | None = None,
+    start_from: ModelSource | None = None,
     calibrate_only: bool = False,
     auxiliary: Any = None,
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     cache: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     overwrite: bool = False,
-    device: Any = None,
+    device: Device | None = None,
     progress: bool | None = None,
 ) -> Model:
     """Train a forecaster and a diffusion model, and calibrate their ensemble.
 
     Args:
         data: A Dataset, or whatever `xdef.open_dataset` opens.
-        forecaster: Your own function of Datasets, or an `xdef.Forecaster`. Only the perturber is
-            then trained and calibrated, with no gradients through the forecaster.
+        forecaster: Your own function of Datasets, an `xdef.Forecaster`, or ``"module:name"`` of
+            either. Only the perturber is then trained and calibrated, with no gradients through
+            the forecaster.
+        forcings: Fields that it is given at each step, as in ``rollout``.
         out: The model's folder. It holds checkpoints meanwhile, so the same call resumes.
         train: The days to train on, as ``"START/END"`` or a slice. Both ends count.
         calibrate: The days to calibrate on, which ``train`` must not hold. By default, the last
@@ -66,7 +72,7 @@ def fit(
 
     Examples:
         >>> model = xdef.fit("speedy-sample", variables=["z500"], preset="tiny", progress=False)
-        >>> model.channels
+        >>> model.channel_names
         ('z500',)
     """
     settings = resolve(
@@ -83,25 +89,26 @@ def fit(
     target = None if out is None else Path(out).expanduser()
     if target is not None:
         folder.require_writable(target, overwrite)
-    plan = Plan.of(settings, data, auxiliary, forecaster, start_from)
-    with processes.join(device) as team:
-        if target is None and team.size > 1:
+    plan = Plan.of(settings, data, auxiliary, forecaster, start_from, forcings)
+    with processes.join(device) as group:
+        if target is None and group.size > 1:
             raise InputError("Several processes need out=, a folder that they all see.")
-        with team.leader_first():
-            work = _workspace(target, plan, overwrite and team.leads)
+        with group.leader_first():
+            work = _workspace(target, plan, overwrite and group.leads)
         try:
-            model = run(plan, team, work, Path(cache).expanduser() if cache else work, progress)
+            model = run(plan, group, work, Path(cache).expanduser() if cache else work, progress)
         except BaseException:
             if target is None:
                 shutil.rmtree(work)
             raise
-        model.name = "unsaved" if target is None else target.resolve().name
-        if team.leads:
+        if group.leads:
             if target is not None:
                 folder.write(model, target)
             shutil.rmtree(work)
-        team.wait()
-    return model if team.leads or target is None else folder.load_model(target.resolve())
+        group.wait()
+    if target is None:
+        return Model(replace(model, name="unsaved"))
+    return load_model(target.resolve())
 
 
 def _workspace(target: Path | None, plan: Plan, overwrite: bool) -> Path:

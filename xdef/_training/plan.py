@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,11 @@ from xdef._data.packing.layout import Layout
 from xdef._data.reading.sources import describe_source, open_dataset
 from xdef._data.recognition import times
 from xdef._data.recognition.tidy import tidy, time_index
-from xdef._ensemble.forecasters.forecaster import Forecaster, as_forecaster
-from xdef._models.folder import load_model
-from xdef._models.model import Model
+from xdef._ensemble.forecasters.foreign import ForecasterSource, Foreign, label_of
+from xdef._ensemble.prescribed import Prescribed
+from xdef._ensemble.starts import open_forcings
+from xdef._model import ModelSource, parts_of
+from xdef._models.parts import ModelParts
 from xdef._training import periods
 from xdef._training.selection import Selection, choose_layout
 from xdef._training.settings import Settings
@@ -26,26 +29,37 @@ class Plan:
     training: Selection | None  # None where only the calibration is new
     auxiliary: Selection | None
     calibration: Selection
-    forecaster: Forecaster | None
-    base: Model | None
+    forecaster: Foreign | None
+    prescribed: Prescribed | None
+    base: ModelParts | None
 
     @classmethod
     def of(
-        cls, settings: Settings, data: Any, auxiliary: Any, forecaster: Any, base: Any
+        cls,
+        settings: Settings,
+        data: Any,
+        auxiliary: Any,
+        given: ForecasterSource | None,
+        start_from: ModelSource | None,
+        forcings: Any = None,
     ) -> "Plan":
         if data is None and not (data := settings.data):
             raise InputError("Training needs data: give it as an argument, or in the config.")
-        base = base or settings.start_from
-        base = None if base is None else load_model(base)
+        start_from = start_from or settings.start_from
+        base = None if start_from is None else parts_of(start_from)
         if settings.calibrate_only and base is None:
             raise InputError("Calibrating alone needs a model to start from.")
-        if base is not None and base._forecaster is None and forecaster is None:
+        if base is not None and base.forecaster is None and given is None:
             raise InputError(
                 f"The model {base.name} holds no forecaster. Pass its forecaster again."
             )
         ds = tidy(open_dataset(data))
-        step = _step(settings, time_index(ds), forecaster, base)
-        forecaster = None if forecaster is None else as_forecaster(forecaster, step)
+        own_step = functools.partial(_step, settings, time_index(ds), base)
+        forecaster = None if given is None else Foreign.of(given, own_step)
+        step = own_step() if forecaster is None else forecaster.forecaster.step
+        prescribed = open_forcings(
+            (settings.forcings or None) if forcings is None else forcings, ds, forecaster
+        )
         index = periods.on_step(time_index(ds), step)
 
         if settings.calibrate_only:
@@ -59,14 +73,16 @@ class Plan:
 
         names = tuple(describe_source(data))
         sampled = held_out if training is None else training
-        layout = choose_layout(ds, step, settings, forecaster, base, sampled)
+        given_fields = prescribed.layout if prescribed else None
+        state = forecaster.layout(ds, given_fields) if forecaster else None
+        layout = choose_layout(ds, step, settings, state, base, sampled)
         calibration = Selection(ds, layout, held_out, names)
         if training is None:
-            return cls(settings, None, None, calibration, forecaster, base)
+            return cls(settings, None, None, calibration, forecaster, prescribed, base)
         auxiliary = (settings.auxiliary or None) if auxiliary is None else auxiliary
         extra = None if auxiliary is None else _auxiliary(auxiliary, settings, layout)
         trained = Selection(ds, layout, training, names)
-        return cls(settings, trained, extra, calibration, forecaster, base)
+        return cls(settings, trained, extra, calibration, forecaster, prescribed, base)
 
     def request(self) -> dict[str, Any]:
         """All that decides the result, to tell whose checkpoints a folder holds."""
@@ -76,17 +92,13 @@ class Plan:
             "data": [selection and selection.fingerprint for selection in selections],
             "auxiliary": self.auxiliary and self.auxiliary.fingerprint,
             "start_from": self.base and self.base.weights_hash,
-            "function": self.forecaster and self.forecaster._label,
+            "function": self.forecaster and label_of(self.forecaster),
         }
 
 
-def _step(
-    settings: Settings, index: pd.Index, forecaster: Any, base: Model | None
-) -> datetime.timedelta:
-    if isinstance(forecaster, Forecaster):
-        return forecaster.step
+def _step(settings: Settings, index: pd.Index, base: ModelParts | None) -> datetime.timedelta:
     if base is not None:
-        return base._config.step
+        return base.config.step
     if settings.step is None:
         return periods.default_step(index)
     if (step := times.duration(settings.step, "step")) <= datetime.timedelta(0):
@@ -94,8 +106,8 @@ def _step(
     return step
 
 
-def _unseen(held_out: pd.Index, base: Model) -> pd.Index:
-    seen = times.in_periods(held_out, base._config.training.periods)
+def _unseen(held_out: pd.Index, base: ModelParts) -> pd.Index:
+    seen = times.in_periods(held_out, base.config.training.periods)
     if not seen.all():
         return held_out[~seen]
     warn(

@@ -11,15 +11,15 @@ import torch
 
 from xdef._core.errors import warn
 from xdef._data.recognition import times
-from xdef._ensemble.forecasters.forecaster import label_of
+from xdef._ensemble.forecasters.foreign import label_of
 from xdef._ensemble.starts import Inputs
 from xdef._models.config import Calibration
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._training.cache import cached
 from xdef._training.calibration.calibrate import calibrate
 from xdef._training.calibration.trials import Trials
 from xdef._training.networks.optimise import optimise
-from xdef._training.networks.processes import Team
+from xdef._training.networks.processes import ProcessGroup
 from xdef._training.networks.stages import stages, windows_of
 from xdef._training.networks.untrained import untrained
 from xdef._training.plan import Plan
@@ -27,11 +27,13 @@ from xdef._training.plan import Plan
 _UNSTABLE = 5.0  # times the error of persistence
 
 
-def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) -> Model:
+def run(
+    plan: Plan, group: ProcessGroup, work: Path, cache: Path, progress: bool | None
+) -> ModelParts:
     """The leader's model is calibrated, and the others' only trained."""
 
     def say(text: str) -> None:
-        if team.leads and progress is not False:
+        if group.leads and progress is not False:
             print(text, file=sys.stderr)
 
     selections = {
@@ -39,7 +41,7 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
         "auxiliary": plan.auxiliary,
         "calibration": plan.calibration,
     }
-    with team.leader_first():
+    with group.leader_first():
         series = {
             name: cached(each, cache, name, progress) for name, each in selections.items() if each
         }
@@ -53,7 +55,9 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
     else:
         model = untrained(plan, plan.training, series["training"])
     # Before the long part, so that a forecaster that does not fit the data fails at once.
-    inputs = Inputs.bind(plan.calibration.ds, model, plan.forecaster)
+    inputs = Inputs.bind(
+        plan.calibration.ds, model, plan.forecaster, plan.prescribed and plan.prescribed.ds
+    )
     trials = Trials(model, inputs, held_out, plan.settings.seed)
     if plan.forecaster is not None:
         trials.run("none", [(int(trials.usable()[0]), 1)], 2, lambda *_: None)
@@ -61,23 +65,26 @@ def run(plan: Plan, team: Team, work: Path, cache: Path, progress: bool | None) 
         windows = windows_of(model, list(series.values()), plan.settings.auxiliary_share)
         for loss, stage, settings in stages(model, windows, plan.settings, plan.base is not None):
             checkpoint = work / f"{stage.name}.pt"
-            optimise(loss, windows, stage, settings, plan.settings.seed, team, checkpoint, progress)
-    for module in model._freeze()._parts().values():
-        module.to(team.device)
+            optimise(
+                loss, windows, stage, settings, plan.settings.seed, group, checkpoint, progress
+            )
+    for module in model.freeze().modules.values():
+        module.to(group.device)
 
-    if team.leads:
+    if group.leads:
         validation = trials.against_persistence()
         say(_table("RMSE over persistence's, on the calibration days", validation))
         _warn_if_unstable(validation)
         label = label_of(plan.forecaster)
         calibration = calibrate(trials, plan.settings.calibration, label, work, progress)
         say(_table("Spread/skill by lead, on the calibration days", _by_lead(calibration)))
-        model._config = replace(
-            model._config,
-            training=replace(model._config.training, validation=validation),
+        config = replace(
+            model.config,
+            training=replace(model.config.training, validation=validation),
             calibration=replace(calibration, period=plan.calibration.period),
         )
-    return model._on(torch.device("cpu"))
+        model = replace(model, config=config)
+    return model.on(torch.device("cpu"))
 
 
 def _warn_if_unstable(validation: dict[str, dict[str, float]]) -> None:

@@ -16,8 +16,7 @@ from xdef._core.grid import Grid
 from xdef._data.packing.layout import Layout
 from xdef._data.reading.sources import reading
 from xdef._data.recognition import times
-from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._training.settings import Settings
 
 
@@ -56,23 +55,26 @@ def choose_layout(
     ds: xr.Dataset,
     step: datetime.timedelta,
     settings: Settings,
-    forecaster: Forecaster | None,
-    base: Model | None,
+    state: Layout | None,
+    base: ModelParts | None,
     index: pd.Index,
 ) -> Layout:
-    """The base model's channels and grid, or those asked for, or all that is usable."""
+    """The base model's channels and grid, or those asked for, or all that is usable.
+
+    ``state`` is that of someone else's forecaster.
+    """
     if base is not None:
-        layout = Layout.match(ds, base._config.channels, base._config.grid, step)
+        layout = Layout.match(ds, base.config.channels, base.config.grid, step)
         asked = settings.variables and Layout.infer(ds, step, settings.variables).channels
         if asked and {channel.key for channel in asked} != {c.key for c in layout.channels}:
             raise InputError(
-                f"The model {base.name} decides the variables: {listing(base.channels)}."
+                f"The model {base.name} decides the variables: {listing(base.channel_names)}."
             )
         if settings.grid and _grid(settings.grid, layout.grid).shape != layout.grid.shape:
             raise InputError(f"The model {base.name} decides the grid: {layout.grid}.")
         return layout
-    if settings.variables is None and forecaster is not None:
-        layout = forecaster._layout(ds)
+    if settings.variables is None and state is not None:
+        layout = state
     else:
         layout = Layout.infer(ds, step, settings.variables)
     grid = _grid(settings.grid, layout.source.grid) if settings.grid else layout.source.grid

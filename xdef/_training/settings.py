@@ -1,6 +1,5 @@
 """The settings of a run of training: a preset, under a config file, under arguments."""
 
-import codecs
 import os
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from xdef._core.errors import InputError, NotFoundError, unknown, whole_number
+from xdef._core.files import read_text
 from xdef._core.schema import parse
 from xdef._models.config import Architecture, Normalisation, Sampler
 from xdef._models.perturbers import TUNED
@@ -84,6 +84,7 @@ class Settings:
     step: str | None = None
     start_from: str | None = None
     calibrate_only: bool = False
+    forcings: tuple[str, ...] = ()
     auxiliary: tuple[str, ...] = ()
     auxiliary_period: str | None = None
     auxiliary_share: float = 0.75
@@ -109,7 +110,7 @@ def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: 
     if "from" in table:  # as the flag is spelled
         table["start_from"] = table.pop("from")
     table |= {key: value for key, value in given.items() if value is not None}
-    for key in ("data", "variables", "auxiliary"):
+    for key in ("data", "variables", "auxiliary", "forcings"):
         if isinstance(table.get(key), str):
             table[key] = [table[key]]
     name = table.setdefault("preset", "small")
@@ -126,12 +127,7 @@ def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: 
 def read_toml(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise NotFoundError(f"The config file {path} does not exist.")
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is neither UTF-8 nor UTF-16 text. Save it as UTF-8.") from error
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error

@@ -2,7 +2,6 @@
 
 import datetime
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,11 +11,10 @@ from torch import Tensor
 from xdef._core.errors import InputError, require
 from xdef._data.packing.layout import Layout
 from xdef._data.reading.sources import open_dataset
-from xdef._data.recognition.times import Time
 from xdef._data.recognition.units import GRAVITY
 from xdef._data.recognition.variables import lookup
 from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._ensemble.forecasters.stepper import Stepper
+from xdef._ensemble.forecasters.stepper import Call, Stepper
 from xdef.adapters._base import Adapter, device_of
 
 _STATIC = {"lsm": ("land_sea_mask", 1.0), "z": ("orography", GRAVITY), "slt": ("slt", 1.0)}
@@ -70,10 +68,10 @@ class _AuroraStepper(Stepper):
             name: [position(name, level) for level in self.levels] for name in self.model.atmos_vars
         }
 
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
+    def __call__(self, window: Tensor, call: Call) -> Tensor:
         import aurora
 
-        north_first = window.flip(-2)
+        time, north_first = call.time, window.flip(-2)
         moment = datetime.datetime(time.year, time.month, time.day, time.hour, time.minute)
         metadata = aurora.Metadata(
             lat=torch.tensor(self.grid.latitude[::-1]),

@@ -11,11 +11,11 @@ from xdef._core.errors import InputError
 from xdef._data.packing.layout import Layout
 from xdef._data.recognition.axes import member_dimension
 from xdef._data.recognition.tidy import tidy, time_index
-from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._ensemble.forecasters.stepper import Stepper
+from xdef._ensemble.forecasters.foreign import TensorForecaster
+from xdef._ensemble.forecasters.stepper import Call, Stepper
 
 
-class Adapter(Forecaster):
+class Adapter(TensorForecaster):
     """``stepper`` makes what a rollout calls, from the input and its layout.
 
     A call with a Dataset goes through that too.
@@ -32,12 +32,14 @@ class Adapter(Forecaster):
         super().__init__(self._on_dataset, step, history, variables=variables, name=name)
         self._make_stepper = stepper
 
-    def _stepper(self, ds: xr.Dataset, layout: Layout) -> Stepper:
+    def stepper(self, ds: xr.Dataset, layout: Layout, prescribed: Layout | None) -> Stepper:
+        if prescribed is not None:
+            raise InputError(f"{self.name} takes no forcings.")
         return self._make_stepper(ds, layout)
 
     def _on_dataset(self, ds: xr.Dataset) -> xr.Dataset:
         ds = tidy(ds)
-        layout, index = self._layout(ds), time_index(ds)
+        layout, index = self.layout(ds, None), time_index(ds)
         if len(index) < self.history:
             raise InputError(
                 f"{self.name} takes {self.history} states, and was given {len(index)}."
@@ -45,7 +47,9 @@ class Adapter(Forecaster):
         packed = layout.pack(ds, index[-self.history :])
         window = torch.from_numpy(packed.values.reshape(-1, *packed.shape[-4:]))
         with torch.no_grad():
-            state = self._stepper(ds, layout)(window, index[-1], range(len(window))).numpy()
+            state = self.stepper(ds, layout, None)(
+                window, Call(index[-1], range(len(window)))
+            ).numpy()
         member, coords = member_dimension(ds), {"time": index[-1] + self.step}
         if member is None:
             return layout.unpack(state[0], layout.groups(), [], coords)

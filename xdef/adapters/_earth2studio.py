@@ -1,7 +1,6 @@
 """A ``PrognosticModel`` of NVIDIA's earth2studio 1.0 as a forecaster."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,8 @@ from xdef._core.errors import InputError, require
 from xdef._data.packing.layout import Layout
 from xdef._data.recognition import times
 from xdef._data.recognition.axes import Horizontal
-from xdef._data.recognition.times import Time
 from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._ensemble.forecasters.stepper import Stepper
+from xdef._ensemble.forecasters.stepper import Call, Stepper
 from xdef.adapters._base import Adapter, device_of
 
 _SIGNATURE_ONLY = ("earth2studio_kind", "earth2studio_schema_version", "earth2studio_dynamic_dims")
@@ -62,10 +60,13 @@ class _PrognosticStepper(Stepper):
                 f"{type(model).__name__} runs on {self.axes.grid}, and the data is {layout.grid}."
             )
 
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
+    def __call__(self, window: Tensor, call: Call) -> Tensor:
         taken = self.model.input_coords()
         names = ("lead_time", "variable", *self.axes.dims)
-        coords = {"ensemble": np.array(members), "time": np.array([times.label(time)], "M8[ns]")}
+        coords = {
+            "ensemble": np.array(call.members),
+            "time": np.array([times.label(call.time)], "M8[ns]"),
+        }
         coords |= {str(name): taken[name].values for name in names}
         attrs = {key: value for key, value in taken.attrs.items() if key not in _SIGNATURE_ONLY}
         oriented = window[..., self.axes.user_rows, :][..., self.axes.user_columns]

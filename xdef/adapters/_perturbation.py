@@ -1,6 +1,5 @@
 """An xdef perturber as a ``Perturbation`` of NVIDIA's earth2studio 1.0."""
 
-import os
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,16 +13,16 @@ from xdef._data.packing.layout import Layout
 from xdef._data.recognition import times
 from xdef._data.recognition.times import Time
 from xdef._ensemble.forecasters.stepper import Stepper
-from xdef._ensemble.loop import Ensemble
-from xdef._ensemble.request import check_method
+from xdef._ensemble.loop import Course, Ensemble
+from xdef._ensemble.request import Request
 from xdef._ensemble.starts import Start
-from xdef._models.folder import load_model
-from xdef._models.model import Model
+from xdef._model import ModelSource, parts_of
+from xdef._models.parts import ModelParts
 from xdef.adapters._earth2studio import array_helpers
 
 
 def to_earth2studio(
-    model: str | os.PathLike[str] | Model,
+    model: ModelSource,
     guidance: float = 0.5,
     *,
     walks: int = 1,
@@ -37,17 +36,17 @@ def to_earth2studio(
     needs every step, also set the prognostic model's ``front_hook`` to it.
     """
     array_helpers()
-    check_method(guidance, perturber, "every")
+    Request(guidance=guidance, perturber=perturber)  # checks them
     if perturber in ("bred", "lagged", "singular"):
         raise InputError(f"{perturber!r} runs the forecaster, which a Perturbation is not given.")
     walks = whole_number("walks", walks)
     seed = None if seed is None else whole_number("seed", seed, least=0)
-    return _Perturbation(load_model(model), perturber, float(guidance), walks, seed)
+    return _Perturbation(parts_of(model), perturber, float(guidance), walks, seed)
 
 
 @dataclass(eq=False, repr=False)
 class _Perturbation:
-    model: Model
+    model: ModelParts
     perturber: str
     guidance: float
     walks: int
@@ -66,7 +65,7 @@ class _Perturbation:
         added = [dim for dim in ("ensemble", "time", "lead_time") if dim not in x.dims]
         full = x.e2s.as_numpy().expand_dims(added).copy(deep=True)
         lead = full["lead_time"].values[-1] if "lead_time" in full.coords else "0h"
-        step = times.duration(lead, "lead_time") // self.model._config.step
+        step = times.duration(lead, "lead_time") // self.model.config.step
         members = tuple(full["ensemble"].values.tolist())
         if step == 0 or members not in self.memories:  # a new batch
             self.memories = {members: {}}
@@ -82,17 +81,17 @@ class _Perturbation:
     def _perturbed(
         self, ds: xr.Dataset, time: Time, members: tuple[int, ...], step: int
     ) -> xr.Dataset:
-        model, config = self.model, self.model._config
+        model, config = self.model, self.model.config
         Layout.match(ds, config.channels, config.grid, config.step, "state")  # checks the extent
         layout = Layout.match(ds, config.channels, None, config.step, "state")
         states = layout.pack(ds).values
         require_finite(states, layout, "the state")
-        require_in_range(states, layout, model._statistics.ranges.numpy(), "the state")
+        require_in_range(states, layout, model.statistics.ranges.numpy(), "the state")
         stepper = Stepper(layout.channels, layout.grid, config.step)
         ensemble = Ensemble(
             model, stepper, self.perturber, self.seed or 0, self.guidance, self.walks
         )
         window = torch.from_numpy(states[:, None])
         memory = self.memories[members].setdefault(time, {})
-        moved = ensemble.perturbed(window, Start(time, states), members, step, memory)
-        return layout.unpack(moved[:, 0].numpy(), layout.groups(), ["ensemble"])
+        ensemble.perturb(window, Course(Start(time, states), members, memory), step)
+        return layout.unpack(window[:, 0].numpy(), layout.groups(), ["ensemble"])

@@ -13,9 +13,8 @@ from torch import Tensor
 
 from xdef._core.errors import InputError, listing, unknown
 from xdef._data.packing.layout import Layout
-from xdef._data.recognition.times import Time
 from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._ensemble.forecasters.stepper import Stepper
+from xdef._ensemble.forecasters.stepper import Call, Stepper
 from xdef.adapters._base import Adapter, device_of
 
 
@@ -119,5 +118,5 @@ class _TorchStepper(Stepper):
         super().__init__(layout.channels, layout.grid, layout.step, history)
         self.network = network
 
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
+    def __call__(self, window: Tensor, call: Call) -> Tensor:
         return self.network(window)

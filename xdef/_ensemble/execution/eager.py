@@ -3,39 +3,47 @@
 import collections
 import math
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
-import psutil
 import xarray as xr
 from dask.utils import format_bytes
 
 from xdef._core.errors import InputError
 from xdef._core.progress import progress_bar
+from xdef._core.resources import available_memory
 from xdef._ensemble.job import Job
 from xdef._ensemble.starts import Start
 
 
-def available_memory() -> int:
-    """Free bytes, within the limit of a container or batch job where there is one."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    stated = limit.read_text().strip() if limit.is_file() else ""
-    free = int(psutil.virtual_memory().available)
-    return min(free, int(stated)) if stated.isdigit() else free
+class _Result:
+    """The arrays of the result, which are made once the forecaster's outputs are known."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    @cached_property
+    def arrays(self) -> list[np.ndarray]:
+        size, free = 4 * sum(map(math.prod, self.job.shapes)), available_memory()
+        if size > 0.9 * free:
+            raise InputError(
+                f"In memory this takes {format_bytes(size)}, and only {format_bytes(free)} is "
+                "free. Stream it to disk with store=, or thin it with variables= or save_every=."
+            )
+        return [np.empty(shape, "float32") for shape in self.job.shapes]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter(self.arrays)
 
 
 def run(job: Job, progress: bool | None) -> xr.Dataset:
-    size, free = 4 * sum(map(math.prod, job.shapes)), available_memory()
-    if size > 0.9 * free:
-        raise InputError(
-            f"In memory this takes {format_bytes(size)}, and only {format_bytes(free)} is free. "
-            "Stream it to disk with store=, or thin it with variables= or save_every=."
-        )
-    arrays = [np.empty(shape, "float32") for shape in job.shapes]
-    blocks = list(job.blocks(job.block_size))
-    share = job.share(len(blocks) * len(job.inits))
-    total = len(job.inits) * len(job.members) * (job.runner.saved or [1])[-1]
+    result = _Result(job)
+    arrays = result.arrays if job.runner.knows_outputs else result
+    size = job.block_size
+    share = job.share(math.ceil(len(job.members) / size) * len(job.inits))
+    total = len(job.inits) * len(job.members) * max(job.steps, 1)
     stopped = threading.Event()
 
     with progress_bar(progress, total, "forecast", "member step") as bar:
@@ -50,11 +58,11 @@ def run(job: Job, progress: bool | None) -> xr.Dataset:
             job.runner.fill(start, job.members[block], arrays, where, share, advanced=advanced)
 
         starts = ((job.start(init), init) for init in range(len(job.inits)))
-        work = ((start, init, block) for start, init in starts for block in blocks)
+        work = ((start, init, block) for start, init in starts for block in job.blocks(size))
         if share.workers == 1:  # in the caller's thread, where a foreign model keeps its state
             for arguments in work:
                 fill(*arguments)
-            return job.dataset(arrays)
+            return job.dataset(result.arrays)
         with ThreadPoolExecutor(share.workers) as pool:
             pending: collections.deque[Future[None]] = collections.deque()
             try:
@@ -66,4 +74,4 @@ def run(job: Job, progress: bool | None) -> xr.Dataset:
                     future.result()
             finally:
                 stopped.set()
-    return job.dataset(arrays)
+    return job.dataset(result.arrays)

@@ -15,7 +15,7 @@ def request_of(job: Job) -> dict[str, Any]:
     runner, saved = job.runner, job.runner.saved
     assert saved is not None
     starts = map(job.start, range(len(job.inits)))
-    states = (each for start in starts for each in (start.windows, *start.earlier.values()))
+    states = (each for start in starts for each in start.arrays)
     output = runner.layout.output
     levels = [group.level for group in runner.groups if group.level is not None and group.sizes]
     axes = [output.latitude.variable, output.longitude.variable, *levels]
@@ -34,7 +34,7 @@ def request_of(job: Job) -> dict[str, Any]:
 
 def _perturber_settings(ensemble: Ensemble) -> dict[str, Any]:
     """Without those at their defaults, so that a new setting leaves old stores able to resume."""
-    config, name = ensemble.model._config, ensemble.perturber
+    config, name = ensemble.model.config, ensemble.perturber
     settings: Sampler | Tuning | None = None
     if name == "paper":
         settings = config.sampler

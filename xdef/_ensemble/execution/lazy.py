@@ -7,7 +7,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xdef._ensemble.cores import Share
+from xdef._ensemble.cores import CoreShare
 from xdef._ensemble.execution.scheduling import node, share_here
 from xdef._ensemble.job import Job
 from xdef._ensemble.runner import Runner
@@ -16,7 +16,9 @@ from xdef._ensemble.starts import Start
 _CHUNK_BYTES = 2**26
 
 
-def _block(runner: Runner, start: Start, members: Sequence[int], share: Share) -> list[np.ndarray]:
+def _block(
+    runner: Runner, start: Start, members: Sequence[int], share: CoreShare
+) -> list[np.ndarray]:
     arrays = [np.empty(shape, "float32") for shape in runner.shapes(len(members))]
     runner.fill(start, members, arrays, (slice(None),), share_here(share))
     return arrays

@@ -6,16 +6,60 @@ import os
 import platform
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.array
 import distributed
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from xdef._core.errors import StorageError
-from xdef._ensemble.cores import Share
+from xdef._core.errors import InputError, StorageError, one_line
+from xdef._ensemble.cores import CoreShare
+from xdef._ensemble.job import Job
+from xdef._ensemble.runner import Runner
+from xdef._models.devices import choose_device
+
+
+def prepare(job: Job, runs_now: bool) -> None:
+    """Check that ``job`` can run where it will, and find the outputs that shape its result."""
+    runner, client = job.runner, _active_client()
+    if client is not None:
+        _require_picklable(runner)
+    elif runs_now:
+        choose_device(runner.device)
+    if runner.knows_outputs:
+        return
+    if client is None:  # a lazy forecast may ask for a device that only later workers will have
+        outputs = (runner if runs_now else replace(runner, device=None)).rehearse(
+            job.start(0), job.members[0]
+        )
+    else:
+        arguments = node(runner, "xdef-model"), node(job.start(0), "xdef-start"), job.members[0]
+        outputs = dask.delayed(Runner.rehearse)(*arguments).compute()
+    runner.ensemble.stepper.outputs = outputs
+
+
+def _active_client() -> distributed.Client | None:
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if isinstance(client, distributed.Client) else None
+
+
+def _require_picklable(runner: Runner) -> None:
+    ensemble = runner.ensemble
+    advice = ' Name it as forecaster="module:name", and each worker imports it for itself.'
+    for role, part, remedy in (
+        ("forecaster", ensemble.stepper, advice),
+        ("perturber", ensemble.perturber, ""),
+    ):
+        try:
+            cloudpickle.dumps(part, protocol=5, buffer_callback=lambda _: None)
+        except Exception as error:  # an object may refuse with any
+            raise InputError(
+                f"The {role} cannot be pickled for the dask cluster ({one_line(error)}).{remedy}"
+            ) from error
 
 
 def node(value: Any, label: str) -> Delayed:
@@ -23,14 +67,14 @@ def node(value: Any, label: str) -> Delayed:
     return dask.delayed(value, name=f"{label}-{uuid.uuid4().hex}", traverse=False)
 
 
-def share_here(share: Share) -> Share:
+def share_here(share: CoreShare) -> CoreShare:
     """``share`` within a task. A cluster's worker has a task on each of its cores already."""
     try:
         distributed.get_worker()
     except ValueError:
         return share
     _reuse_freed_memory()
-    return Share(workers=1, threads=1, cores=1)
+    return CoreShare(workers=1, threads=1, cores=1)
 
 
 @functools.cache
@@ -49,8 +93,7 @@ def _reuse_freed_memory() -> None:
 
 def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
     """Run ``tasks`` on the active client, or else on as many threads as ``workers``."""
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if not isinstance(client, distributed.Client):
+    if (client := _active_client()) is None:
         keys = {task.key for task in tasks}
         # Leaving the pool waits for its threads, so no write outlives a failure.
         with (

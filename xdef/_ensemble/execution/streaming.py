@@ -17,7 +17,7 @@ from xdef._core.files import replacing
 from xdef._core.progress import progress_bar
 from xdef._data.reading import formats
 from xdef._data.writing.store import Store
-from xdef._ensemble.cores import Share
+from xdef._ensemble.cores import CoreShare
 from xdef._ensemble.execution.identity import request_of
 from xdef._ensemble.execution.scheduling import compute, node, share_here
 from xdef._ensemble.job import Job
@@ -74,7 +74,7 @@ def _write_block(
     where: tuple[Any, ...],
     piece: str,
     leads: int,
-    share: Share,
+    share: CoreShare,
 ) -> None:
     arrays = [store.array(group.name) for group in runner.groups]
     runner.fill(start, members, arrays, where, share_here(share), leads)

@@ -11,10 +11,7 @@ import xarray as xr
 
 from xdef._core.digest import digest_json
 from xdef._core.errors import InputError, whole_number
-from xdef._data.packing.layout import Layout
 from xdef._data.recognition import times
-from xdef._ensemble.forecasters.function import FunctionStepper
-from xdef._ensemble.forecasters.stepper import Stepper
 
 
 class Forecaster:
@@ -23,12 +20,18 @@ class Forecaster:
     Args:
         function: Maps a Dataset to the Dataset one step later. It is given the input's own names,
             units and grid, a ``member`` dimension and a ``time`` coordinate. The input's constants,
-            such as orography, come along and need not be returned.
+            such as orography, and any ``forcings`` come along and need not be returned. Fields
+            that it returns without being given them, such as precipitation, are kept.
         step: How far ``function`` advances.
         history: How many states it takes. With more than one, ``time`` is a dimension, oldest
             first and one step apart. It still returns one state.
         variables: Those that it forecasts. By default, all of the input's.
         name: What calibrations and forecasts record. By default, the function's own.
+        carries_state: The function is ``(ds, state) -> (ds, state)``. Its own ``state`` of a batch
+            of members is None at their first step, and comes back to it at the next.
+
+    Attributes:
+        label: Its name, step and history, by which a calibration knows it.
 
     Examples:
         >>> def drift_east(ds):
@@ -41,12 +44,13 @@ class Forecaster:
 
     def __init__(
         self,
-        function: Callable[[xr.Dataset], xr.Dataset],
+        function: Callable[..., Any],
         step: str | datetime.timedelta | np.timedelta64 = "6h",
         history: int = 1,
         *,
         variables: Iterable[str] | None = None,
         name: str | None = None,
+        carries_state: bool = False,
     ) -> None:
         if hasattr(function, "input_coords"):
             raise InputError("Wrap an earth2studio model with xdef.adapters.from_earth2studio.")
@@ -63,33 +67,17 @@ class Forecaster:
         if isinstance(variables, str):
             variables = [variables]
         self.variables = None if variables is None else tuple(variables)
-        self.name = name or name_of(function)
+        self.name, self.carries_state = name or name_of(function), bool(carries_state)
 
     def __call__(self, ds: xr.Dataset) -> xr.Dataset:
-        return self.function(ds)
+        return self.function(ds, None)[0] if self.carries_state else self.function(ds)
 
     def __repr__(self) -> str:
-        return f"<xdef.Forecaster {self._label}>"
+        return f"<xdef.Forecaster {self.label}>"
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         return f"{self.name} (step {self.step / times.HOUR:g} h, history {self.history})"
-
-    def _layout(self, ds: xr.Dataset) -> Layout:
-        """The state that a rollout carries for this forecaster."""
-        return Layout.infer(ds, self.step, self.variables)
-
-    def _stepper(self, ds: xr.Dataset, layout: Layout) -> Stepper:
-        return FunctionStepper(self.function, self.history, ds, layout)
-
-
-def as_forecaster(forecaster: Any, step: datetime.timedelta) -> Forecaster:
-    return forecaster if isinstance(forecaster, Forecaster) else Forecaster(forecaster, step)
-
-
-def label_of(forecaster: Forecaster | None) -> str:
-    """What calibrations and forecasts record of the forecaster that they were made with."""
-    return "its own U-Net" if forecaster is None else forecaster._label
 
 
 def name_of(function: Any) -> str:

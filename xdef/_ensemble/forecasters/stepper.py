@@ -1,7 +1,11 @@
 """A forecaster as the rollout loop sees it."""
 
+import contextlib
 import datetime
+import threading
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,39 +13,81 @@ from torch import Tensor
 from xdef._core.channel import Channel
 from xdef._core.grid import Grid
 from xdef._data.packing.forcings import Forcings, phases
+from xdef._data.packing.layout import Layout
+from xdef._data.recognition.fields import Field
 from xdef._data.recognition.times import Time
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
+
+
+@dataclass(frozen=True)
+class Call:
+    """What a step is told besides its states."""
+
+    time: Time  # of the latest state
+    members: Sequence[int]
+    # The stepper's own notes on these members. It is empty before their first step.
+    carried: dict[str, Any] = field(default_factory=dict)
+    prescribed: Tensor | None = None  # (history, field, latitude, longitude), for every member
 
 
 class Stepper:
     """Advances tensors of ``channels`` on ``grid``."""
 
     differentiable = False
+    carries_state = False  # whether a step depends on ``Call.carried``
+    leads_per_call = 1  # a model that makes several at once reads its input only that often
+    # Nothing says that someone else's model is safe in threads, or that two fit in memory.
+    lock: contextlib.AbstractContextManager[Any] = threading.RLock()
 
     def __init__(
         self, channels: Sequence[Channel], grid: Grid, step: datetime.timedelta, history: int = 1
     ) -> None:
         self.channels, self.grid, self.step, self.history = tuple(channels), grid, step, history
+        # The fields that it gives and does not take, or None until its first step shows them.
+        self.outputs: tuple[Field, ...] | None = ()
 
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
-        """The states one step after ``time``, from ``(member, history, channel, lat, lon)``."""
+    def place(self, device: torch.device) -> torch.device:
+        """Get ready to step in this process, and say where the states should stay.
+
+        ``device`` is the one that the user asked for, or this process's best.
+        """
+        return torch.device("cpu")
+
+    def __call__(self, window: Tensor, call: Call) -> Tensor:
+        """The channels and then the outputs, one step on from ``window``.
+
+        That is over ``(member, history, channel, latitude, longitude)``. It may be overwritten, and
+        the loop will overwrite the result, so that neither side has to copy.
+        """
         raise NotImplementedError
+
+
+def with_outputs(layout: Layout, outputs: Sequence[Field]) -> Layout:
+    """The layout of what a stepper returns."""
+    channels = (*layout.channels, *(output.channel for output in outputs))
+    return (
+        replace(layout, channels=channels, fields=(*layout.fields, *outputs)) if outputs else layout
+    )
 
 
 class NetworkStepper(Stepper):
     """The model's own forecaster."""
 
     differentiable = True
+    lock = contextlib.nullcontext()
 
-    def __init__(self, model: Model, forcings: Forcings | None = None) -> None:
-        config = model._config
+    def __init__(self, model: ModelParts, forcings: Forcings | None = None) -> None:
+        config = model.config
         super().__init__(config.channels, config.grid, config.step)
-        assert model._forecaster is not None
-        self.network, self.mean_field = model._forecaster, model._denoiser.mean_field
-        self.forcings = forcings or Forcings(config.grid, model._constants())
+        assert model.forecaster is not None
+        self.network, self.mean_field = model.forecaster, model.denoiser.mean_field
+        self.forcings = forcings or Forcings(config.grid, model.constants)
 
-    def __call__(self, window: Tensor, time: Time, members: Sequence[int]) -> Tensor:
-        phase = phases([time, time + self.step])
+    def place(self, device: torch.device) -> torch.device:
+        return device
+
+    def __call__(self, window: Tensor, call: Call) -> Tensor:
+        phase = phases([call.time, call.time + self.step])
         forcings = torch.from_numpy(self.forcings.at(phase[:, :1])).to(window.device)
         means = self.mean_field(phase)[None] if self.network.sees_mean_field else None
         return self.network(window[:, -1], forcings, means)

@@ -1,6 +1,6 @@
 """The perturbers, by name."""
 
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.additive import Bred, Gaussian, Spectral
 from xdef._models.perturbers.diffusion import Diffusion, Paper
 from xdef._models.perturbers.protocol import Perturber
@@ -18,9 +18,15 @@ TUNED: dict[str, type[Tuned]] = {
 NAMES = (*TUNED, "paper", "none")
 
 
-def build(name: str, model: Model) -> Perturber | None:
+def reads_earlier_states(perturber: str | Perturber) -> bool:
+    """Whether it may call ``context.lagged``."""
+    kind = TUNED.get(perturber) if isinstance(perturber, str) else perturber
+    return getattr(kind, "reads_earlier_states", False)
+
+
+def build(name: str, model: ModelParts) -> Perturber | None:
     """The perturber as the model calibrated it, or with its starting settings if it did not."""
     if name not in TUNED:
         return Paper(model) if name == "paper" else None
-    tunings = model._config.calibration.tunings if model._config.calibration else {}
+    tunings = model.config.calibration.tunings if model.config.calibration else {}
     return TUNED[name](model, tunings.get(name, TUNED[name].start))

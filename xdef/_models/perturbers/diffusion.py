@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from xdef._models.config import Tuning
-from xdef._models.model import Model
 from xdef._models.networks.sampler import dpm_solver, guided, noise_levels
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import PerturberContext
 from xdef._models.perturbers.tuned import Tuned, strength
 from xdef._models.spatial import smoothing
@@ -21,18 +21,18 @@ class Diffusion(Tuned):
     # Noise makes detail, which draws more noise. Unbounded, that grows into spikes.
     MOST_ACTIVE = 2.0
 
-    def __init__(self, model: Model, tuning: Tuning) -> None:
+    def __init__(self, model: ModelParts, tuning: Tuning) -> None:
         super().__init__(model, tuning)
         # Outside what it learnt from, the denoiser may push a value further out.
-        low, high = model._statistics.ranges[..., None, None]
+        low, high = model.statistics.ranges[..., None, None]
         self.bounds = low - 0.1 * (high - low), high + 0.1 * (high - low)
-        rows, columns = model._config.grid.shape
+        rows, columns = model.config.grid.shape
         self.rows = smoothing(rows, wraps=False).to(self.error)
         self.columns = smoothing(columns, self.noise.periodic).to(self.error)
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        denoiser, tuning = self.model._denoiser, self.tuning
-        centre, scale = denoiser.frame(state, context._phase)
+        denoiser, tuning = self.model.denoiser, self.tuning
+        centre, scale = denoiser.frame(state, context.phase[:, None])
         within = state.clamp(*self.bounds)
         anomaly = (within - centre) / scale
         denoised = denoiser(anomaly, tuning.sigma).contiguous()
@@ -54,12 +54,12 @@ class Diffusion(Tuned):
 class Paper:
     """Algorithm 2: sample the guided diffusion model, with the state as its condition."""
 
-    def __init__(self, model: Model) -> None:
-        self.denoiser, self.sampler = model._denoiser, model._config.sampler
+    def __init__(self, model: ModelParts) -> None:
+        self.denoiser, self.sampler = model.denoiser, model.config.sampler
         self.sigmas = noise_levels(self.sampler.steps, self.sampler.last_sigma)
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        centre, scale = self.denoiser.frame(state, context._phase)
+        centre, scale = self.denoiser.frame(state, context.phase[:, None])
         condition = (state - centre) / scale
 
         def conditional(z: Tensor, sigma: float) -> Tensor:

@@ -1,7 +1,7 @@
 """What a perturber is given, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -23,6 +23,12 @@ class PerturberContext:
         memory: A dict that lasts through this batch's rollout, for correlated noise.
         advance: The forecaster, as ``advance(state, ahead=0)`` for states that are valid
             ``ahead`` steps from now.
+        phase: How much of the day and of the year has passed, as two fractions.
+        lagged: Called with no arguments, it gives forecasts of the initial state from each of up
+            to eight steps before. A perturber that calls it has the attribute
+            ``reads_earlier_states = True``.
+        shared: A dict that all batches from one initial state share within a process, for what is
+            costly to compute.
     """
 
     members: Sequence[int]
@@ -32,11 +38,11 @@ class PerturberContext:
     guidance: float
     memory: dict[Any, Any]
     advance: Callable[..., Tensor]
+    phase: np.ndarray
+    lagged: Callable[[], Tensor]
+    shared: dict[Any, Any]
     _key: tuple[int, int]  # the seed and the initial time
-    _phase: np.ndarray  # fractions of the day and the year
     _state: Tensor
-    _lagged: Callable[[], Tensor]  # forecasts from earlier times, valid at the initial time
-    _shared: dict[Any, Any] = field(default_factory=dict)  # among the batches of an initial state
 
     def noise(self, shape: Sequence[int] | None = None, stream: int = 0) -> Tensor:
         """Unit normal values over ``(member, *shape)``, by default in the state's shape.

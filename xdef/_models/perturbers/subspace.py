@@ -24,9 +24,9 @@ class Subspace(Tuned):
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         if context.step:
             return state
-        if (name := type(self).__name__) not in context._shared:
-            context._shared[name] = unit_size(self.directions(state[:1], context))
-        directions = context._shared[name]
+        if (name := type(self).__name__) not in context.shared:
+            context.shared[name] = unit_size(self.directions(state[:1], context))
+        directions = context.shared[name]
         weights = context.noise([len(directions)]) / len(directions) ** 0.5
         return torch.addcmul(state, torch.tensordot(weights, directions, 1), self.size(context))
 
@@ -34,8 +34,10 @@ class Subspace(Tuned):
 class Lagged(Subspace):
     """Scaled lagged forecasts: how those from earlier times miss the initial state."""
 
+    reads_earlier_states = True
+
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
-        return (context._lagged() - state) / self.unit
+        return (context.lagged() - state) / self.unit
 
 
 class Singular(Subspace):
@@ -44,7 +46,7 @@ class Singular(Subspace):
     VECTORS, STEPS, ITERATIONS = 8, 4, 3
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
-        area = self.unit.new_tensor(self.model._config.grid.weights).sqrt()[:, None]
+        area = self.unit.new_tensor(self.model.config.grid.weights).sqrt()[:, None]
 
         def propagate(vectors: Tensor) -> Tensor:
             """In coordinates where the plain norm is the area-weighted one in units of error."""

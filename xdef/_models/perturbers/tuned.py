@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from xdef._models.config import Tuning
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import PerturberContext
 
 
@@ -16,8 +16,8 @@ class Tuned:
     knobs: ClassVar[tuple[str, ...]] = ("correlation",)
     start: ClassVar[Tuning] = Tuning(initial=1.3)
 
-    def __init__(self, model: Model, tuning: Tuning) -> None:
-        self.model, self.tuning, self.noise = model, tuning, model._statistics.noise
+    def __init__(self, model: ModelParts, tuning: Tuning) -> None:
+        self.model, self.tuning, self.noise = model, tuning, model.statistics.noise
         factors = self.noise.profile.new_tensor(tuning.channels or (1.0,))
         self.unit = self.noise.profile.clamp(min=1e-30)  # the one-step error, safe to divide by
         self.error = self.noise.profile * factors[:, None, None]

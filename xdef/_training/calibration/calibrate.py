@@ -25,9 +25,9 @@ def calibrate(
     work: Path,
     progress: bool | None,
 ) -> Calibration:
-    config = trials.model._config
+    config = trials.model.config
     errors = trials.one_step_errors(most=256 if config.grid.periodic else 1024)
-    trials.model._statistics.noise.fit(errors)
+    trials.model.statistics.noise.fit(errors)
     # A small grid is cheap, and holds few weather systems at a time.
     steps = round(settings.steps * min(4, max(1, 2048 / math.prod(config.grid.shape))))
     names = [name for name in settings.perturbers if _possible(name, trials)]

@@ -46,7 +46,7 @@ class Search:
 
     def run(self, steps: int) -> Result:
         kind, cases = TUNED[self.name], self._stable_cases(steps)
-        tuning = replace(kind.start, channels=(1.0,) * len(self.trials.model.channels))
+        tuning = replace(kind.start, channels=(1.0,) * len(self.trials.model.channel_names))
         tuning, scores = self._balanced(tuning, cases, rounds=2)
         if self.settings.evaluations and kind.knobs:
             tuning = self._searched(tuning, scores, cases)
@@ -99,7 +99,7 @@ class Search:
     def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case]) -> Tuning:
         """Move one setting at a time to a neighbouring value, for as long as that pays."""
         reference, knobs = scores.crps.clip(min=1e-30), TUNED[self.name].knobs
-        tuning, best = self._judged(tuning, scores, reference)
+        tuning, best = self._resized_with_cost(tuning, scores, reference)
         setting = operator.attrgetter(*knobs)
         moves = collections.deque(itertools.product(knobs, (1, -1)))
         tried, failures = {setting(tuning)}, 0
@@ -108,7 +108,7 @@ class Search:
             if setting(candidate) not in tried:
                 tried.add(setting(candidate))
                 if (outcome := self._scores(candidate, cases)) is not None:
-                    candidate, cost = self._judged(candidate, outcome, reference)
+                    candidate, cost = self._resized_with_cost(candidate, outcome, reference)
             if cost < best - _WORTHWHILE:
                 tuning, best, failures = candidate, cost, 0
             else:
@@ -116,7 +116,7 @@ class Search:
                 failures += 1
         return tuning
 
-    def _judged(
+    def _resized_with_cost(
         self, tuning: Tuning, scores: Scores, reference: np.ndarray
     ) -> tuple[Tuning, float]:
         """``tuning`` resized, and the relative CRPS that this would have if errors were normal.

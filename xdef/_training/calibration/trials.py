@@ -11,11 +11,11 @@ from torch import Tensor
 
 from xdef._core.errors import InputError
 from xdef._data.recognition import times
-from xdef._ensemble.cores import Share
+from xdef._ensemble.cores import CoreShare
 from xdef._ensemble.forecasters.stepper import NetworkStepper
 from xdef._ensemble.loop import Ensemble
 from xdef._ensemble.starts import LAGS, Inputs, Start
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber
 from xdef._training.cache import Series
 
@@ -48,7 +48,7 @@ class Scores:
 
 @dataclass(frozen=True)
 class Trials:
-    model: Model
+    model: ModelParts
     inputs: Inputs
     truth: Series
     seed: int
@@ -89,7 +89,7 @@ class Trials:
             earlier = {lag: truth.read(position - lag)[None] for lag in lags}
             start = Start(truth.times[position], truth.read(position)[None], None, earlier)
         else:
-            start = self.inputs.start(truth.times[position], lagged=lagged)
+            start = self.inputs.start(truth.times[position], HORIZON // truth.step, lagged=lagged)
             start = replace(start, windows=start.windows[:1])
         if len(self._starts) * start.windows.nbytes < _KEPT_BYTES:
             self._starts[position, lagged] = start
@@ -105,7 +105,7 @@ class Trials:
     ) -> list[list[T]]:
         """``measure(forecast, truth, initial)`` for each case and lead, as the model sees them."""
         ensemble = Ensemble(self.model, self.inputs.stepper, perturber, self.seed)
-        share = Share.of(ensemble.stepper, ensemble.device, len(cases))
+        share = CoreShare.of(ensemble.stepper, ensemble.device, len(cases))
 
         def one(case: Case) -> list[T]:
             position, steps = case
@@ -123,7 +123,7 @@ class Trials:
             return list(pool.map(one, cases))
 
     def area_mean(self, fields: Tensor) -> np.ndarray:
-        return fields.mean(-1).cpu().numpy() @ self.model._config.grid.weights / fields.shape[-2]
+        return fields.mean(-1).cpu().numpy() @ self.model.config.grid.weights / fields.shape[-2]
 
     def scores(
         self, perturber: Perturber | str, cases: list[Case], members: int, lagged: bool = False
@@ -138,12 +138,12 @@ class Trials:
             return self.area_mean(torch.stack([crps, variance, bias.square() - variance / members]))
 
         results = self.run(perturber, cases, members, measure, lagged)
-        totals = np.zeros((max(map(len, results)), 4, len(self.model.channels)))
+        totals = np.zeros((max(map(len, results)), 4, len(self.model.channel_names)))
         for result in results:
             totals[: len(result), :3] += result
             totals[: len(result), 3] += 1
         crps, variance, squared_error, count = totals.transpose(1, 0, 2)
-        climate = self.model._denoiser.scale.flatten().cpu().numpy() ** 2
+        climate = self.model.denoiser.scale.flatten().cpu().numpy() ** 2
         # A lead counts by its trials, less within the first day, and less as errors grow few.
         days = np.arange(1, len(count) + 1) * (self.truth.step / times.HOUR / 24)
         weights = count[:, 0] * np.minimum(days, days**-0.5)
@@ -170,7 +170,7 @@ class Trials:
         ratios = np.sqrt(errors[:, 0] / errors[:, 1].clip(min=1e-300)).round(3)
         return {
             f"{lead * step / times.HOUR:g}h": dict(
-                zip(self.model.channels, ratios[lead - 1].tolist(), strict=True)
+                zip(self.model.channel_names, ratios[lead - 1].tolist(), strict=True)
             )
             for lead in leads
         }

@@ -12,7 +12,7 @@ from xdef._core.errors import InputError
 from xdef._core.progress import progress_bar
 from xdef._training.networks.learner import Learner
 from xdef._training.networks.losses import Loss
-from xdef._training.networks.processes import Team
+from xdef._training.networks.processes import ProcessGroup
 from xdef._training.networks.stages import Stage
 from xdef._training.networks.windows import Batch, Windows
 from xdef._training.settings import NetworkSettings
@@ -26,7 +26,7 @@ def optimise(
     stage: Stage,
     settings: NetworkSettings,
     seed: int,
-    team: Team,
+    group: ProcessGroup,
     checkpoint: Path | None,
     progress: bool | None,
 ) -> None:
@@ -37,28 +37,28 @@ def optimise(
     """
     if stage.steps == 0:
         return
-    loss.to(team.device)
+    loss.to(group.device)
     loss.network.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     learner = Learner(loss.network, settings)
     if checkpoint and checkpoint.exists():
         learner.load(checkpoint)
-    team.wait()  # for all to have read the checkpoint that the leader will replace
-    parallel = DistributedDataParallel(loss) if team.size > 1 else loss
-    size = max(stage.batch_size, team.size)
-    own = np.arange(size)[team.rank :: team.size]
-    half = team.device.type == "cuda" and torch.cuda.is_bf16_supported()
+    group.wait()  # for all to have read the checkpoint that the leader will replace
+    parallel = DistributedDataParallel(loss) if group.size > 1 else loss
+    size = max(stage.batch_size, group.size)
+    own = np.arange(size)[group.rank :: group.size]
+    half = group.device.type == "cuda" and torch.cuda.is_bf16_supported()
 
-    saved_at, shown = time.monotonic(), progress if team.leads else False
+    saved_at, shown = time.monotonic(), progress if group.leads else False
     with progress_bar(shown, stage.steps, stage.name, "step", learner.steps) as bar:
         for step in range(learner.steps, stage.steps):
             key = (seed, zlib.crc32(stage.name.encode()), step)
             generators = [np.random.default_rng((*key, place + 1)) for place in own]
             sources = windows.sources(np.random.default_rng(key), size)[own]
             drawn = windows.draw(generators, sources, stage.length)
-            batch = Batch(*(part.to(team.device) for part in drawn))
-            with torch.autocast(team.device.type, torch.bfloat16, enabled=half):
+            batch = Batch(*(part.to(group.device) for part in drawn))
+            with torch.autocast(group.device.type, torch.bfloat16, enabled=half):
                 value = parallel(batch, generators)
-            (value * (len(own) * team.size / size)).backward()
+            (value * (len(own) * group.size / size)).backward()
             if not torch.nn.utils.clip_grad_norm_(learner.weights, 1.0).isfinite():
                 raise InputError(
                     f"The {stage.name} diverged at step {step}. Lower its learning_rate."
@@ -67,7 +67,7 @@ def optimise(
             bar.set_postfix_str(f"loss {value.item():.3f}", refresh=False)
             bar.update()
             due = time.monotonic() - saved_at > CHECKPOINT_SECONDS or step + 1 == stage.steps
-            if checkpoint and team.leads and due:
+            if checkpoint and group.leads and due:
                 learner.save(checkpoint)
                 saved_at = time.monotonic()
     learner.finish()

@@ -14,7 +14,7 @@ from xdef._models.devices import choose_device
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     rank: int
     size: int
     device: torch.device
@@ -38,10 +38,10 @@ class Team:
 
 
 @contextlib.contextmanager
-def join(device: Any) -> Iterator[Team]:
+def join(device: Any) -> Iterator[ProcessGroup]:
     size = int(os.environ.get("WORLD_SIZE", "1"))
     if size == 1:
-        yield Team(0, 1, choose_device(device))
+        yield ProcessGroup(0, 1, choose_device(device))
         return
     if device is None and torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
@@ -51,7 +51,7 @@ def join(device: Any) -> Iterator[Team]:
         backend = "nccl" if chosen.type == "cuda" else "gloo"
         torch.distributed.init_process_group(backend, timeout=datetime.timedelta(days=2))
     try:
-        yield Team(torch.distributed.get_rank(), size, chosen)
+        yield ProcessGroup(torch.distributed.get_rank(), size, chosen)
     finally:
         if ours:
             torch.distributed.destroy_process_group()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdef._data.packing.forcings import Forcings
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._training.cache import Series
 from xdef._training.networks import statistics
 from xdef._training.networks.losses import DiffusionLoss, ForecastLoss, Loss
@@ -30,23 +30,23 @@ class Stage:
         return warmed * float(np.interp(step, [0.2 * self.steps, self.steps], self.rates))
 
 
-def windows_of(model: Model, series: list[Series], auxiliary_share: float) -> Windows:
-    config, forcings = model._config, Forcings(model._config.grid, model._constants())
+def windows_of(model: ModelParts, series: list[Series], auxiliary_share: float) -> Windows:
+    config, forcings = model.config, Forcings(model.config.grid, model.constants)
     others = [statistics.mean_field(each, config.harmonics)[0] for each in series[1:]]
-    climates = [climate.numpy() for climate in (model._denoiser.climate, *others)]
+    climates = [climate.numpy() for climate in (model.denoiser.climate, *others)]
     return Windows(config, series, climates, forcings, auxiliary_share)
 
 
 def stages(
-    model: Model, windows: Windows, settings: Settings, fine_tuning: bool
+    model: ModelParts, windows: Windows, settings: Settings, fine_tuning: bool
 ) -> Iterator[tuple[Loss, Stage, NetworkSettings]]:
-    grid, top = model._config.grid, _FINE_TUNING if fine_tuning else 1.0
+    grid, top = model.config.grid, _FINE_TUNING if fine_tuning else 1.0
 
     def steps(network: NetworkSettings) -> int:
         return min(network.steps, windows.steps_for(network.epochs, network.batch_size))
 
-    if model._forecaster is not None:
-        own, loss = settings.forecaster, ForecastLoss(model._forecaster, grid)
+    if model.forecaster is not None:
+        own, loss = settings.forecaster, ForecastLoss(model.forecaster, grid)
         rollouts = round(steps(own) * own.rollout_share)
         handover = 0.3 * top if rollouts else 0.0
         single = Stage("forecaster", steps(own) - rollouts, own.batch_size, 1, (top, handover))
@@ -55,4 +55,4 @@ def stages(
         length, size = min(own.rollout_length, windows.longest), max(1, own.batch_size // 2)
         yield loss, Stage("rollouts", rollouts, size, length, (handover, 0.0)), own
     stage = Stage("denoiser", steps(settings.denoiser), settings.denoiser.batch_size, 1, (top, 0.0))
-    yield DiffusionLoss(model._denoiser, grid, model._forecaster), stage, settings.denoiser
+    yield DiffusionLoss(model.denoiser, grid, model.forecaster), stage, settings.denoiser

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xdef._models.model import Model
 from xdef._models.networks.denoiser import harmonic_basis
+from xdef._models.parts import ModelParts
 from xdef._models.spatial import differences
 from xdef._training.cache import Series
 
@@ -49,9 +49,9 @@ def mean_field(series: Series, harmonics: tuple[str, ...]) -> tuple[Tensor, Tens
     return climate.float(), _deviation(residual / len(positions))
 
 
-def fit_statistics(model: Model, series: Series, normalise: bool) -> None:
+def fit_statistics(model: ModelParts, series: Series, normalise: bool) -> None:
     """Set the ranges and the mean field, and with ``normalise`` the forecaster's scales."""
-    config, totals = model._config, torch.zeros(6, series.shape[0], dtype=torch.float64)
+    config, totals = model.config, torch.zeros(6, series.shape[0], dtype=torch.float64)
     low, high = (torch.full((series.shape[0],), bound) for bound in (torch.inf, -torch.inf))
     positions = _sample(series.reach > 0)
     for position in positions:
@@ -61,9 +61,9 @@ def fit_statistics(model: Model, series: Series, normalise: bool) -> None:
         slopes = differences(state[None], config.grid.periodic).view(3, *state.shape)
         totals += torch.stack([state, state**2, (following - state) ** 2, *slopes**2]).mean((2, 3))
     mean, square, increment, *steepness = totals / len(positions)
-    model._statistics.ranges = torch.stack([low, high])
-    model._denoiser.climate, model._denoiser.scale = mean_field(series, config.harmonics)
-    if normalise and (forecaster := model._forecaster) is not None:
+    model.statistics.ranges = torch.stack([low, high])
+    model.denoiser.climate, model.denoiser.scale = mean_field(series, config.harmonics)
+    if normalise and (forecaster := model.forecaster) is not None:
         forecaster.mean = mean.float().view(-1, 1, 1)
         forecaster.scale = _deviation(square - mean**2)
         forecaster.increment = _deviation(increment)

@@ -6,28 +6,28 @@ import torch
 from xdef._data.packing.forcings import CONSTANTS, Forcings, find_constants
 from xdef._data.recognition import times
 from xdef._models.config import ModelConfig, Training
-from xdef._models.model import Model
+from xdef._models.parts import ModelParts
 from xdef._training.cache import Series
 from xdef._training.networks import statistics
 from xdef._training.plan import Plan
 from xdef._training.selection import Selection
 
 
-def untrained(plan: Plan, training: Selection, series: Series) -> Model:
+def untrained(plan: Plan, training: Selection, series: Series) -> ModelParts:
     """A model with the training period's statistics, and new weights or the base model's."""
     base = plan.base
-    constants = base._constants() if base else _constants(plan, training)
+    constants = base.constants if base else _constants(plan, training)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(plan.settings.seed)
-        model = Model(_config(plan, training, series, constants), "unsaved")
-    for kept, field in zip(model._statistics.constants, constants.values(), strict=True):
+        model = ModelParts.blank(_config(plan, training, series, constants), "unsaved")
+    for kept, field in zip(model.statistics.constants, constants.values(), strict=True):
         kept.copy_(torch.from_numpy(field))
     if base is not None:
-        learnt = base._denoiser.state_dict()
+        learnt = base.denoiser.state_dict()
         del learnt["climate"]  # the new data may resolve other cycles
-        model._denoiser.load_state_dict(learnt, strict=False)
-        if model._forecaster is not None and base._forecaster is not None:
-            model._forecaster.load_state_dict(base._forecaster.state_dict())
+        model.denoiser.load_state_dict(learnt, strict=False)
+        if model.forecaster is not None and base.forecaster is not None:
+            model.forecaster.load_state_dict(base.forecaster.state_dict())
     statistics.fit_statistics(model, series, normalise=base is None)
     return model
 
@@ -46,7 +46,7 @@ def _config(
     plan: Plan, training: Selection, series: Series, constants: dict[str, np.ndarray]
 ) -> ModelConfig:
     settings, layout = plan.settings, training.layout
-    base = plan.base._config if plan.base else None
+    base = plan.base.config if plan.base else None
     before = base.training if base else Training((), ())
     forecaster = base.forecaster if base else settings.forecaster.architecture
     return ModelConfig(

@@ -1,0 +1,117 @@
+"""The public face of a trained model, and the choice of one by name."""
+
+import html
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+from torch import nn
+
+from xdef._core.errors import InputError, listing
+from xdef._core.options import OPTIONS
+from xdef._models import folder
+from xdef._models.parts import ModelParts
+
+
+class Model:
+    """A forecaster, a diffusion model and their calibration.
+
+    Get one from `xdef.load_model` or `xdef.fit`, and pass it as ``model=``.
+
+    Attributes:
+        name: The packaged name, or that of the model's folder.
+
+    Examples:
+        >>> model = xdef.load_model("starter")
+        >>> model.channels
+        ('z500', 't850')
+    """
+
+    def __init__(self, parts: ModelParts) -> None:
+        self._parts, self.name = parts, parts.name
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The fields that the model knows, by their flat names."""
+        return self._parts.channel_names
+
+    @property
+    def step(self) -> np.timedelta64:
+        """The time from one state to the next."""
+        return np.timedelta64(self._parts.config.step, "ns")
+
+    @property
+    def weights_hash(self) -> str:
+        """A digest of every weight and statistic, which forecasts record."""
+        return self._parts.weights_hash
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model's folder. ``overwrite`` replaces a model, and nothing else."""
+        folder.require_writable(Path(path), overwrite)
+        folder.write(self._parts, Path(path))
+
+    def _facts(self) -> dict[str, str]:
+        parts, config = self._parts, self._parts.config
+        calibration, auxiliary = config.calibration, config.training.auxiliary
+
+        def size(module: nn.Module) -> str:
+            return f"U-Net of {sum(p.numel() for p in module.parameters()):,} parameters"
+
+        facts = {
+            "channels": ", ".join(f"{c.name} ({c.units or 'no units'})" for c in config.channels),
+            "grid": str(config.grid),
+            "step": f"{config.step_hours:g} h",
+            "forecaster": size(parts.forecaster) if parts.forecaster else "none: pass forecaster=",
+            "denoiser": size(parts.denoiser),
+            "forcings left out": ", ".join(config.missing_forcings),
+            "data": listing(config.training.data, 4),
+            "auxiliary data": listing(auxiliary, 4) if auxiliary else "",
+            "trained on": ", ".join(" to ".join(period) for period in config.training.periods),
+            "calibrated on": " to ".join(calibration.period) if calibration else "nothing",
+            "calibrated for": calibration.forecaster if calibration else "",
+            "perturbers": ", ".join(calibration.tunings) if calibration else "",
+        }
+        return {key: value for key, value in facts.items() if value}
+
+    def __repr__(self) -> str:
+        rows = (f"  {key + ':':<19}{value}" for key, value in self._facts().items())
+        return "\n".join([f"<xdef.Model {self.name!r}>", *rows])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{key}</th><td {left}>{html.escape(value)}</td></tr>"
+            for key, value in self._facts().items()
+        )
+        return f"<b>xdef.Model</b> <code>{html.escape(self.name)}</code><table>{rows}</table>"
+
+
+ModelSource: TypeAlias = str | os.PathLike[str] | Model
+
+
+def load_model(model: ModelSource) -> Model:
+    """Open a model folder, or the packaged ``"starter"`` or ``"speedy"``.
+
+    A packaged name wins over a folder of that name: write ``"./speedy"`` for the folder.
+    Loading runs no code from the folder and reads nothing outside it.
+    """
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(
+            f"model must be a path, a name or an xdef.Model, not {type(model).__name__}."
+        )
+    return Model(folder.read(model))
+
+
+def default_model() -> ModelSource | None:
+    """What the user set as the default, or None."""
+    return OPTIONS["model"] or os.environ.get("XDEF_MODEL") or None
+
+
+def parts_of(model: ModelSource | None) -> ModelParts:
+    """Those of ``model``, or else of the user's default, or else of the starter."""
+    loaded = load_model((default_model() or "starter") if model is None else model)
+    return replace(loaded._parts, name=loaded.name)  # noqa: SLF001  (the one way behind the face)
