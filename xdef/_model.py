@@ -2,16 +2,18 @@
 
 import html
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
 from torch import nn
 
 from xdef._core.errors import InputError, listing
 from xdef._core.options import OPTIONS
-from xdef._models import folder
+from xdef._models import folder, history
 from xdef._models.parts import ModelParts
 
 
@@ -46,6 +48,16 @@ class Model:
     def weights_hash(self) -> str:
         """A digest of every weight and statistic, which forecasts record."""
         return self._parts.weights_hash
+
+    @property
+    def history(self) -> xr.Dataset:
+        """``training_loss`` and ``validation_loss`` along ``record``, in the order of training.
+
+        Each record has a ``stage``, a ``step`` within that, and a ``run``, which is 1 and then one
+        more for each fine-tuning. ``history.sel(stage="denoiser")`` gives one stage. Validation is
+        on the calibration days, and NaN at the records between. A model of xdef 1.0 has no records.
+        """
+        return _as_dataset(self._parts.history)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model's folder. ``overwrite`` replaces a model, and nothing else."""
@@ -104,6 +116,23 @@ def load_model(model: ModelSource) -> Model:
             f"model must be a path, a name or an xdef.Model, not {type(model).__name__}."
         )
     return Model(folder.read(model))
+
+
+def history_of(model: ModelSource) -> xr.Dataset:
+    """`Model.history`, or as much of it as there is in a folder whose training has not ended."""
+    if isinstance(model, str | os.PathLike) and model not in folder.packaged_names():
+        path = Path(model).expanduser()
+        if folder.is_unfinished(path):
+            return _as_dataset(history.read(path / history.FILE))
+    return load_model(model).history
+
+
+def _as_dataset(records: Sequence[history.Record]) -> xr.Dataset:
+    columns = {
+        name: ("record", np.array([getattr(record, name) for record in records], kind))
+        for name, kind in history.Record.__annotations__.items()
+    }
+    return xr.Dataset(columns).set_coords(["run", "stage", "step"]).set_xindex("stage")
 
 
 def default_model() -> ModelSource | None:

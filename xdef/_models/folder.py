@@ -11,9 +11,10 @@ import safetensors
 import safetensors.torch
 import torch
 
-from xdef._core.errors import ExistsError, InputError, NotFoundError, listing, one_line
+from xdef._core.errors import ExistsError, InputError, NotFoundError, listing, one_line, warn
 from xdef._core.files import replacing
 from xdef._core.schema import parse
+from xdef._models import history
 from xdef._models.config import FORMAT_VERSION, ModelConfig
 from xdef._models.parts import ModelParts, digest
 
@@ -30,7 +31,7 @@ def read(model: str | os.PathLike[str]) -> ModelParts:
         raise NotFoundError(
             f"There is no model folder {folder}. Packaged models: {listing(packaged)}."
         )
-    if (folder / WORK).exists() and not (folder / "config.json").exists():
+    if is_unfinished(folder):
         raise InputError(
             f"The training of {folder} did not finish. Run the same command to resume it."
         )
@@ -38,6 +39,11 @@ def read(model: str | os.PathLike[str]) -> ModelParts:
         return _read(folder)
     except InputError as error:
         raise InputError(f"Cannot load the model {folder}: {error}") from error
+
+
+def is_unfinished(folder: Path) -> bool:
+    """Whether training has begun in ``folder``, and it holds no model yet."""
+    return (folder / WORK).exists() and not (folder / "config.json").exists()
 
 
 def packaged_names() -> list[str]:
@@ -88,7 +94,15 @@ def _read(folder: Path) -> ModelParts:
             raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
         own = {key: value.float().clone() for key, value in tensors.items()}
         module.load_state_dict(own, assign=True)
-    return model.freeze()
+    return dataclasses.replace(model, history=_read_history(folder)).freeze()
+
+
+def _read_history(folder: Path) -> tuple[history.Record, ...]:
+    try:
+        return history.read(folder / history.FILE)
+    except InputError as error:
+        warn(f"{error} The model is loaded without its history.")
+        return ()
 
 
 def require_writable(folder: Path, overwrite: bool) -> None:
@@ -106,6 +120,11 @@ def require_writable(folder: Path, overwrite: bool) -> None:
         raise ExistsError(
             f"{folder} holds weights that are no xdef model's. Choose another folder."
         )
+    if (folder / history.FILE).exists() and not history.is_history(folder / history.FILE):
+        raise ExistsError(
+            f"{folder} holds a {history.FILE} that is no xdef model's. Move it, or choose another "
+            "folder."
+        )
 
 
 def write(model: ModelParts, folder: Path) -> None:
@@ -117,6 +136,10 @@ def write(model: ModelParts, folder: Path) -> None:
             tensors["noise.modes"] = tensors["noise.modes"].half()
         with replacing(folder / f"{part}.safetensors") as scratch:
             scratch.write_bytes(safetensors.torch.save(tensors))
+    if model.history:
+        history.write(folder / history.FILE, model.history)
+    else:
+        (folder / history.FILE).unlink(missing_ok=True)
     table = {
         "format_version": FORMAT_VERSION,
         **dataclasses.asdict(model.config),

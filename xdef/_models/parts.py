@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from xdef._core.digest import digest_bytes
 from xdef._models.config import ModelConfig
+from xdef._models.history import Record
 from xdef._models.networks.denoiser import Denoiser
 from xdef._models.networks.forecaster import NeuralForecaster
 from xdef._models.noise import ErrorNoise
@@ -39,6 +40,7 @@ class ModelParts:
     forecaster: NeuralForecaster | None
     denoiser: Denoiser
     statistics: Statistics
+    history: tuple[Record, ...] = ()
 
     @classmethod
     def blank(cls, config: ModelConfig, name: str) -> "ModelParts":

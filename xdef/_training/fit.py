@@ -12,17 +12,19 @@ from typing import Any
 from xdef._core.digest import differing
 from xdef._core.errors import ExistsError, InputError
 from xdef._core.files import replacing
+from xdef._core.signals import unwinding_on_sigterm
 from xdef._ensemble.forecasters.foreign import ForecasterSource
 from xdef._model import Model, ModelSource, load_model
 from xdef._models import folder
 from xdef._models.devices import Device
-from xdef._training import periods
+from xdef._training import periods, unfinished
 from xdef._training.networks import processes
 from xdef._training.plan import Plan
 from xdef._training.run import run
 from xdef._training.settings import resolve
 
 
+@unwinding_on_sigterm()
 def fit(
     data: Any = None,
     *,
@@ -52,7 +54,8 @@ def fit(
             either. Only the perturber is then trained and calibrated, with no gradients through
             the forecaster.
         forcings: Fields that it is given at each step, as in ``rollout``.
-        out: The model's folder. It holds checkpoints meanwhile, so the same call resumes.
+        out: The model's folder. It holds checkpoints meanwhile, so the same call resumes, and
+            the losses so far in ``history.csv``. Ctrl-C and SIGTERM write a checkpoint first.
         train: The days to train on, as ``"START/END"`` or a slice. Both ends count.
         calibrate: The days to calibrate on, which ``train`` must not hold. By default, the last
             year of three or more, and otherwise the last seventh, or ten days if that is more.
@@ -125,7 +128,8 @@ def _workspace(target: Path | None, plan: Plan, overwrite: bool) -> Path:
                 f"{target} holds the checkpoints of a different request ({', '.join(changed)}). "
                 "Run that again to finish it, or use overwrite."
             )
-        shutil.rmtree(work)
+        unfinished.discard(work)
     with replacing(record) as scratch:
         scratch.write_text(json.dumps(request), encoding="utf-8")
+    unfinished.note_command(work)
     return work

@@ -18,9 +18,8 @@ from xdef._models.parts import ModelParts
 from xdef._training.cache import cached
 from xdef._training.calibration.calibrate import calibrate
 from xdef._training.calibration.trials import Trials
-from xdef._training.networks.optimise import optimise
 from xdef._training.networks.processes import ProcessGroup
-from xdef._training.networks.stages import stages, windows_of
+from xdef._training.networks.train import train_networks
 from xdef._training.networks.untrained import untrained
 from xdef._training.plan import Plan
 
@@ -62,12 +61,7 @@ def run(
     if plan.forecaster is not None:
         trials.run("none", [(int(trials.usable()[0]), 1)], 2, lambda *_: None)
     if plan.training is not None:
-        windows = windows_of(model, list(series.values()), plan.settings.auxiliary_share)
-        for loss, stage, settings in stages(model, windows, plan.settings, plan.base is not None):
-            checkpoint = work / f"{stage.name}.pt"
-            optimise(
-                loss, windows, stage, settings, plan.settings.seed, group, checkpoint, progress
-            )
+        model = train_networks(model, plan, list(series.values()), held_out, group, work, progress)
     for module in model.freeze().modules.values():
         module.to(group.device)
 
