@@ -1,18 +1,25 @@
 """``fc.defens.plot``."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import xarray as xr
 from matplotlib.animation import FuncAnimation
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
-from xdef._core.errors import whole_number
-from xdef._plots import curves, maps
-from xdef._plots.subject import Subject
+from xdef._core.errors import finite_number, whole_number
+from xdef._plots.charts import plumes, skill
+from xdef._plots.charts.chart import line_style
+from xdef._plots.event import Event
+from xdef._plots.field import ForecastField
+from xdef._plots.maps import fields, thresholds
+from xdef._plots.maps.sheet import MapStyle
+from xdef._plots.page import Style
 
 
 class Plots:
-    """``fc.defens.plot``: each method draws one field of a forecast, and returns the figure.
+    """``fc.defens.plot``: each method draws a forecast, and returns the matplotlib figure.
 
     They share these arguments:
 
@@ -21,19 +28,29 @@ class Plots:
     - ``lead``: such as ``"120h"``, or a number of hours. By default, the last.
     - ``init``: one of several initial times. By default, the first.
     - ``truth``: a Dataset, or whatever `xdef.open_dataset` opens.
+    - ``units``: to draw in. By default hPa, dam, °C, mm or g/kg, and otherwise the data's.
+      Thresholds are always in the data's units.
+    - ``region``: a name such as ``"europe"``, a dict of slices or a mask, as in `score`.
+
+    ``style`` takes ``ax`` (one axes for each panel), ``figsize``, ``dpi`` and ``title``. Maps also
+    take ``region``, ``projection``, ``cmap``, ``levels``, ``vmin``, ``vmax``, ``norm``, ``extend``,
+    ``contours``, ``cells`` and ``add_colorbar``. Other keywords go to matplotlib, for the fill or
+    the main curve.
 
     Examples:
         >>> fc = xdef.open_dataset("era5-sample").defens.rollout(2, 4, model="starter")
         >>> figure = fc.defens.plot.summary("z500", lead="12h")
         >>> figure.get_suptitle()
-        'Geopotential at 500 hPa, valid 1959-01-02 12:00 UTC (+12 h)'
+        'Geopotential height at 500 hPa, valid 1959-01-02 12:00 UTC (+12 h)'
     """
 
     def __init__(self, forecast: xr.Dataset) -> None:
         self._forecast = forecast
 
-    def _one(self, variable: str | None, level: float | None, init: Any) -> Subject:
-        return Subject.of(self._forecast, variable, level, init)
+    def _field(
+        self, variable: str | None, level: float | None, units: str | None = None
+    ) -> ForecastField:
+        return ForecastField.of(self._forecast, variable, level, units)
 
     def summary(
         self,
@@ -43,9 +60,17 @@ class Plots:
         truth: Any = None,
         lead: Any = None,
         init: Any = None,
+        units: str | None = None,
+        panels: str | Iterable[str] | None = None,
+        **style: Any,
     ) -> Figure:
-        """Maps of the ensemble's mean and spread, and with a truth, of that and the error."""
-        return maps.summary(self._one(variable, level, init).at(lead), truth)
+        """Maps of the ensemble's mean and spread, and with a truth, of that and the error.
+
+        ``panels`` picks from ``"mean"``, ``"truth"``, ``"error"`` and ``"spread"``. ``cmap`` and
+        the levels apply to the mean and the truth, or to the others where those are left out.
+        """
+        field = self._field(variable, level, units).started(init).at(lead)
+        return fields.summary(field, truth, panels, MapStyle.of_fill(style))
 
     def snapshots(
         self,
@@ -55,9 +80,12 @@ class Plots:
         lead: Any = None,
         member: int | None = None,
         init: Any = None,
+        units: str | None = None,
+        **style: Any,
     ) -> Figure:
         """Maps of one member, or of a deterministic run, at four leads or a list of them."""
-        return maps.snapshots(self._one(variable, level, init), lead, member)
+        field = self._field(variable, level, units).started(init)
+        return fields.snapshots(field, lead, member, MapStyle.of_fill(style))
 
     def stamps(
         self,
@@ -67,10 +95,12 @@ class Plots:
         lead: Any = None,
         members: int = 16,
         init: Any = None,
+        units: str | None = None,
+        **style: Any,
     ) -> Figure:
         """Postage stamps of the first ``members``."""
-        subject = self._one(variable, level, init).at(lead)
-        return maps.stamps(subject, whole_number("members", members))
+        field = self._field(variable, level, units).started(init).at(lead)
+        return fields.stamps(field, whole_number("members", members), MapStyle.of_fill(style))
 
     def spaghetti(
         self,
@@ -81,9 +111,29 @@ class Plots:
         truth: Any = None,
         lead: Any = None,
         init: Any = None,
+        units: str | None = None,
+        **style: Any,
     ) -> Figure:
         """Each member's contour of ``threshold``, which by default is near the field's median."""
-        return maps.spaghetti(self._one(variable, level, init).at(lead), threshold, truth)
+        field = self._field(variable, level, units).started(init).at(lead)
+        return thresholds.spaghetti(field, threshold, truth, MapStyle.of_lines(style))
+
+    def probability(
+        self,
+        variable: str | None = None,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        level: float | None = None,
+        truth: Any = None,
+        lead: Any = None,
+        init: Any = None,
+        units: str | None = None,
+        **style: Any,
+    ) -> Figure:
+        """A map of the share of members ``above`` or ``below`` a value, in the data's units."""
+        field = self._field(variable, level, units).started(init).at(lead)
+        return thresholds.probability(field, Event.of(above, below), truth, MapStyle.of_fill(style))
 
     def exceedance(
         self,
@@ -94,9 +144,21 @@ class Plots:
         truth: Any = None,
         lead: Any = None,
         init: Any = None,
+        units: str | None = None,
+        **style: Any,
     ) -> Figure:
-        """A map of the probability of exceeding ``threshold``, in the variable's units."""
-        return maps.exceedance(self._one(variable, level, init).at(lead), threshold, truth)
+        """`probability` above ``threshold``."""
+        above = finite_number("threshold", threshold)
+        return self.probability(
+            variable,
+            above=above,
+            level=level,
+            truth=truth,
+            lead=lead,
+            init=init,
+            units=units,
+            **style,
+        )
 
     def animation(
         self,
@@ -105,9 +167,13 @@ class Plots:
         level: float | None = None,
         truth: Any = None,
         init: Any = None,
+        units: str | None = None,
+        panels: str | Iterable[str] | None = None,
+        **style: Any,
     ) -> FuncAnimation:
         """`summary` through every lead, as a matplotlib animation: ``.save("forecast.gif")``."""
-        return maps.animation(self._one(variable, level, init), truth)
+        field = self._field(variable, level, units).started(init)
+        return fields.animation(field, truth, panels, MapStyle.of_fill(style))
 
     def plume(
         self,
@@ -118,9 +184,34 @@ class Plots:
         level: float | None = None,
         truth: Any = None,
         init: Any = None,
+        units: str | None = None,
+        **style: Any,
     ) -> Figure:
-        """Every member through time, at the grid point nearest to a place."""
-        return curves.plume(self._one(variable, level, init), latitude, longitude, truth)
+        """The members and their quantiles through time, at the grid point nearest to a place."""
+        field = self._field(variable, level, units).started(init)
+        return plumes.plume(field, latitude, longitude, truth, line_style(style))
+
+    def meteogram(
+        self,
+        variables: str | Iterable[str] | None = None,
+        *,
+        latitude: float,
+        longitude: float,
+        level: float | None = None,
+        truth: Any = None,
+        init: Any = None,
+        units: Mapping[str, str] | None = None,
+        **style: Any,
+    ) -> Figure:
+        """The `plume` of several fields, one above the other. By default, of the first six.
+
+        ``units`` is by variable, as in ``{"t2m": "degF"}``.
+        """
+        several = ForecastField.several(self._forecast, variables, level, units)
+        if variables is None:
+            several = several[:6]
+        started = [field.started(init) for field in several]
+        return plumes.meteogram(started, latitude, longitude, truth, line_style(style))
 
     def domain_average(
         self,
@@ -129,9 +220,13 @@ class Plots:
         level: float | None = None,
         truth: Any = None,
         init: Any = None,
+        units: str | None = None,
+        region: Any = None,
+        **style: Any,
     ) -> Figure:
-        """Every member's area average through time."""
-        return curves.domain_average(self._one(variable, level, init), truth)
+        """The members' area averages and their quantiles through time."""
+        field = self._field(variable, level, units).started(init)
+        return plumes.domain_average(field, truth, region, line_style(style))
 
     def member_rmse(
         self,
@@ -140,21 +235,41 @@ class Plots:
         truth: Any,
         level: float | None = None,
         init: Any = None,
+        units: str | None = None,
+        region: Any = None,
+        **style: Any,
     ) -> Figure:
         """Each member's RMSE through time, against the ensemble mean's."""
-        return curves.member_rmse(self._one(variable, level, init), truth)
+        field = self._field(variable, level, units).started(init)
+        return skill.member_rmse(field, truth, region, line_style(style))
 
     def scores(
-        self, variable: str | None = None, *, truth: Any, level: float | None = None
+        self,
+        variable: str | None = None,
+        *,
+        truth: Any,
+        level: float | None = None,
+        units: str | None = None,
+        region: Any = None,
+        **style: Any,
     ) -> Figure:
-        """RMSE, spread and CRPS by lead, over all initial times."""
-        return curves.scores(Subject.of(self._forecast, variable, level), truth)
+        """RMSE, spread and CRPS by lead, over all initial times.
+
+        The spread is adjusted for the ensemble's size, so that over the RMSE it is `spread_skill`.
+        """
+        return skill.scores(self._field(variable, level, units), truth, region, line_style(style))
 
     def spread_skill(
-        self, variable: str | None = None, *, truth: Any, level: float | None = None
+        self,
+        variable: str | None = None,
+        *,
+        truth: Any,
+        level: float | None = None,
+        region: Any = None,
+        **style: Any,
     ) -> Figure:
         """Spread/skill by lead, over all initial times."""
-        return curves.spread_skill(Subject.of(self._forecast, variable, level), truth)
+        return skill.spread_skill(self._field(variable, level), truth, region, line_style(style))
 
     def rank_histogram(
         self,
@@ -163,10 +278,12 @@ class Plots:
         truth: Any,
         level: float | None = None,
         lead: Any = None,
+        region: Any = None,
+        **style: Any,
     ) -> Figure:
         """The truth's rank among the members, at one lead, several or by default all."""
-        subject = Subject.of(self._forecast, variable, level)
-        return curves.rank_histogram(subject if lead is None else subject.over(lead), truth)
+        field = self._field(variable, level).over(lead)
+        return skill.rank_histogram(field, truth, region, Style.of(style, Rectangle))
 
 
 KINDS = tuple(name for name in vars(Plots) if not name.startswith("_"))

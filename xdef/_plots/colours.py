@@ -1,35 +1,45 @@
-"""The colours of lines, and the colour map and range that fit a field."""
+"""The colours of lines and fills."""
 
-from typing import Any
+import functools
+from importlib import metadata
 
 import numpy as np
-import xarray as xr
+from matplotlib.colors import Colormap, ListedColormap
 
-from xdef._plots.subject import Subject
+# Okabe and Ito's, which are safe for colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+MEMBER, MEAN, TRUTH = "0.6", BLUE, VERMILION
 
-MEMBER, MEAN, TRUTH, OTHER = "0.7", "#0072B2", "#D55E00", "#009E73"  # safe for colour blindness
-_SIGNED = ("component_of_wind", "vorticity", "vertical_velocity")
+# cmocean's maps (Thyng et al., 2016), each less its darkest part, where black lines would vanish.
+PALETTES = {
+    "plain": ("deep", 0.75, 0.0),
+    "height": ("haline", 0.28, 1.0),
+    "pressure": ("delta", 0.15, 0.85),
+    "temperature": ("thermal", 0.17, 1.0),
+    "rain": ("rain", 0.08, 0.95),
+    "moisture": ("tempo", 0.0, 0.85),
+    "speed": ("speed", 0.0, 0.85),
+    "signed": ("curl", 0.1, 0.9),
+    "difference": ("balance", 0.1, 0.9),
+    "spread": ("amp", 0.0, 0.75),
+    "probability": ("dense", 0.0, 0.85),
+}
 
 
-def field_colours(subject: Subject, *arrays: xr.DataArray) -> dict[str, Any]:
-    if subject.channel.non_negative:
-        return size_colours(*arrays) | {"cmap": "YlGnBu"}
-    if subject.channel.variable.endswith(_SIGNED):
-        return error_colours(*arrays) | {"cmap": "PuOr_r"}
-    low, high = _reach(*arrays)
-    cmap = "RdYlBu_r" if subject.channel.variable.endswith("temperature") else "viridis"
-    return {"cmap": cmap, "vmin": low, "vmax": high, "center": False, "extend": "both"}
+def palette(name: str) -> Colormap:
+    source, start, stop = PALETTES[name]
+    return ListedColormap(_cmocean(source)(np.linspace(start, stop, 256)), name)
 
 
-def error_colours(*arrays: xr.DataArray) -> dict[str, Any]:
-    size = np.abs(_reach(*arrays)).max() or 1.0
-    return {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "extend": "both"}
-
-
-def size_colours(*arrays: xr.DataArray) -> dict[str, Any]:
-    return {"cmap": "YlOrBr", "vmin": 0, "vmax": _reach(*arrays)[1] or 1.0, "extend": "max"}
-
-
-def _reach(*arrays: xr.DataArray) -> np.ndarray:
-    """The range of all but the rarest values, which would wash the rest out."""
-    return np.nanpercentile(np.concatenate([array.values.ravel() for array in arrays]), [0.2, 99.8])
+@functools.cache
+def _cmocean(name: str) -> Colormap:
+    """From its table: importing cmocean 4 makes calls that matplotlib 3.11 deprecates."""
+    table = metadata.distribution("cmocean").locate_file(f"cmocean/rgb/{name}-rgb.txt")
+    return ListedColormap(np.loadtxt(str(table)))

@@ -1,0 +1,190 @@
+"""The part of the globe that a map shows, and fields as they lie on a plain map of it."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator, MultipleLocator
+from scipy.interpolate import PchipInterpolator
+
+from xdef._core.errors import InputError
+from xdef._data.recognition.axes import Horizontal
+from xdef._plots.maps.coastlines import coastlines
+from xdef._plots.text import degrees
+from xdef._verification.regions import NAMED, point_weights
+
+_POINTS_ACROSS = 240  # enough that contours show no corners in print
+
+
+class Box(NamedTuple):
+    """Degrees. ``east`` is greater than ``west``, and may pass 180."""
+
+    south: float
+    north: float
+    west: float
+    east: float
+
+
+class Surface(NamedTuple):
+    """Values over ``(y, x)``, in the coordinates of the axes."""
+
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+
+
+class View(Protocol):
+    subplot: dict[str, Any]  # what matplotlib needs to make its axes
+    shape: float  # height over width
+
+    def prepare(self, axes: Axes, at_left: bool, at_bottom: bool) -> None: ...
+
+    def coast(self) -> np.ndarray: ...
+
+    def smooth(self, array: xr.DataArray) -> Surface: ...
+
+    def cells(self, array: xr.DataArray) -> Surface: ...
+
+    def visible(self, array: xr.DataArray) -> np.ndarray:
+        """The values of the grid cells that the map shows."""
+
+
+def box_of(horizontal: Horizontal, region: Any, whole_cells: bool) -> Box:
+    """The part of ``region`` that the grid covers. Contours end at the outer grid points."""
+    grid = horizontal.grid
+    rows = grid.latitude_edges if whole_cells or grid.is_global else grid.latitude
+    columns = grid.longitude_edges if whole_cells else grid.longitude
+    west, east = (-180.0, 180.0) if grid.periodic else (columns[0], columns[-1])
+    if region is None:
+        return Box(rows[0], rows[-1], west, east)
+    asked = _asked_box(horizontal, region)
+    if grid.periodic:
+        west, east = asked.west, asked.east
+    elif asked.east - asked.west < 360:
+        turn = 360 * round((west + east - asked.west - asked.east) / 720)
+        west, east = max(west, asked.west + turn), min(east, asked.east + turn)
+    box = Box(max(rows[0], asked.south), min(rows[-1], asked.north), west, east)
+    if box.south >= box.north or box.west >= box.east:
+        raise InputError(f"The region covers no area of the grid {grid}.")
+    return box
+
+
+def _asked_box(horizontal: Horizontal, region: Any) -> Box:
+    """The bounds that ``region`` states, or else those of the cells that it picks."""
+    grid, picked = horizontal.grid, point_weights(horizontal, None, region) > 0
+    inside = picked.transpose(*horizontal.dims).values[np.ix_(horizontal.rows, horizontal.columns)]
+    rows, columns = np.flatnonzero(inside.any(axis=1)), np.flatnonzero(inside.any(axis=0))
+    south, north = grid.latitude_edges[[rows[0], rows[-1] + 1]]
+    west, east = grid.longitude_edges[[columns[0], columns[-1] + 1]]
+    if grid.periodic and len(columns) == len(grid.longitude):
+        west, east = -180, 180
+    elif grid.periodic:  # start after the widest gap, which need not be at the grid's seam
+        first = np.diff(columns, prepend=columns[-1] - len(grid.longitude)).argmax()
+        west, east = grid.longitude_edges[[columns[first], columns[first - 1] + 1]]
+
+    stated = NAMED[region] if isinstance(region, str) else region
+    for name, bounds in stated.items() if isinstance(stated, Mapping) else ():
+        ends = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
+        if not all(isinstance(end, numbers.Real) for end in ends):  # open, or several slices
+            continue
+        if name in ("latitude", horizontal.latitude.name):
+            south, north = sorted(ends)
+        else:
+            west, east = ends
+    start = (west + 180) % 360 - 180
+    return Box(south, north, start, start + ((east - west) % 360 or 360))
+
+
+class PlainView:
+    """Longitude against latitude, true to shape at the middle of a regional map."""
+
+    def __init__(self, horizontal: Horizontal, box: Box, points: int = _POINTS_ACROSS) -> None:
+        self.horizontal, self.box, self.points = horizontal, box, points
+        self.subplot: dict[str, Any] = {}
+        width = box.east - box.west
+        middle = math.radians(min(abs(box.south + box.north) / 2, 70))
+        self.stretch = 1.0 if width > 180 else 1 / math.cos(middle)
+        self.shape = self.stretch * (box.north - box.south) / width
+
+        grid = horizontal.grid
+        turns = 360 * np.arange(-3, 3)[:, None] if grid.periodic else np.zeros((1, 1))
+        x = (turns + grid.longitude).ravel()
+        x_edges = np.r_[
+            (turns + grid.longitude_edges[:-1]).ravel(), turns.max() + grid.longitude_edges[-1]
+        ]
+        self._y = _Run(np.array(grid.latitude), grid.latitude_edges, horizontal.rows, *box[:2])
+        self._x = _Run(x, x_edges, np.tile(horizontal.columns, len(turns)), *box[2:])
+
+    def prepare(self, axes: Axes, at_left: bool, at_bottom: bool) -> None:
+        south, north, west, east = self.box
+        axes.set(xlim=(west, east), ylim=(south, north), aspect=self.stretch)
+        _mark_degrees(axes.xaxis, east - west, "WE")
+        _mark_degrees(axes.yaxis, north - south, "SN")
+        axes.tick_params(labelsize=8, length=2.5, labelleft=at_left, labelbottom=at_bottom)
+
+    def coast(self) -> np.ndarray:
+        south, north, west, east = self.box
+        lines = coastlines(east - west)
+        points = np.concatenate([lines + np.array([turn, 0]) for turn in (-360, 0, 360, 720)])
+        near = (points > (west - 10, south - 10)) & (points < (east + 10, north + 10))
+        return only_where(points, near[:, 0] & near[:, 1])
+
+    def _values(self, array: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = array.transpose(..., *self.horizontal.dims).values
+        values = values[..., rows[:, None], columns].astype(float)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def visible(self, array: xr.DataArray) -> np.ndarray:
+        return self.cells(array).values
+
+    def cells(self, array: xr.DataArray) -> Surface:
+        values = self._values(array, self._y.shown, self._x.shown)
+        return Surface(self._x.edges, self._y.edges, values)
+
+    def smooth(self, array: xr.DataArray) -> Surface:
+        """Monotone cubics pass through every grid point, and make no new highs or lows."""
+        values = self._values(array, self._y.near, self._x.near)
+        if np.isnan(values).any():
+            return Surface(self._x.centres, self._y.centres, values)
+        parts = math.ceil(self.points / max(len(self._x.shown), len(self._y.shown)))
+        x, y = self._x.divided(parts), self._y.divided(parts)
+        fine = values
+        for axis, (run, points) in enumerate([(self._y, y), (self._x, x)]):
+            fine = PchipInterpolator(run.centres, fine, axis)(points.clip(*run.centres[[0, -1]]))
+        return Surface(x, y, fine.clip(values.min(), values.max()))  # against rounding
+
+
+class _Run:
+    """The cells of one axis between two ends. ``shown`` and ``near`` index the user's axis."""
+
+    def __init__(
+        self, centres: np.ndarray, edges: np.ndarray, indices: np.ndarray, start: float, stop: float
+    ) -> None:
+        self.ends = start, stop
+        first, last = np.flatnonzero((edges[1:] > start) & (edges[:-1] < stop))[[0, -1]]
+        self.shown, self.edges = indices[first : last + 1], edges[first : last + 2]
+        with_margin = slice(max(first - 2, 0), last + 3)  # a cubic needs two neighbours
+        self.near, self.centres = indices[with_margin], centres[with_margin]
+
+    def divided(self, parts: int) -> np.ndarray:
+        steps = np.arange(len(self.centres))
+        points = np.interp(np.arange(steps[-1] * parts + 1) / parts, steps, self.centres)
+        return np.unique(np.r_[points, self.ends].clip(*self.ends))
+
+
+def only_where(points: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """The ``points`` to ``keep``, with one NaN for each stretch of the others."""
+    return np.where(keep[:, None], points, np.nan)[keep | np.roll(keep, 1)]
+
+
+def _mark_degrees(axis: Axis, extent: float, sides: str) -> None:
+    if extent > 130:
+        axis.set_major_locator(MultipleLocator(90 if extent > 200 else 45))
+    else:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 10]))
+    axis.set_major_formatter(lambda value, _: degrees(value, sides))
