@@ -157,10 +157,12 @@ class Ensemble:
         return following, state
 
     def _stepped(self, window: Tensor, course: Course, step: int) -> Tensor:
-        start, past = course.start, range(step + 1 - self.stepper.history, step + 1)
-        prescribed = start.prescribed_at([self._time(start, each) for each in past])
+        start, forced = course.start, self.stepper.forcing_steps(range(step, step + 1))
+        prescribed = start.prescribed_at([self._time(start, each) for each in forced])
         placed = None if prescribed is None else prescribed.to(window.device)
-        call = Call(self._time(start, step), course.members, course.carried, placed)
+        call = Call(
+            self._time(start, step), course.members, course.carried, placed, (self.seed, start.key)
+        )
         with self.stepper.lock:
             return self.stepper(window, call)
 

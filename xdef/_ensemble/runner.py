@@ -45,7 +45,13 @@ class Runner:
         outputs = () if self.saved is None else self.ensemble.stepper.outputs
         assert outputs is not None
         layout = with_outputs(self.state_layout, outputs)
-        return (layout, slice(None)) if self.variables is None else layout.subset(self.variables)
+        repeated = self.ensemble.stepper.unforecast
+        if self.variables is None and not repeated:
+            return layout, slice(None)
+        kept = [index for index in range(len(layout.channels)) if index not in repeated]
+        if self.variables is not None:
+            kept = [kept[index] for index in layout.take(kept).subset(self.variables)[1]]
+        return layout.take(kept), kept
 
     @property
     def layout(self) -> Layout:

@@ -43,7 +43,7 @@ class Start:
         return torch.from_numpy(windows[rows])
 
     def prescribed_at(self, moments: Sequence[Time]) -> Tensor | None:
-        if self.prescribed is None:
+        if self.prescribed is None or not moments:
             return None
         if lacking := [times.label(each) for each in moments if each not in self.prescribed]:
             raise InputError(f"the forcings lack {listing(lacking)}, which the perturber needs.")
@@ -100,19 +100,19 @@ class Inputs:
         return cls(ds, layout, stepper, known, ranges, label_of(foreign), prescribed)
 
     def window_times(self, time: Time, lag: int = 0) -> list[Time]:
-        return self._moments(time, -lag, 1 - lag)
+        stepper = self.stepper
+        backs = reversed(range(stepper.history))
+        return [time - (lag + back * stepper.history_stride) * stepper.step for back in backs]
 
     def has(self, moments: Sequence[Time]) -> bool:
         return bool((time_index(self.ds).get_indexer(times.as_index(moments)) >= 0).all())
 
     def require_forcings(self, time: Time, steps: int) -> None:
         if self.prescribed is not None:
-            self.prescribed.require(self._moments(time, 0, steps))
+            self.prescribed.require(self._forcing_times(time, range(steps)))
 
-    def _moments(self, time: Time, first: int, stop: int) -> list[Time]:
-        """The input times of the steps from ``first`` to before ``stop``."""
-        steps = range(first + 1 - self.stepper.history, stop)
-        return [time + step * self.stepper.step for step in steps]
+    def _forcing_times(self, time: Time, steps: range) -> list[Time]:
+        return [time + step * self.stepper.step for step in self.stepper.forcing_steps(steps)]
 
     def start(
         self,
@@ -123,7 +123,7 @@ class Inputs:
         watched: bool = False,
     ) -> Start:
         """The checked states at ``time``. ``rows`` places each member in an ensemble input."""
-        step, history = self.stepper.step, self.stepper.history
+        step, history = self.stepper.step * self.stepper.history_stride, self.stepper.history
         if not self.has(self.window_times(time)):
             raise InputError(
                 f"The forecaster takes {history} states {step / times.HOUR:g} h apart, and the "
@@ -137,8 +137,10 @@ class Inputs:
                 "Keep the earlier times, and choose the start with init=."
             )
         windows = {lag: self._read(self.window_times(time, lag)) for lag in (0, *lags)}
-        moments = self._moments(time, -max(lags, default=0), max(steps, _AHEAD))
-        prescribed = self.prescribed.read(moments) if self.prescribed else None
+        taken = range(-max(lags, default=0), max(steps, _AHEAD))
+        prescribed = None
+        if self.prescribed is not None:
+            prescribed = self.prescribed.read(self._forcing_times(time, taken))
         foreign = not isinstance(self.stepper, NetworkStepper)
         watch = Watch(self.forecaster) if watched and foreign else None
         return Start(time, windows.pop(0), rows, windows, prescribed, watch)
@@ -169,14 +171,14 @@ def _in_the_models_units(
 ) -> tuple[Layout, list[int]]:
     """``layout`` with the model's own channels among its others, and their positions."""
     config, forecaster = model.config, foreign.forecaster
-    Layout.match(ds, config.channels, config.grid, forecaster.step)  # names what is lacking
-    keys = [channel.key for channel in layout.channels]
-    if lacking := [channel.name for channel in config.channels if channel.key not in keys]:
+    found = Layout.match(ds, config.channels, config.grid, forecaster.step)
+    # By where the data keeps them, since a variable that xdef does not know has several keys.
+    places = [(field.name, field.level_index) for field in layout.fields]
+    own = {(f.name, f.level_index): c for f, c in zip(found.fields, config.channels, strict=True)}
+    if lacking := [channel.name for place, channel in own.items() if place not in places]:
         raise InputError(
             f"The model {model.name} perturbs {listing(lacking)}, which {forecaster.name} "
             "does not forecast. Fit a model to it with xdef.fit(data, forecaster=...)."
         )
-    own = {channel.key: channel for channel in config.channels}
-    channels = [own.get(channel.key, channel) for channel in layout.channels]
-    positions = [keys.index(channel.key) for channel in config.channels]
-    return Layout.match(ds, channels, None, forecaster.step), positions
+    channels = [own.get(*pair) for pair in zip(places, layout.channels, strict=True)]
+    return Layout.match(ds, channels, None, forecaster.step), list(map(places.index, own))

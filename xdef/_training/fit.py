@@ -75,7 +75,7 @@ def fit(
 
     Examples:
         >>> model = xdef.fit("speedy-sample", variables=["z500"], preset="tiny", progress=False)
-        >>> model.channel_names
+        >>> model.channels
         ('z500',)
     """
     settings = resolve(

@@ -51,10 +51,8 @@ class RebuiltStepper(Stepper):
 
     def __init__(self, build: Callable[[], Stepper]) -> None:
         self._build = build
-        real = self._real
-        super().__init__(real.channels, real.grid, real.step, real.history)
-        self.differentiable, self.carries_state = real.differentiable, real.carries_state
-        self.leads_per_call, self.outputs = real.leads_per_call, real.outputs
+        for name in Stepper.DESCRIPTION:
+            setattr(self, name, getattr(self._real, name))
 
     @cached_property
     def _real(self) -> Stepper:

@@ -27,15 +27,24 @@ class Call:
     members: Sequence[int]
     # The stepper's own notes on these members. It is empty before their first step.
     carried: dict[str, Any] = field(default_factory=dict)
-    prescribed: Tensor | None = None  # (history, field, latitude, longitude), for every member
+    prescribed: Tensor | None = None  # (time, field, latitude, longitude), for every member
+    key: tuple[int, ...] = ()  # the seed and the initial time, for a model that draws noise itself
 
 
 class Stepper:
     """Advances tensors of ``channels`` on ``grid``."""
 
+    # The attributes that a job is planned from.
+    DESCRIPTION = (
+        *("channels", "grid", "step", "history", "outputs", "prescribed_steps", "differentiable"),
+        *("carries_state", "leads_per_call", "history_stride", "unforecast"),
+    )
+
     differentiable = False
     carries_state = False  # whether a step depends on ``Call.carried``
     leads_per_call = 1  # a model that makes several at once reads its input only that often
+    history_stride = 1  # the steps between its initial states
+    unforecast: tuple[int, ...] = ()  # the positions of channels that it only repeats
     # Nothing says that someone else's model is safe in threads, or that two fit in memory.
     lock: contextlib.AbstractContextManager[Any] = threading.RLock()
 
@@ -45,6 +54,13 @@ class Stepper:
         self.channels, self.grid, self.step, self.history = tuple(channels), grid, step, history
         # The fields that it gives and does not take, or None until its first step shows them.
         self.outputs: tuple[Field, ...] | None = ()
+        # The times at which it needs any forcings, in steps from that of its call.
+        self.prescribed_steps: Sequence[int] = range(1 - history, 1)
+
+    def forcing_steps(self, steps: range) -> list[int]:
+        """The times whose forcings some ``steps`` need, in steps from the initial time."""
+        calls = (step for step in steps if step % self.leads_per_call == 0)
+        return sorted({call + offset for call in calls for offset in self.prescribed_steps})
 
     def place(self, device: torch.device) -> torch.device:
         """Get ready to step in this process, and say where the states should stay.

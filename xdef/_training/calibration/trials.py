@@ -56,7 +56,8 @@ class Trials:
 
     def usable(self, before: int = 0) -> np.ndarray:
         """The positions that can start a forecast, with ``before`` more states to spare."""
-        back, reach = self.inputs.stepper.history - 1 + before, self.truth.reach
+        stepper = self.inputs.stepper
+        back, reach = (stepper.history - 1) * stepper.history_stride + before, self.truth.reach
         positions = np.flatnonzero(reach > 0)
         positions = positions[positions >= back]
         positions = positions[reach[positions - back] > back]
