@@ -1,166 +1,181 @@
-"""Reads a GRIB 1 or 2 file of any mix of levels, times and members, writing no index beside it.
-
-cfgrib's own ``open_datasets`` reads the file again for each parameter, which takes a minute for
-an ordinary GFS file. Here its messages are listed once, and their values read on demand.
-"""
+"""Reads a GRIB 1 or 2 file of any mix of levels, times and members, writing no index beside it."""
 
 import collections
-import re
-import threading
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import dask
 import dask.array
 import numpy as np
 import xarray as xr
 
-from xdef._core.errors import InputError, require
-from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
+from xdef._core.errors import InputError, listing, warn
+from xdef._data.reading.grib_messages import Geometry, Listing, Message, Quantity, read
+from xdef._data.reading.joining import namesakes, overlaps
+from xdef._data.reading.joining.pieces import level_dimension
+from xdef._data.recognition.clock import REFERENCE
+from xdef._data.recognition.forecasts import with_valid_time
+from xdef._data.recognition.intervals import conventions, record
+from xdef._data.recognition.intervals.record import Basis, Intervals
 
-_LOCK = threading.Lock()  # ecCodes keeps its multi-field switch in a global
-_ISOBARIC = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
-# Where a name is used on several level types, these keep it and the others get a suffix.
-_PLAIN = ("isobaricInhPa", "surface", "meanSea", "heightAboveGround")
+_PRESSURE = "isobaricInhPa"
+# A field's place: its valid time, or its initial time and lead, then its member and its level.
+Slot = tuple[float, ...]
+
+
+def open_grib(path: Path, forecast: bool = False) -> xr.Dataset:
+    """Every field of the file's main grid, lazily, over time, member and level as they vary.
+
+    Of forecasts for one time the newest is taken. With ``forecast`` all are kept, over ``init``
+    and ``lead``.
+    """
+    held = Listing.of(path)
+    geometries = _main_grid(held, path)
+    groups: dict[Quantity, list[Message]] = collections.defaultdict(list)
+    for message in held.messages:
+        if message.grid in geometries:
+            groups[message.quantity].append(message)
+    kept = [message for messages in groups.values() for message in messages]
+    if lost := {message.quantity for message in held.messages if message.grid not in geometries}:
+        names = listing(sorted({quantity.name for quantity in lost}))
+        warn(f"Fields of {names} in {path.name} are not on its main grid, and are left out.")
+    ensemble = any(message.member for message in kept)
+    reader = _Reader(held, geometries, forecast, ensemble)
+    arrays: dict[str, xr.DataArray] = {}
+    for quantity in sorted(
+        groups, key=lambda q: namesakes.rank(q.level_type, q.step_type, q.product)
+    ):
+        options = namesakes.names(
+            quantity.name, quantity.level_type, quantity.step_type, quantity.product
+        )
+        name = next(each for each in options if each not in arrays)
+        arrays[name] = reader.variable(name, groups[quantity])
+    reader.warn_of_repeats(path, kept)
+    ds = xr.merge(arrays.values(), join="outer", compat="override", combine_attrs="override")
+    ds.attrs = {}
+    if _PRESSURE in ds.coords:
+        ds[_PRESSURE].attrs = {"units": "hPa", "standard_name": "air_pressure"}
+    if not ensemble and any(message.member == 0 for message in kept):
+        ds = ds.assign_coords(number=0)
+    grid = next(iter(geometries.values()))
+    ds = ds.assign_coords(
+        latitude=("latitude", grid.latitude, {"units": "degrees_north"}),
+        longitude=("longitude", grid.longitude, {"units": "degrees_east"}),
+    )
+    if forecast:
+        return with_valid_time(ds)
+    newest = {each.valid: each.reference for each in sorted(kept, key=lambda m: m.reference)}
+    starts = [newest[time] for time in sorted(newest)]
+    return ds.assign_coords({REFERENCE: ("time", _dates(starts))})
+
+
+def _main_grid(held: Listing, path: Path) -> dict[str, Geometry]:
+    """The grid of the most fields, in each of the ways that the file spells it."""
+    if not held.geometries:
+        raise InputError(
+            f"{path} has no field on a latitude-longitude or Gaussian grid. Remap it to one first."
+        )
+    counts = collections.Counter(message.grid for message in held.messages)
+    families = [
+        {
+            grid: turned
+            for grid, geometry in {first: main, **held.geometries}.items()
+            if (turned := geometry.on_axes_of(main)) is not None
+        }
+        for first, main in held.geometries.items()
+    ]
+    return max(families, key=lambda family: sum(counts[grid] for grid in family))
 
 
 @dataclass(frozen=True)
-class _Message:
-    offset: Any
-    time: np.datetime64
-    level: float
-    member: int
-    lead: int
-    hours: float  # that an accumulation or average spans
+class _Reader:
+    held: Listing
+    geometries: dict[str, Geometry]
+    forecast: bool
+    ensemble: bool
 
-
-def open_grib(path: Path) -> xr.Dataset:
-    """Every field of the file's main grid, lazily, over time, member and level as they vary."""
-    cfgrib = require("cfgrib", f"Reading the GRIB file {path.name}", "xdef with its 'grib' extra")
-    stream = cfgrib.FileStream(str(path), errors="raise")
-    groups: dict[tuple[str, ...], list[_Message]] = collections.defaultdict(list)
-    attrs: dict[tuple[str, ...], dict[str, str]] = {}
-    grids: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
-    with _LOCK:
-        for offset, message in stream.items():
-            level_type, grid = str(message["typeOfLevel"]), message["md5GridSection"]
-            level = message.message_get("level", float) * _ISOBARIC.get(level_type, 1)
-            level_type = "isobaricInhPa" if level_type in _ISOBARIC else level_type
-            key: tuple[str, ...] = (grid, _name(message), level_type, message["stepType"])
-            groups[key].append(_describe(offset, message, level))
-            if key not in attrs:
-                attrs[key] = _attributes(message, level_type)
-            if grid not in grids and message["gridType"] in ("regular_ll", "regular_gg"):
-                grids[grid] = _axes(message)
-    if not grids:
-        raise InputError(
-            f"{path} has no field on a regular latitude-longitude or Gaussian grid. "
-            "Remap it to one first."
+    def variable(self, name: str, messages: list[Message]) -> xr.DataArray:
+        quantity, chosen = messages[0].quantity, self._chosen(messages)
+        *outer, levels = (sorted(set(axis)) for axis in zip(*chosen, strict=True))
+        rows = [[chosen.get((*at, z)) for z in levels] for at in itertools.product(*outer)]
+        shape = [len(axis) for axis in outer]
+        data = dask.array.stack([self._lazily(row) for row in rows])
+        coords: dict[str, np.ndarray] = {"time": _dates(outer[0])}
+        if self.forecast:
+            coords = {"init": coords["time"], "lead": np.array(outer[1], "m8[s]").astype("m8[ns]")}
+        aloft = quantity.level_type == _PRESSURE
+        vertical = _PRESSURE if aloft else level_dimension(quantity.level_type, name)
+        coords |= {"number": np.array(outer[-1]), vertical: np.array(levels)}
+        array = xr.DataArray(
+            data.reshape(*shape, *data.shape[1:]),
+            coords,
+            (*coords, "latitude", "longitude"),
+            name,
+            self.held.attrs[quantity],
         )
-    main = max(grids, key=lambda grid: sum(len(groups[key]) for key in groups if key[0] == grid))
-    latitude, longitude, order = grids[main]
-    arrays: dict[str, xr.DataArray] = {}
-    for key in sorted((key for key in groups if key[0] == main), key=_precedence):
-        _, name, level_type, step_type = key
-        name = next(n for n in (name, f"{name}_{level_type}", "_".join(key[1:])) if n not in arrays)
-        arrays[name] = _stack(stream, groups[key], order, level_type, name).assign_attrs(attrs[key])
-        if step_type == "accum":
-            arrays[name] = _with_period(arrays[name], groups[key])
-    ds = xr.Dataset(dict(zip(arrays, xr.align(*arrays.values(), join="outer"), strict=True)))
-    if "isobaricInhPa" in ds.coords:
-        ds["isobaricInhPa"].attrs = {"units": "hPa", "standard_name": "air_pressure"}
-    return ds.assign_coords(
-        latitude=("latitude", latitude, {"units": "degrees_north"}),
-        longitude=("longitude", longitude, {"units": "degrees_east"}),
-    )
+        if len(levels) == 1 and not aloft:
+            array = array.squeeze(vertical, drop=True).assign_attrs(GRIB_level=levels[0])
+            if quantity.level_type == "heightAboveGround":
+                array.attrs["level_desc"] = f"{levels[0]:g} m"
+        if quantity.step_type == "accum" or conventions.is_precipitation(array):
+            lengths = [next((m.length for m in row if m), np.nan) for row in rows]
+            hours = xr.Variable(tuple(coords)[:-1], np.reshape(lengths, shape) / 3600)
+            array = record.write(array, _intervals(hours, quantity), quantity.step_type == "accum")
+        # A field that is no member's, or a constant that only the control has, holds for all.
+        shared = all(m.member is None for m in messages) or namesakes.is_constant(array)
+        alone = outer[-1] == [0] and (shared or not self.ensemble)
+        return array.squeeze("number").drop_vars("number") if alone else array
+
+    def _slot(self, message: Message) -> Slot:
+        lead = message.valid - message.reference
+        when = (message.reference, lead) if self.forecast else (message.valid,)
+        return *when, message.member or 0, message.level
+
+    def _chosen(self, messages: list[Message]) -> dict[Slot, Message]:
+        """The newest forecast for each place, but a total over no time only for want of another."""
+        ends, lengths = np.array([(message.valid, message.length) for message in messages]).T
+        references = np.array([message.reference for message in messages])
+        order = np.lexsort((record.preference(ends, lengths), -references, lengths == 0))
+        return {self._slot(messages[index]): messages[index] for index in order[::-1]}
+
+    def _reading(self, row: Sequence[Message | None]) -> Callable[[], np.ndarray]:
+        fields = [(each.offset, each.grid) if each else None for each in row]
+        return functools.partial(read, self.held.stream, fields, self.geometries)
+
+    def _lazily(self, row: list[Message | None]) -> dask.array.Array:
+        grid = next(iter(self.geometries.values()))
+        planes = dask.delayed(self._reading(row), name=f"grib-{uuid.uuid4().hex}", traverse=False)()
+        shape = (len(row), len(grid.latitude), len(grid.longitude))
+        return dask.array.from_delayed(planes, shape, "float32")
+
+    def warn_of_repeats(self, path: Path, messages: list[Message]) -> None:
+        """Say so if messages that are labelled alike differ."""
+        first: dict[object, Message] = {}
+        repeats = []
+        for message in messages:
+            label = (message.quantity, message.reference, message.length, message.layer_base)
+            earlier = first.setdefault((*label, *self._slot(message)), message)
+            if earlier is not message:
+                repeats.append([earlier, message])
+        for index in overlaps.sample(len(repeats)):
+            if overlaps.disagree(*self._reading(repeats[index])()):
+                name = repeats[index][0].quantity.name
+                warn(f"Messages of {name} in {path.name} overlap and disagree. The first is used.")
+                return
 
 
-def _name(message: Any) -> str:
-    name = message.get("cfVarName", "unknown")
-    if name not in ("unknown", "~"):
-        return str(name)
-    keys = ("discipline", "parameterCategory", "parameterNumber", "indicatorOfParameter")
-    codes = [str(code) for code in map(message.get, keys) if code is not None]
-    return "_".join(["parameter", *codes])
+def _intervals(hours: xr.Variable, quantity: Quantity) -> Intervals:
+    first = hours.isel(number=0)
+    hours = first if first.broadcast_equals(hours) else hours
+    if quantity.step_type in conventions.MONTHLY:
+        return Intervals.ending_at_stamps(hours * 0 + conventions.MONTHLY[quantity.step_type])
+    stated = quantity.step_type != "instant"
+    return Intervals.ending_at_stamps(hours, Basis.STATED if stated else Basis.UNSTATED)
 
 
-def _describe(offset: Any, message: Any, level: float) -> _Message:
-    date, clock = f"{message['validityDate']:08}", f"{message['validityTime']:04}"
-    time = np.datetime64(f"{date[:4]}-{date[4:6]}-{date[6:]}T{clock[:2]}:{clock[2:]}", "ns")
-    span = re.fullmatch(r"(\d+)-(\d+)", str(message.get("stepRange", "")))
-    hours = float(span[2]) - float(span[1]) if span else 0.0
-    member, lead = (int(message.get(key, 0) or 0) for key in ("number", "endStep:int"))
-    return _Message(offset, time, level, member, lead, hours)
-
-
-def _attributes(message: Any, level_type: str) -> dict[str, str]:
-    attrs = {
-        "long_name": message["name"],
-        "units": message["units"],
-        "standard_name": message.get("cfName", "unknown"),
-        "GRIB_typeOfLevel": level_type,
-        "GRIB_stepType": message["stepType"],
-    }
-    return {key: str(value) for key, value in attrs.items() if value != "unknown"}
-
-
-def _axes(message: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Latitudes, longitudes, and where each point lies among the values, in any scanning mode."""
-    north, east = (np.round(message[key], 6) for key in ("latitudes", "longitudes"))
-    latitude, longitude = np.unique(north)[::-1], np.unique(east)
-    return latitude, longitude, np.lexsort((east, -north)).reshape(len(latitude), len(longitude))
-
-
-def _precedence(key: tuple[str, ...]) -> tuple[int, bool]:
-    return (*_PLAIN, key[2]).index(key[2]), key[3] != "instant"
-
-
-def _read(stream: Any, offsets: list[Any], order: np.ndarray) -> np.ndarray:
-    planes = np.full((len(offsets), *order.shape), np.nan, "float32")
-    with _LOCK:
-        for plane, offset in zip(planes, offsets, strict=True):
-            if offset is not None:
-                message = stream[offset]
-                message["missingValue"] = missing = float(np.finfo("float32").max)
-                values = np.asarray(message["values"])[order]
-                plane[:] = np.where(values == missing, np.nan, values)
-    return planes
-
-
-def _stack(
-    stream: Any, messages: list[_Message], order: np.ndarray, level_type: str, name: str
-) -> xr.DataArray:
-    # Of fields that are valid together, take the newest forecast, and then the shortest total.
-    ranked = sorted(messages, key=lambda message: (message.lead, message.hours))
-    offsets = {(m.time, m.member, m.level): m.offset for m in reversed(ranked)}
-    times, members, levels = (sorted(set(axis)) for axis in zip(*offsets, strict=True))
-    blocks = [
-        dask.array.from_delayed(
-            dask.delayed(_read)(stream, [offsets.get((time, member, z)) for z in levels], order),
-            (len(levels), *order.shape),
-            "float32",
-        )
-        for time in times
-        for member in members
-    ]
-    data = dask.array.stack(blocks).reshape(len(times), len(members), len(levels), *order.shape)
-    vertical = level_type if level_type == "isobaricInhPa" else f"{level_type}_of_{name}"
-    array = xr.DataArray(
-        data,
-        {"time": times, "number": members, vertical: levels},
-        ("time", "number", vertical, "latitude", "longitude"),
-    )
-    if len(levels) == 1 and vertical != level_type:
-        array = array.squeeze(vertical, drop=True)
-        if level_type == "heightAboveGround":
-            array.attrs["level_desc"] = f"{levels[0]:g} m"
-    return array if members != [0] else array.squeeze("number", drop=True)
-
-
-def _with_period(array: xr.DataArray, messages: list[_Message]) -> xr.DataArray:
-    shortest = {m.time: m.hours for m in sorted(messages, key=lambda message: -message.hours)}
-    periods = set(shortest.values()) - {0.0}
-    if len(periods) > 1:
-        return array.assign_attrs({PERIOD_ATTRIBUTE: "varying"})
-    return array.assign_attrs({PERIOD_ATTRIBUTE: f"{periods.pop():g}h"} if periods else {})
+def _dates(seconds: Sequence[float]) -> np.ndarray:
+    return np.array(seconds, "M8[s]").astype("M8[ns]")

@@ -1,116 +1,146 @@
-"""Joins the Datasets of several files, by variable and by time."""
+"""Joins the Datasets of several files, by variable, time, member and level."""
 
-import collections
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xdef._core.errors import InputError, one_line
-from xdef._data.recognition import axes, units
-from xdef._data.recognition.fields import recognise
-from xdef._data.recognition.tidy import tidy
+from xdef._core.errors import InputError, XdefError, listing, one_line, warn
+from xdef._data.reading.joining import labels, namesakes
+from xdef._data.reading.joining.mosaic import Mosaic
+from xdef._data.reading.joining.pieces import Piece, Speller
+from xdef._data.recognition import units
+from xdef._data.recognition.clock import REFERENCE, Clock
+from xdef._data.recognition.forecasts import by_lead, with_valid_time
+from xdef._data.recognition.intervals import record
+from xdef._data.recognition.intervals.record import Basis, Intervals
+from xdef._data.recognition.precipitation import intervals_of
+from xdef._data.recognition.tidy import on_time_axis
 
 
-def merge(parts: Sequence[tuple[str, xr.Dataset]]) -> xr.Dataset:
+def merge(
+    parts: Sequence[tuple[str, xr.Dataset]],
+    ranks: Sequence[int] | None = None,
+    forecast: bool = False,
+) -> xr.Dataset:
     """One Dataset from ``(origin, Dataset)`` pairs, on the first one's axes.
 
-    Where two hold the same variable, level and time, the earlier in the list wins.
+    Where two hold the same variable, time, member and level, the lower of their ``ranks`` wins,
+    then the newer forecast, and then the earlier in the list. With ``forecast``, initial times and
+    leads stay apart, as `by_lead` has them.
     """
-    first = axes.Horizontal.find(parts[0][1])
-    pieces: dict[Hashable, list[xr.DataArray]] = collections.defaultdict(list)
-    level: xr.DataArray | None = None
-    for origin, part in parts:
-        part = _on_axes(tidy(part), first, origin, parts[0][0])
-        fields = recognise(part, first)
-        aloft = {field.name for field in fields if field.level_axis is not None}
-        constant = {field.name for field in fields if field.is_constant}
-        for name, array in part.items():
-            if not set(first.dims) <= set(array.dims):
-                continue
-            if name in aloft:
-                array, level = _on_levels(array, level)
-            if name in constant and array.sizes.get("time") == 1:
-                array = array.squeeze("time")
-            if (height := axes.height_above_ground(array)) is not None:
-                array = array.assign_attrs(level_desc=f"{height:g} m")
-            pieces[name].append(array.reset_coords(drop=True).assign_coords(first.coords))
+    timed = [(origin, _with_axes(ds, forecast)) for origin, ds in parts]
+    speller = Speller(*timed[0])
+    pieces = [
+        piece
+        for position, (origin, ds) in enumerate(timed)
+        for piece in speller.pieces(origin, (ranks[position] if ranks else 0, position), ds)
+    ]
     try:
-        joined = [_join(name, arrays) for name, arrays in _split_namesakes(pieces).items()]
-        ds = xr.merge(joined, join="outer", compat="override", combine_attrs="override")
+        ds = _joined(pieces, speller)
     except (ValueError, TypeError) as error:
-        if isinstance(error, InputError):
+        if isinstance(error, XdefError):
             raise
         raise InputError(f"The files do not fit together: {one_line(error)}") from error
     ds.attrs = dict(parts[0][1].attrs)
-    return ds
+    if forecast and "init" in ds.dims:
+        return with_valid_time(ds)
+    return _with_reference(ds, pieces)
 
 
-def _on_axes(ds: xr.Dataset, first: axes.Horizontal, origin: str, first_origin: str) -> xr.Dataset:
-    own = axes.Horizontal.find(ds)
-    if not own.grid.matches(first.grid):
-        raise InputError(f"{origin} is on the grid {own.grid}, but {first_origin} on {first.grid}.")
-    takes = (own.rows[first.user_rows], own.columns[first.user_columns])
-    for dim, take in zip(own.dims, takes, strict=True):
-        if not np.array_equal(take, np.arange(ds.sizes[dim])):
-            ds = ds.isel({dim: take})
-    ds = ds.drop_vars([own.latitude.name, own.longitude.name])
-    renames = {old: new for old, new in zip(own.dims, first.dims, strict=True) if old != new}
-    return ds.rename_dims(renames).assign_coords(first.coords)
+def _with_axes(ds: xr.Dataset, forecast: bool) -> xr.Dataset:
+    return by_lead(ds) if forecast and Clock.find(ds) is not None else on_time_axis(ds)
 
 
-def _on_levels(
-    array: xr.DataArray, level: xr.DataArray | None
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """``array`` with a level dimension that is named and measured as ``level``, the first seen."""
-    pressure = axes.pressure_axis(array)
-    assert pressure is not None
-    name, hpa = pressure
-    if name not in array.dims:
-        array = array.expand_dims(name)
-    level = array[name].reset_coords(drop=True) if level is None else level
-    reference = axes.pressure_axis(level)
-    assert reference is not None
-    values = (hpa * (level.values[0] / reference[1][0])).round(3)
-    values = values.astype(level.dtype) if (values == values.round()).all() else values
-    array = array.rename({name: level.name}) if name != level.name else array
-    return array.assign_coords({level.name: (level.name, values, level.attrs)}), level
+def _joined(pieces: list[Piece], speller: Speller) -> xr.Dataset:
+    member = speller.member
+    lone = {p.scalars[member].values.item() for p in pieces if member in p.scalars}
+    ensemble = len(lone) > 1 or any(member in piece.array.dims for piece in pieces)
+    stamps = _times([piece for piece in pieces if not piece.is_precipitation])
+    arrays, disputes = [], {}
+    for name, group in namesakes.by_variable(pieces).items():
+        _require_same_units(name, group)
+        group = labels.with_members(group, member) if ensemble else group
+        group = labels.with_levels(_stamped_alike(group, stamps), name)
+        group = [each for piece in group for each in labels.without_repeats(piece)]
+        mosaic = Mosaic(group, _intervals(group, stamps), speller.horizontal.dims)
+        arrays.append(_variable(name, mosaic).assign_coords(speller.horizontal.coords))
+        # Vegetation and albedo count as constants, though they drift from file to file.
+        if not group[0].is_constant and (origins := mosaic.disagreement()):
+            disputes[name] = origins
+    if disputes:
+        used, other = next(iter(disputes.values()))
+        warn(
+            f"The files overlap and disagree in {listing(disputes)}. The first is used: "
+            f"for instance {used}, and not {other}."
+        )
+    ds = xr.merge(arrays, join="outer", compat="override", combine_attrs="override")
+    return ds if ensemble or lone <= {0} else ds.assign_coords({member: lone.pop()})
 
 
-def _split_namesakes(
-    pieces: dict[Hashable, list[xr.DataArray]],
-) -> dict[Hashable, list[xr.DataArray]]:
-    """ERA5's z is geopotential and orography, and NCEP's air is at 2 m and aloft."""
-    split: dict[Hashable, list[xr.DataArray]] = collections.defaultdict(list)
-    for name, arrays in pieces.items():
-        has_levels = [axes.pressure_axis(array) is not None for array in arrays]
-        for array, aloft in zip(arrays, has_levels, strict=True):
-            if aloft or not any(has_levels):
-                split[name].append(array)
-            else:
-                ds = array.to_dataset(name=name)
-                known = recognise(ds, axes.Horizontal.find(ds))[0].channel.variable
-                split[f"{name}_surface" if known == name else known].append(array)
-    return split
-
-
-def _join(name: Hashable, arrays: list[xr.DataArray]) -> xr.DataArray:
-    stated = {str(array.attrs["units"]) for array in arrays if "units" in array.attrs}
+def _require_same_units(name: Hashable, pieces: list[Piece]) -> None:
+    stated = {str(piece.array.attrs["units"]) for piece in pieces if "units" in piece.array.attrs}
     for other in stated:
         if units.conversion(str(name), other, min(stated)) != (1, 0):
             raise InputError(f"The files give {name} in both {other!r} and {min(stated)!r}.")
-    # Files of the same levels and members are a run in time. Runs then fill one another's gaps.
-    runs: dict[object, list[xr.DataArray]] = collections.defaultdict(list)
-    for array in arrays:
-        others = sorted((str(dim), tuple(array[dim].values)) for dim in array.dims if dim != "time")
-        runs["time" in array.dims, tuple(others)].append(array)
-    joined = None
-    for run in runs.values():
-        whole = run[0]
-        if "time" in whole.dims and len(run) > 1:
-            whole = xr.concat(run, "time", coords="minimal", compat="override", join="override")
-            whole = whole.drop_duplicates("time").sortby("time")
-        joined = whole if joined is None else joined.combine_first(whole)
-    assert joined is not None
-    joined.encoding = {}
-    return joined.rename(name).assign_attrs(arrays[0].attrs)
+
+
+def _times(pieces: list[Piece]) -> pd.Index:
+    indexes = [piece.array.indexes["time"] for piece in pieces if "time" in piece.array.dims]
+    return indexes[0].append(indexes[1:]).unique() if indexes else pd.Index([])
+
+
+def _stamped_alike(pieces: list[Piece], others: pd.Index) -> list[Piece]:
+    """Totals at the ends of their intervals, unless they all share the stamps of ``others``."""
+    if not all("time" in piece.array.dims for piece in pieces):
+        return pieces
+    moved = [replace(p, array=record.stamped_at_ends(p.array, p.array.name)) for p in pieces]
+    if all(new.array is old.array for new, old in zip(moved, pieces, strict=True)):
+        return pieces
+    shifts = np.concatenate([intervals_of(piece.array).after.values.ravel() for piece in pieces])
+    return pieces if np.ptp(shifts) == 0 and _times(pieces).isin(others).all() else moved
+
+
+def _intervals(pieces: list[Piece], others: pd.Index) -> list[Intervals] | None:
+    """Those of each piece, or None where an attribute or the times say all that there is."""
+    recorded = [bool(record.coordinates(piece.array)) for piece in pieces]
+    periods = [piece.array.attrs.get(record.PERIOD) for piece in pieces]
+    if (False, record.VARYING) in zip(recorded, periods, strict=True):
+        return None
+    if any(recorded) or len(set(map(str, periods))) > 1:
+        return [intervals_of(piece.array) for piece in pieces]
+    # The times of other variables must not pass for this one's spacing.
+    if pieces[0].is_precipitation and periods[0] is None and not others.isin(_times(pieces)).all():
+        found = [intervals_of(piece.array) for piece in pieces]
+        return found if found[0].basis == Basis.UNSTATED else None
+    return None
+
+
+def _variable(name: Hashable, mosaic: Mosaic) -> xr.DataArray:
+    attrs = dict(mosaic.pieces[0].array.attrs)
+    periods = [piece.array.attrs.get(record.PERIOD) for piece in mosaic.pieces]
+    if len({piece.array.attrs.get("GRIB_level") for piece in mosaic.pieces}) > 1:
+        attrs.pop("GRIB_level", None)
+    if len({piece.array.attrs.get("level_desc") for piece in mosaic.pieces} - {None}) > 1:
+        attrs.pop("level_desc", None)
+    if record.VARYING in periods:
+        attrs[record.PERIOD] = record.VARYING
+    array = mosaic.joined().rename(name).assign_attrs(attrs)
+    if mosaic.intervals is None:
+        return array
+    return record.write(array, mosaic.joined_intervals(), any(periods))
+
+
+def _with_reference(ds: xr.Dataset, pieces: list[Piece]) -> xr.Dataset:
+    """``ds`` with the start of the newest forecast of each time, if every piece tells its own."""
+    arrays = [piece.array for piece in pieces if "time" in piece.array.dims]
+    if not arrays or not all(REFERENCE in array.coords for array in arrays):
+        return ds
+    starts = pd.concat(
+        pd.Series(np.broadcast_to(each[REFERENCE], each["time"].shape), each.indexes["time"])
+        for each in arrays
+    )
+    newest = starts.groupby(level=0).max().reindex(ds.indexes["time"])
+    return ds if newest.hasnans else ds.assign_coords({REFERENCE: ("time", newest.to_numpy())})

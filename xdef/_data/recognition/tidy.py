@@ -5,61 +5,72 @@ import pandas as pd
 import xarray as xr
 
 from xdef._core.errors import InputError, listing
-from xdef._data.recognition import times
-
-_WEATHERBENCH = ("time", "prediction_timedelta")
-
-
-def _holds_times(array: xr.DataArray) -> bool:
-    if array.dtype.kind == "O" and array.size:
-        return hasattr(array.values.flat[0], "calendar")
-    return array.dtype.kind == "M"
+from xdef._data.recognition import reduced, times
+from xdef._data.recognition.clock import REFERENCE, Clock, holds_times, leads, seconds
+from xdef._data.recognition.intervals import conventions, record
 
 
-def _leads(ds: xr.Dataset) -> list[str]:
-    return [str(name) for name in ds.coords if ds[name].dtype.kind == "m"]
+def with_clock(ds: xr.Dataset) -> tuple[xr.Dataset, Clock | None]:
+    """``ds`` on a regular grid and with the intervals of its totals recorded, and its times."""
+    ds = reduced.regular(ds)
+    ds = ds.set_coords(
+        [name for name in ("valid_time", "time", "datetime") if name in ds.data_vars]
+    )
+    clock = Clock.find(ds)
+    return (ds if clock is None else conventions.recorded(ds, clock)), clock
 
 
 def name_time(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` with its valid time called ``time``. An archive of forecasts is left as it is."""
-    promoted = [name for name in ("valid_time", "time") if name in ds.data_vars]
-    ds = ds.set_coords(promoted)
-    found = [str(name) for name in ds.coords if _holds_times(ds[name])]
-    found = [name for name in found if not name.lower().endswith(("bnds", "bounds"))]
-    if not found:
+    """``ds`` with its valid time called ``time``. An archive of forecasts keeps its axes."""
+    ds, clock = with_clock(ds)
+    if clock is None:
         return ds
-    preferred = ("valid_time", "time")
-    name = min(found, key=lambda n: ((*preferred, n.lower()).index(n.lower()), n not in ds.dims))
-    valid = ds[name]
-    # A lone time beside a lead is where a forecast began, unless it says that it is the valid time.
-    stated = name == "valid_time" or valid.attrs.get("standard_name") == "time" or len(found) > 1
-    if len(leads := _leads(ds)) == 1 and not (stated and (name, *leads) != _WEATHERBENCH):
-        valid = valid + ds[leads[0]]
-    if valid.ndim > 1:
-        single = [dim for dim in valid.dims if valid.sizes[dim] == 1][: valid.ndim - 1]
-        if len(single) < valid.ndim - 1:
-            return ds
-        ds, valid = ds.squeeze(single), valid.squeeze(single)
-    if name == "time" and not _leads(ds) and valid.dims in ((), ("time",)):
+    plain = clock.spellings <= {"time", REFERENCE} and clock.name == "time"
+    if plain and clock.valid.dims in ((), ("time",)):
+        same = clock.valid.equals(ds["time"].variable)
+        return ds if same else ds.assign_coords(time=clock.valid)
+    single = [dim for dim, size in clock.valid.sizes.items() if size == 1][: clock.valid.ndim - 1]
+    dims = [dim for dim in clock.valid.dims if dim not in single]
+    if len(dims) > 1 and not _is_one_series(clock):
         return ds
-    values, attrs = valid.values, {"standard_name": "time"}
-    ds = ds.drop_vars({name, "time", *valid.dims, *_leads(ds)}, errors="ignore")
+    ds = ds.drop_vars({*clock.spellings, *clock.valid.dims}, errors="ignore")
+    ds = ds.assign_coords(valid_time=clock.valid.to_base_variable())
+    if clock.reference is not None:
+        reference = clock.reference.to_base_variable().set_dims(clock.valid.sizes)
+        ds = ds.assign_coords({REFERENCE: (reference.dims, reference.values)})
+    ds = ds.rename_vars(valid_time="_valid").squeeze(single)
+    if len(dims) > 1:
+        ds = _lazy(ds).stack(_time=dims, create_index=False).transpose("_time", ...)
+    valid = ds["_valid"].variable
+    ds = ds.drop_vars("_valid")
     if valid.ndim and valid.dims != ("time",):
         ds = ds.rename_dims({valid.dims[0]: "time"})
-    return ds.assign_coords(time=(("time",) * valid.ndim, values, attrs))
+    return ds.assign_coords(time=(("time",) * valid.ndim, valid.values, {"standard_name": "time"}))
 
 
-def tidy(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` with a ``time`` dimension, sorted and unique, where it has a time at all.
+def _is_one_series(clock: Clock) -> bool:
+    """Whether short forecasts follow one another, as those that give ERA5 its rain do."""
+    return "valid_time" in clock.spellings | {clock.name} and (
+        len(np.unique(seconds(clock.valid.values))) == clock.valid.size
+    )
 
-    Of repeated times the first is kept. Where ERA5 comes split by ``expver``, the final data is
-    taken, and the preliminary where that is missing.
+
+def _lazy(ds: xr.Dataset) -> xr.Dataset:
+    """Without dask, reshaping would read every variable of a lazily opened store."""
+    return ds.chunk() if ds.nbytes > 2**28 else ds
+
+
+def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with a ``time`` dimension where it has a time at all, in the order that it came.
+
+    Where ERA5 comes split by ``expver``, the final data is taken, and the preliminary where that
+    is missing.
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected an xarray Dataset, not {type(ds).__name__}.")
     ds = name_time(ds)
-    if ("expver" in ds.dims or "time" not in ds.dims) and ds.nbytes > 2**28:
-        ds = ds.chunk()  # or the steps below would read every variable of a lazily opened store
+    if "expver" in ds.dims or "time" not in ds.dims:
+        ds = _lazy(ds)
     if "expver" in ds.dims:
         ds = ds.sortby("expver") if "expver" in ds.coords else ds
         versions = [ds.isel(expver=index, drop=True) for index in range(ds.sizes["expver"])]
@@ -68,22 +79,41 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
             ds = ds.fillna(version).assign_attrs(ds.attrs)
     if "time" not in ds.coords:
         return ds
-    if not _holds_times(ds["time"]):
+    if not holds_times(ds["time"]):
         raise InputError(
             f"The time axis holds {ds['time'].dtype} values and not dates. "
             "Decode it, for instance with xr.decode_cf."
         )
-    if any(name in ds.dims for name in _leads(ds)):
+    if any(name in ds.dims for name in leads(ds)):
         raise InputError(
-            f"The data is an archive of forecasts over time and {listing(_leads(ds))}. "
+            f"The data is an archive of forecasts over time and {listing(leads(ds))}. "
             "Select one initial time or one lead first."
         )
-    if "time" not in ds.dims:
-        ds = ds.expand_dims("time")
+    return ds if "time" in ds.dims else ds.expand_dims("time")
+
+
+def tidy(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with a ``time`` dimension, sorted and unique, where it has a time at all.
+
+    Of repeated times the newest forecast is kept, or else the first. Precipitation that shares the
+    axis with no state is stamped at the ends of its intervals.
+    """
+    ds = on_time_axis(ds)
+    if "time" not in ds.coords:
+        return ds
+    fields = [array for array in ds.values() if "time" in array.dims and array.ndim > 2]
+    rain = [array for array in fields if conventions.is_precipitation(array)]
+    if len(rain) == 1 and all(
+        each is rain[0] or conventions.is_other_flux(each) for each in fields
+    ):
+        ds = record.stamped_at_ends(ds, rain[0].name)
     index = times.as_index(ds["time"].values)
     if index.is_monotonic_increasing and index.is_unique:
         return ds
-    keep = np.flatnonzero(~index.duplicated() & ~index.isna())
+    order = np.arange(len(index))
+    if REFERENCE in ds.coords and ds[REFERENCE].dims == ("time",):
+        order = np.argsort(-seconds(ds[REFERENCE].values), kind="stable")
+    keep = order[~index[order].duplicated() & ~index[order].isna()]
     return ds.isel(time=keep[index[keep].argsort()])
 
 

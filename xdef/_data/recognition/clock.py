@@ -1,0 +1,145 @@
+"""Finds when a Dataset's values are valid, and when the forecasts that made them began."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+REFERENCE = "forecast_reference_time"
+_VALID_NAMES = ("valid_time", "datetime")
+_REFERENCE_NAMES = re.compile(r"(forecast_)?ref(erence)?_?time\d*|init(ial)?(_?time\d*)?")
+_LEAD_NAMES = re.compile(r"time|step|lead(_?time)?|forecast_(period|time\d*)|prediction_timedelta")
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_WEATHERBENCH = ("time", "prediction_timedelta")
+
+
+def holds_times(array: xr.DataArray) -> bool:
+    if array.dtype.kind == "O" and array.size:
+        return hasattr(array.values.flat[0], "calendar")
+    return array.dtype.kind == "M"
+
+
+def seconds(values: np.ndarray | pd.Index) -> np.ndarray:
+    """Dates of any calendar as whole seconds since 1970."""
+    return _microseconds(np.asarray(values)) // 10**6
+
+
+def _microseconds(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "M" or not values.size:
+        return values.astype("M8[us]").astype("int64")
+    counts = cftime.date2num(values, "microseconds since 1970-01-01", values.flat[0].calendar)
+    return np.asarray(counts, "int64")
+
+
+def hours_between(start: xr.Variable, end: xr.Variable) -> xr.Variable:
+    first, last = (xr.Variable(each.dims, seconds(each.values)) for each in (start, end))
+    return (last - first) / 3600
+
+
+def later(dates: xr.Variable, by: xr.Variable) -> xr.Variable:
+    """``dates + by``, which cftime's dates take only as Python's timedeltas."""
+    sizes = {**dates.sizes, **by.sizes}
+    values, offsets = (each.to_base_variable().set_dims(sizes).values for each in (dates, by))
+    if values.dtype.kind == "O":
+        offsets = offsets.astype("m8[us]").astype(object)
+    return xr.Variable(tuple(sizes), np.asarray(values + offsets))
+
+
+def as_timedelta(hours: xr.Variable) -> xr.Variable:
+    whole = np.asarray(np.round(hours.values * 3600))
+    return xr.Variable(hours.dims, whole.astype("m8[s]").astype("m8[ns]"))
+
+
+def without_jitter(dates: xr.Variable) -> xr.Variable:
+    """Dates that were stored as fractions of days, back on the minutes that they stand for."""
+    values = dates.values.ravel()
+    if pd.isna(values).any():
+        return dates
+    micro = _microseconds(values)
+    finer = values.dtype.kind == "M" and (values != values.astype("M8[us]")).any()
+    if not finer and not (micro % 60_000_000).any():
+        return dates
+    # In float32, days since 1900 are up to 169 s off. A steady offset is no rounding error.
+    coarse = dates.encoding.get("dtype") == "float32" or len(np.unique(micro % 900_000_000)) > 1
+    for unit, slack in ((900, 180 if coarse else 30), (60, 30), (1, 0.5)):
+        size = unit * 10**6
+        rounded = (micro + size // 2) // size * size
+        distinct = len(np.unique(rounded // 10**6)) == len(np.unique((micro + 500_000) // 10**6))
+        if np.abs(rounded - micro).max() <= slack * 10**6 and distinct:
+            break
+    if dates.dtype.kind == "M":
+        values = rounded.astype("M8[us]").astype(dates.dtype).reshape(dates.shape)
+    else:
+        shift = xr.Variable(dates.dims, (rounded - micro).astype("m8[us]").reshape(dates.shape))
+        values = later(dates, shift).values
+    return xr.Variable(dates.dims, values, dates.attrs)
+
+
+def leads(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The coordinates that are durations, which xarray may have left as numbers with units."""
+    found = {}
+    for name, coord in ds.coords.items():
+        if _is_bound(name):
+            continue
+        unit = _SECONDS.get(str(coord.attrs.get("units", "")).lower().removesuffix("s"))
+        named = _LEAD_NAMES.fullmatch(str(name)) or _is(coord, "forecast_period")
+        if coord.dtype.kind == "m":
+            found[name] = as_timedelta(coord.variable / np.timedelta64(1, "h"))
+        elif coord.dtype.kind in "iuf" and unit and named:
+            found[name] = as_timedelta(coord.variable.astype(float) * unit / 3600)
+    return found
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A Dataset's valid times, and the initial times of its forecasts where it tells them."""
+
+    name: Hashable  # of the coordinate that the valid times come from
+    valid: xr.Variable
+    reference: xr.Variable | None
+    offsets: xr.Variable | None  # GraphCast's, whose zero need not be the start of a forecast
+    spellings: frozenset[Hashable]  # the coordinates that say all this
+
+    @classmethod
+    def find(cls, ds: xr.Dataset) -> "Clock | None":
+        dated = [n for n, coord in ds.coords.items() if holds_times(coord) and not _is_bound(n)]
+        if not dated:
+            return None
+        starts = [n for n in dated if _REFERENCE_NAMES.fullmatch(str(n)) or _is(ds[n], REFERENCE)]
+        preferred = ("valid_time", "time", "datetime")
+
+        def rank(name: Hashable) -> tuple[int, bool, bool]:
+            text = str(name).lower()
+            return (*preferred, text).index(text), name in starts, name not in ds.dims
+
+        name, durations = min(dated, key=rank), leads(ds)
+        valid = without_jitter(ds[name].variable)
+        starts = [each for each in starts if each != name]
+        reference = without_jitter(ds[starts[0]].variable) if starts else None
+        offsets = None
+        if len(durations) == 1:
+            ((lead_name, lead),) = durations.items()
+            # A lone time beside a lead is where a forecast began, unless it says otherwise.
+            stated = name in _VALID_NAMES or _is(ds[name], "time") or len(dated) > 1
+            along = lead_name in valid.dims
+            if not along and (not stated or (name, lead_name) == _WEATHERBENCH):
+                valid, reference = later(valid, lead), valid
+            elif reference is None and name != "valid_time" and lead_name == "time":
+                offsets = lead
+            elif reference is None:
+                plain = name != "time" and "time" in dated
+                reference = ds["time"].variable if plain else later(valid, -lead)
+        spellings = {name, "time", *starts[:1], *durations} & set(ds.coords)
+        return cls(name, valid, reference, offsets, frozenset(spellings))
+
+
+def _is(coord: xr.DataArray, standard_name: str) -> bool:
+    return bool(coord.attrs.get("standard_name") == standard_name)
+
+
+def _is_bound(name: Hashable) -> bool:
+    return str(name).lower().endswith(("bnds", "bounds"))

@@ -1,0 +1,1 @@
+"""The interval that each value of a total or a mean stands for."""
