@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from xdef._commands import copy, demo, forecast, info, plot, train, verify
-from xdef._core.errors import XdefError
+from xdef._commands import copy, demo, export, forecast, info, plot, train, verify
+from xdef._core.errors import XdefError, one_line
 from xdef._core.version import __version__
 
 
@@ -20,7 +20,7 @@ def parser() -> argparse.ArgumentParser:
     root = _Parser(prog="xdef", description="Calibrated ensembles from neural weather models.")
     root.add_argument("--version", action="version", version=f"xdef {__version__}")
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, forecast, verify, plot, train, info, copy):
+    for module in (demo, forecast, verify, plot, train, info, copy, export):
         module.register(commands)
     return root
 
@@ -38,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             run(**options)
     except (XdefError, OSError) as error:
         print(f"xdef: error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError as error:
+        print(f"xdef: error: Out of memory: {one_line(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("xdef: interrupted. The same command resumes a store or a training.", file=sys.stderr)

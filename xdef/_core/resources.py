@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 import psutil
+from dask.utils import format_bytes
+
+from xdef._core.errors import StorageError
+from xdef._core.files import writing
 
 _PROCESS = Path("/proc/self")
 
@@ -36,6 +40,17 @@ def free_disk(path: Path) -> int:
     """Free bytes on the disk that holds ``path``, or that would once its folders are made."""
     path = path.resolve()
     return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def require_disk(path: Path, size: int, remedy: str) -> None:
+    """Refuse to begin writing ``size`` bytes that cannot fit."""
+    with writing(path):
+        free = free_disk(path)
+    if size > free:
+        raise StorageError(
+            f"{path} needs up to {format_bytes(size)} more, and its disk has {format_bytes(free)} "
+            f"free. {remedy}"
+        )
 
 
 def _memory_cgroups() -> Iterator[tuple[Path, _Accounts]]:

@@ -6,7 +6,6 @@ import xarray as xr
 from intake.source.base import DataSource
 
 from xdef._data.reading import sources
-from xdef._data.reading.catalogs import catalog  # noqa: F401  (xdef info imports it from here)
 
 
 class Source(DataSource):

@@ -11,7 +11,7 @@ from xdef._core.errors import InputError, listed, listing, whole_number
 from xdef._core.version import __version__
 from xdef._data.recognition import axes, times
 from xdef._data.recognition.tidy import tidy, time_index
-from xdef._ensemble import cautions
+from xdef._ensemble import bounds, cautions
 from xdef._ensemble.forecasters.forecaster import name_of
 from xdef._ensemble.forecasters.foreign import Foreign
 from xdef._ensemble.job import Job
@@ -62,6 +62,7 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
     many = request.init is not None and not times.is_single(request.init)
     attrs = _attributes(ensemble, inputs)
     job = Job(runner, inputs, inits, many, members, rows, attrs, request.seed is None)
+    bounds.require_bounded(job, in_memory=request.store is None and not request.lazy)
     cautions.warn_of_calibration(runner, inputs)
     for init in inits:
         inputs.require_forcings(init, job.steps)
@@ -105,14 +106,16 @@ def _members(ds: xr.Dataset, members: Any) -> tuple[Sequence[int], dict[int, int
             raise InputError("members is needed, since the data has no ensemble dimension.")
         return list(rows), rows
     if hasattr(members, "ndim"):
-        members = np.asarray(members).tolist()
+        members = np.asarray(members)
+        members = (members[: bounds.MOST_MEMBERS + 1] if members.ndim else members).tolist()
     if isinstance(members, str) or not isinstance(members, Iterable):
         count = whole_number("members", members)
         if rows and count > len(rows):
             raise InputError(f"members is {count}, but the data's ensemble has only {len(rows)}.")
         return list(rows)[:count] if rows else range(count), rows
     if isinstance(members, range) and members and min(members[0], members[-1]) >= 0 and not rows:
-        return members, None  # perhaps too many to list, which the check of memory will say
+        return members, None  # perhaps too many to list, which the limits will say
+    members = bounds.few_members(members)
     chosen = [whole_number("A member number", member, least=0) for member in members]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"members must be distinct numbers, and at least one, not {chosen}.")

@@ -3,7 +3,7 @@
 import re
 import uuid
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +62,7 @@ def open_path(path: Path) -> xr.Dataset:
             return open_grib(path)
         if found == "netcdf3":
             netcdf3.require_whole(path)
-        ds = _guarded(xr.open_dataset(path, engine="netcdf4", cache=False, **DECODING), str(path))
-        chunked = ds.chunk(_by_time(ds))
-        chunked.set_close(ds.close)
-        return chunked
+        return open_netcdf(path)
     except XdefError:
         raise
     except Exception as error:  # each reader has errors of its own
@@ -73,6 +70,13 @@ def open_path(path: Path) -> xr.Dataset:
             f"Cannot read {path}: it is truncated, damaged, or not netCDF, zarr or GRIB "
             f"({one_line(error)})."
         ) from error
+
+
+def open_netcdf(path: Path, chunks: Mapping[Hashable, int] | None = None) -> xr.Dataset:
+    ds = _guarded(xr.open_dataset(path, engine="netcdf4", cache=False, **DECODING), str(path))
+    chunked = ds.chunk({dim: n for dim, n in (chunks or _by_time(ds)).items() if dim in ds.dims})
+    chunked.set_close(ds.close)
+    return chunked
 
 
 def open_zarr(url: str, chunks: Any = "stored", **options: Any) -> xr.Dataset:

@@ -129,6 +129,9 @@ class Store:
     def done(self) -> set[str]:
         return set(os.listdir(self.path / UNFINISHED)) - set(_GROUP_FILES)  # noqa: PTH208
 
+    def bytes_held(self) -> int:
+        return sum(path.stat().st_size for path in self.path.rglob("*") if path.is_file())
+
     def mark(self, piece: str) -> None:
         with writing(self.path):
             (self.path / UNFINISHED / piece).touch()

@@ -13,7 +13,7 @@ from xdef._ensemble.job import Job
 from xdef._ensemble.runner import Runner
 from xdef._ensemble.starts import Start
 
-_CHUNK_BYTES = 2**26
+CHUNK_BYTES = 2**26
 
 
 def _block(
@@ -43,5 +43,5 @@ def run(job: Job) -> xr.Dataset:
     ds = job.dataset(stacked)
     # xskillscore needs all members in one chunk, so the leads are cut to keep chunks small.
     per_lead = max(array.nbytes for array in ds.values()) // (len(job.inits) * ds.sizes["lead"])
-    chunks = {"member": -1, "lead": max(1, _CHUNK_BYTES // per_lead)}
+    chunks = {"member": -1, "lead": max(1, CHUNK_BYTES // per_lead)}
     return ds.assign({name: array.variable.chunk(chunks) for name, array in ds.items()})

@@ -25,7 +25,7 @@ from xdef._models.devices import choose_device
 
 def prepare(job: Job, runs_now: bool) -> None:
     """Check that ``job`` can run where it will, and find the outputs that shape its result."""
-    runner, client = job.runner, _active_client()
+    runner, client = job.runner, active_client()
     if client is not None:
         _require_picklable(runner)
     elif runs_now:
@@ -42,7 +42,7 @@ def prepare(job: Job, runs_now: bool) -> None:
     runner.ensemble.stepper.outputs = outputs
 
 
-def _active_client() -> distributed.Client | None:
+def active_client() -> distributed.Client | None:
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     return client if isinstance(client, distributed.Client) else None
 
@@ -93,7 +93,7 @@ def _reuse_freed_memory() -> None:
 
 def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
     """Run ``tasks`` on the active client, or else on as many threads as ``workers``."""
-    if (client := _active_client()) is None:
+    if (client := active_client()) is None:
         keys = {task.key for task in tasks}
         # Leaving the pool waits for its threads, so no write outlives a failure.
         with (

@@ -1,9 +1,7 @@
-"""Runs a job into a store on dask, and resumes one that was stopped."""
+"""Runs a job into a zarr store on dask, and resumes one that was stopped."""
 
-import os
-import shutil
+import itertools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -11,35 +9,21 @@ import dask.array
 import xarray as xr
 from dask.delayed import Delayed
 
-from xdef._core.digest import digest_json
-from xdef._core.errors import ExistsError, InputError, XdefError
-from xdef._core.files import replacing
 from xdef._core.progress import progress_bar
 from xdef._data.reading import formats
+from xdef._data.writing import cf
 from xdef._data.writing.store import Store
 from xdef._ensemble.cores import CoreShare
-from xdef._ensemble.execution.identity import request_of
 from xdef._ensemble.execution.scheduling import compute, node, share_here
 from xdef._ensemble.job import Job
 from xdef._ensemble.runner import Runner
 from xdef._ensemble.starts import Start
 
 _INITS_AT_ONCE = 64  # bounds the initial states in memory
+_BLOCKS_AT_ONCE = 20_000  # bounds the graph
 
 
 def run(
-    job: Job, target: str | os.PathLike[str], overwrite: bool, progress: bool | None
-) -> xr.Dataset:
-    if not isinstance(target, str | os.PathLike) or "://" in os.fspath(target):
-        raise InputError(f"store must be a path on a disk that every worker sees, not {target!r}.")
-    path = Path(target).expanduser().absolute()
-    request = request_of(job)
-    if path.suffix in (".nc", ".nc4"):
-        return _to_netcdf(job, path, request, overwrite, progress)
-    return _to_zarr(job, Store(path), request, overwrite, progress)
-
-
-def _to_zarr(
     job: Job, store: Store, request: dict[str, Any], overwrite: bool, progress: bool | None
 ) -> xr.Dataset:
     record = store.resumable("forecast", request, overwrite)
@@ -49,21 +33,20 @@ def _to_zarr(
             "member": job.block_size,
             "lead": job.runner.leads_per_write(job.block_size),
         }
-        empty = [dask.array.empty(shape, dtype="float32", chunks=-1) for shape in job.shapes]
         request = request | {"seed": job.runner.ensemble.seed}
-        store.create(job.dataset(empty), chunks, kind="forecast", request=request)
+        store.create(template(job), chunks, kind="forecast", request=request)
     else:
         job, chunks = job.with_seed(record["request"]["seed"]), record["chunks"]
     if not store.finished:
         _fill(job, store, chunks, progress)
     store.finish()
-    return _opened(formats.open_zarr(str(store.path)))
+    return formats.open_zarr(str(store.path))[[group.name for group in job.runner.groups]]
 
 
-def _opened(ds: xr.Dataset) -> xr.Dataset:
-    """With members in one chunk, as xskillscore needs, and no encoding to block saving it."""
-    coords = {name: coord.variable.compute() for name, coord in ds.coords.items()}
-    return ds.chunk(member=-1).assign_coords(coords).drop_encoding()
+def template(job: Job) -> xr.Dataset:
+    """The result as it is written, with no values."""
+    empty = [dask.array.empty(shape, dtype="float32", chunks=-1) for shape in job.shapes]
+    return cf.for_file(job.dataset(empty))
 
 
 def _write_block(
@@ -100,35 +83,6 @@ def _fill(job: Job, store: Store, chunks: dict[str, int], progress: bool | None)
 
     with progress_bar(progress, count * len(blocks), "forecast", "block", len(done)) as bar:
         for first in range(0, count, _INITS_AT_ONCE):
-            compute(list(tasks(range(count)[first : first + _INITS_AT_ONCE])), share.workers, bar)
-
-
-def _to_netcdf(
-    job: Job, path: Path, request: dict[str, Any], overwrite: bool, progress: bool | None
-) -> xr.Dataset:
-    """Through a zarr store beside it, since netCDF cannot be written in parallel or resumed."""
-    work = Store(path.with_name(f"{path.name}.unfinished.zarr"))
-    seed = request.get("seed")
-    digest = digest_json({key: value for key, value in request.items() if key != "seed"})
-    same = False
-    if path.exists():
-        try:
-            with formats.open_path(path) as found:
-                attrs = found.attrs
-        except XdefError:
-            attrs = {}
-        if "xdef_request" not in attrs:
-            raise ExistsError(f"{path} exists and is not a forecast, so it is left alone.")
-        same = attrs["xdef_request"] == digest and seed in (None, attrs["seed"])
-        if not (same or overwrite):
-            raise ExistsError(f"{path} holds a forecast of a different request. Use overwrite.")
-    if overwrite or not same:
-        _to_zarr(job, work, request, overwrite, progress)
-        whole = formats.open_zarr(str(work.path)).drop_encoding().assign_attrs(xdef_request=digest)
-        with replacing(path) as scratch, dask.config.set(scheduler="synchronous"):
-            whole.to_netcdf(scratch)
-        shutil.rmtree(work.path)
-    ds = xr.open_dataset(path, **formats.DECODING)
-    ds = ds.chunk({dim: size for dim, size in (("init", 1), ("lead", 8)) if dim in ds.dims})
-    del ds.attrs["xdef_request"]  # or a file that the user saves from it would pass for ours
-    return _opened(ds)
+            waiting = tasks(range(count)[first : first + _INITS_AT_ONCE])
+            while batch := list(itertools.islice(waiting, _BLOCKS_AT_ONCE)):
+                compute(batch, share.workers, bar)
