@@ -21,8 +21,8 @@ from xdef._model import parts_of
 from xdef._models.parts import ModelParts
 from xdef._training import periods
 from xdef._training.cache import cached
-from xdef._training.networks import optimise
 from xdef._training.networks.losses import DiffusionLoss
+from xdef._training.networks.optimise import Descent
 from xdef._training.networks.windows import Batch, Windows
 from xdef._training.plan import Plan
 from xdef._training.selection import Selection
@@ -89,7 +89,12 @@ def test_windows_never_span_a_gap_or_a_nan(pair, tiny, tmp_path):
     )
     config = parts_of(tiny).config
     windows = Windows(
-        config, [series], [parts_of(tiny).denoiser.climate.numpy()], Forcings(config.grid, {}), 0
+        config,
+        [series],
+        [parts_of(tiny).denoiser.climate.numpy()],
+        Forcings(config.grid, {}),
+        0,
+        moved=True,
     )
     batch = windows.draw(
         [np.random.default_rng(seed) for seed in range(300)], np.zeros(300, bool), 3
@@ -201,10 +206,8 @@ def test_the_unconditional_branch_sees_only_real_states(tiny):
     loss = DiffusionLoss(denoiser, config.grid, None)
     loss.advance = lambda state, *_: state + 1
     states = torch.zeros(200, 2, 2, 32, 64)
-    loss(
-        Batch(states, states, states, states[:, 0, 0, 0, 0]),
-        [np.random.default_rng(n) for n in range(200)],
-    )
+    draws = loss.draws([np.random.default_rng(n) for n in range(200)], states.shape[2:])
+    loss(Batch(states, states, states, states[:, 0, 0, 0, 0]), **draws)
     advanced, given = seen[0][:, 0, 0, 0], seen[1]
     assert 0.05 < (~given).float().mean() < 0.15
     assert not advanced[~given].any() and 0.4 < advanced[given].mean() < 0.6
@@ -238,8 +241,8 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     flags = ["train", "--config", str(config), "--out", str(tmp_path / "model")]
     # An earlier test's dask cluster leaves OMP_NUM_THREADS=1, and threads change rounding.
     script = f"import torch; torch.set_num_threads({torch.get_num_threads()}); "
-    script += "import sys, xdef._commands as c, xdef._training.networks.optimise as o; "
-    script += "o.CHECKPOINT_SECONDS = 0.2; c.main(sys.argv[1:])"
+    script += "import sys, xdef._commands as c, xdef._training.networks.checkpoints as o; "
+    script += "o.LEAST_SECONDS = 0.2; c.main(sys.argv[1:])"
     process = start("-c", script, *flags)
     wait_until((tmp_path / "model/.training/forecaster.pt").exists, process)
     process.send_signal(signal.SIGKILL)
@@ -249,10 +252,8 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     with refuses(r"different request \(seed\)", FileExistsError):
         xdef.fit(config=config, out=tmp_path / "model", seed=1)
 
-    steps, draw = [], optimise.Windows.draw
-    monkeypatch.setattr(
-        optimise.Windows, "draw", lambda *arguments: steps.append(1) or draw(*arguments)
-    )
+    steps, step = [], Descent.step
+    monkeypatch.setattr(Descent, "step", lambda *arguments: steps.append(1) or step(*arguments))
     assert main(flags) == 0
     assert 0 < len(steps) < 83
     assert not (tmp_path / "model/.training").exists()

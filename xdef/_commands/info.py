@@ -19,17 +19,23 @@ def register(commands: Any) -> None:
 
 
 def info(source: list[str], model: str | None = None) -> None:
-    """Describe data, a model or a forecast."""
+    """Describe data, a forecast, a model, or how far its training has got."""
     from xdef._data.describe import describe, describe_fit
     from xdef._data.reading.sources import open_dataset
     from xdef._model import load_model, parts_of
-    from xdef._models.folder import packaged_names
+    from xdef._models.folder import WORK, is_unfinished, packaged_names
+    from xdef._training import unfinished
 
     if not source:
         print(load_model(model) if model else _available(packaged_names()))
         return
-    first = Path(source[0])
+    first = Path(source[0]).expanduser()
     is_model = any(first.glob("*.safetensors")) or (first / "config.json").exists()
+    if source[0] not in packaged_names() and (first / WORK).is_dir():
+        if not is_unfinished(first):  # the model that this training is to replace
+            print(load_model(source[0]))
+        print(unfinished.describe(first))
+        return
     if is_model or source[0] in packaged_names():
         print(load_model(source[0]))
         return

@@ -1,12 +1,10 @@
-"""The weights of a network as it trains: their updates, running average and checkpoints."""
+"""The weights of a network as it trains: their updates and their running average."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from xdef._core.files import replacing
 from xdef._training.networks.muon import Muon
 from xdef._training.settings import NetworkSettings
 
@@ -38,25 +36,24 @@ class Learner:
         for mean, weight in zip(self.average, self.weights, strict=True):
             weight.copy_(mean)
 
-    def save(self, path: Path) -> None:
-        state = {
+    def state(self) -> dict[str, Any]:
+        return {
             "step": self.steps,
             "network": self.network.state_dict(),
             "average": self.average,
             "optimisers": [optimiser.state_dict() for optimiser in self.optimisers],
         }
-        with replacing(path) as scratch, scratch.open("wb") as file:
-            torch.save(state, file)
 
-    def load(self, path: Path) -> None:
-        state = torch.load(path, self.weights[0].device, weights_only=True)
-        self.steps, self.average = state["step"], state["average"]
+    def restore(self, state: dict[str, Any]) -> None:
+        self.steps = state["step"]
+        for mean, saved in zip(self.average, state["average"], strict=True):
+            mean.copy_(saved)
         self.network.load_state_dict(state["network"])
         for optimiser, saved in zip(self.optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)
 
 
-def _optimisers(network: nn.Module, settings: NetworkSettings) -> list[Any]:
+def _optimisers(network: nn.Module, settings: NetworkSettings) -> list[torch.optim.Optimizer]:
     named, rate = dict(network.named_parameters()), settings.learning_rate
     if settings.optimiser == "adamw":
         return [torch.optim.AdamW(named.values(), rate, weight_decay=settings.weight_decay)]

@@ -1,10 +1,11 @@
 """What the two networks are trained to minimise."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from xdef._core.grid import Grid
@@ -15,6 +16,7 @@ from xdef._models.spatial import spatial_moments
 from xdef._training.networks.windows import Batch
 
 DROP_CONDITION = 0.1
+Generators: TypeAlias = Sequence[np.random.Generator]
 
 
 class Loss(nn.Module):
@@ -27,13 +29,17 @@ class Loss(nn.Module):
         self.network = network
         self.register_buffer("area", torch.tensor(grid.weights, dtype=torch.float32)[:, None])
 
+    def draws(self, generators: Generators, shape: Sequence[int]) -> dict[str, Tensor]:
+        """The random arguments of ``forward``, for a state of ``shape`` from each generator."""
+        return {}
+
 
 class ForecastLoss(Loss):
     """Area-weighted MSE along a rollout, each lead's divided by its number of steps."""
 
     network: NeuralForecaster
 
-    def forward(self, batch: Batch, generators: list[np.random.Generator]) -> Tensor:
+    def forward(self, batch: Batch) -> Tensor:
         state, losses = batch.states[:, 0], []
         scale = spatial_moments(state)[1] if self.network.by_instance else self.network.increment
         for lead in range(1, batch.states.shape[1]):
@@ -57,26 +63,36 @@ class DiffusionLoss(Loss):
         super().__init__(network, grid)
         self.advance = None if forecaster is None else forecaster.forward  # not a trained part
 
-    def forward(self, batch: Batch, generators: list[np.random.Generator]) -> Tensor:
-        denoiser, state, mean = self.network, batch.states[:, 0], batch.means[:, 0]
+    def draws(self, generators: Generators, shape: Sequence[int]) -> dict[str, Tensor]:
+        def each(draw: Callable[[np.random.Generator], ArrayLike]) -> Tensor:
+            return torch.from_numpy(np.array([draw(rng) for rng in generators], "float32"))
 
-        def each(draw: Callable[[np.random.Generator], Any]) -> Tensor:
-            values = np.array([draw(rng) for rng in generators], "float32")
-            return torch.from_numpy(values).to(state.device)
-
-        given = None
-        if denoiser.conditional:
-            given = each(lambda rng: rng.random()) >= DROP_CONDITION
+        draws = {}
+        if self.network.conditional:
+            draws["given"] = given = each(lambda rng: rng.random()) >= DROP_CONDITION
             if self.advance is not None:
                 # The unconditional branch sees only real states, which makes it a corrector.
-                advanced = (given & (each(lambda rng: rng.random()) < 0.5)).view(-1, 1, 1, 1)
-                with torch.no_grad():
-                    ahead = self.advance(state, batch.forcings[:, 0], batch.means, batch.auxiliary)
-                state, mean = ahead.where(advanced, state), batch.means[:, 1].where(advanced, mean)
-        centre, scale = spatial_moments(state) if denoiser.by_instance else (mean, denoiser.scale)
-        clean = (state - centre) / scale
+                draws["advanced"] = given & (each(lambda rng: rng.random()) < 0.5)
         chances = ALPHA_BARS / ALPHA_BARS.sum()
-        sigma = each(lambda rng: rng.choice(SIGMAS, p=chances)).view(-1, 1, 1, 1)
-        noisy = clean + sigma * each(lambda rng: rng.standard_normal(clean.shape[1:], "float32"))
-        error = denoiser(noisy, sigma, clean, given) - clean
+        draws["sigma"] = each(lambda rng: rng.choice(SIGMAS, p=chances))
+        draws["noise"] = each(lambda rng: rng.standard_normal(tuple(shape), "float32"))
+        return draws
+
+    def forward(
+        self,
+        batch: Batch,
+        sigma: Tensor,
+        noise: Tensor,
+        given: Tensor | None = None,
+        advanced: Tensor | None = None,
+    ) -> Tensor:
+        denoiser, state, mean = self.network, batch.states[:, 0], batch.means[:, 0]
+        if self.advance is not None and advanced is not None:
+            with torch.no_grad():
+                ahead = self.advance(state, batch.forcings[:, 0], batch.means, batch.auxiliary)
+            advanced = advanced.view(-1, 1, 1, 1)
+            state, mean = ahead.where(advanced, state), batch.means[:, 1].where(advanced, mean)
+        centre, scale = spatial_moments(state) if denoiser.by_instance else (mean, denoiser.scale)
+        clean, sigma = (state - centre) / scale, sigma.view(-1, 1, 1, 1)
+        error = denoiser(clean + sigma * noise, sigma, clean, given) - clean
         return (error.square() * (1 + sigma**-2) * self.area).mean()

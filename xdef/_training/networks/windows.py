@@ -34,13 +34,9 @@ class Windows:
     climates: list[np.ndarray]
     forcings: Forcings
     share: float
+    moved: bool = False  # about the globe, and to another date
 
-    @property
-    def short(self) -> bool:
-        """Under a year of data would be learnt by heart, unless it is moved about the globe."""
-        return self.series[0].days < 360
-
-    @property
+    @cached_property
     def longest(self) -> int:
         return int(min(series.reach.max() for series in self.series))
 
@@ -80,7 +76,7 @@ class Windows:
         phase = series.phase[:, first : first + length + 1]
         states, forcings = series.read(first, length + 1), self.forcings.at(phase[:, :-1])
         means = np.tensordot(harmonic_basis(phase, self.config.harmonics), self.climates[source], 1)
-        if not self.short:
+        if not self.moved:
             return [states, forcings, means]
 
         # The date would only tell the days apart. The radiation still carries the season.
