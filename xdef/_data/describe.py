@@ -33,7 +33,7 @@ def describe(ds: xr.Dataset) -> str:
     known = {name: each for name, each in by_name.items() if each[0].channel.variable in VARIABLES}
     lines.append("Recognised:" if known else "Recognised: nothing")
     for name, each in known.items():
-        variable, conversion = each[0].channel.variable, _units(each[0], horizontal)
+        variable, conversion = each[0].channel.variable, _units(ds, each[0], horizontal)
         lines.append(f"  {name}: {variable}{_levels(each)}, {conversion}")
     if others := [f"{name}{_levels(each)}" for name, each in by_name.items() if name not in known]:
         lines.append(f"Unknown, and trainable under their own names: {'; '.join(others)}")
@@ -84,7 +84,7 @@ def _levels(each: list[fields.Field]) -> str:
     return f" at {', '.join(levels)} hPa" if levels else ""
 
 
-def _units(field: fields.Field, horizontal: axes.Horizontal) -> str:
+def _units(ds: xr.Dataset, field: fields.Field, horizontal: axes.Horizontal) -> str:
     target = field.channel.units
     alone = Layout((field.channel,), (field,), horizontal, horizontal.grid, _STEP)
     try:
@@ -96,8 +96,6 @@ def _units(field: fields.Field, horizontal: axes.Horizontal) -> str:
             return text
         if units.is_rate(field.units):
             return f"{text} (a rate)"
-        period = precipitation.stated_period(field)
+        return f"{text} ({precipitation.in_words(ds[field.name])})"
     except InputError as error:
         return str(error)
-    over = f"{period / times.HOUR:g} h" if period else "a period that is not stated"
-    return f"{text} (a total over {over})"

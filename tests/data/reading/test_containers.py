@@ -12,6 +12,7 @@ import shutil
 import tarfile
 import tempfile
 import threading
+import warnings
 import zipfile
 
 import numpy as np
@@ -214,3 +215,14 @@ def test_damage_that_shows_only_when_values_are_read(pair, tmp_path, capsys):
     ):
         assert main(command.split()) == 1
         assert "xdef: error: Cannot read" in capsys.readouterr().err
+
+
+def test_a_list_keeps_its_order_and_a_folder_takes_the_newest_forecast(days, tmp_path):
+    state = days.isel(time=[3])
+    for name, hours in (("a", 12), ("b", 6)):
+        start = state["time"] - np.timedelta64(hours, "h")
+        older = (state + hours).assign_coords(forecast_reference_time=start)
+        older.to_netcdf(tmp_path / f"{name}.nc")
+    with warnings.catch_warnings(action="ignore", category=xdef.XdefWarning):
+        for source, hours in ((tmp_path, 6), (sorted(tmp_path.iterdir()), 12)):
+            np.testing.assert_array_equal(xdef.open_dataset(source)["t850"], state["t850"] + hours)

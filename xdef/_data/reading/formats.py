@@ -48,7 +48,8 @@ def is_zarr(path: Path) -> bool:
     return any((path / marker).exists() for marker in markers)
 
 
-def open_path(path: Path) -> xr.Dataset:
+def open_path(path: Path, forecast: bool = False) -> xr.Dataset:
+    """As a ``forecast``, GRIB keeps its initial times and leads apart."""
     if not path.exists():
         raise NotFoundError(f"{path} does not exist.")
     try:
@@ -59,7 +60,7 @@ def open_path(path: Path) -> xr.Dataset:
         if (found := format_of(head)) == "grib" or head.startswith(b"GRIB"):
             from xdef._data.reading.grib import open_grib
 
-            return open_grib(path)
+            return open_grib(path, forecast)
         if found == "netcdf3":
             netcdf3.require_whole(path)
         return open_netcdf(path)

@@ -40,9 +40,10 @@ def open_dataset(source: Any) -> xr.Dataset:
 
 def open_locations(source: Any, options: Mapping[str, Any]) -> xr.Dataset:
     """`open_dataset`, with ``options`` for ``xr.open_zarr`` where a store is remote."""
-    parts = _Opener(options).all_parts(source)
-    if len(parts) > 1:
-        return merge(parts)
+    by_item = [_Opener(options).parts(item) for item in _items(source)]
+    parts = [part for each in by_item for part in each]
+    if len(parts) > 1:  # the first item wins an overlap, and within a folder the newest forecast
+        return merge(parts, [rank for rank, each in enumerate(by_item) for _ in each])
     ds = parts[0][1]
     is_forecast = "lead" in ds.dims and "init" in ds.coords
     return ds if is_forecast else name_time(ds)
@@ -62,7 +63,11 @@ def describe_source(source: Any) -> list[str]:
 
 
 def _items(source: Any) -> list[Any]:
-    return list(source) if isinstance(source, list | tuple) else [source]
+    if not isinstance(source, list | tuple):
+        return [source]
+    if not source:
+        raise InputError("The list of sources is empty.")
+    return list(source)
 
 
 @dataclass(frozen=True)
@@ -71,11 +76,9 @@ class _Opener:
     as_forecasts: bool = False
 
     def all_parts(self, source: Any) -> list[Part]:
-        if not (items := _items(source)):
-            raise InputError("The list of sources is empty.")
-        return [part for item in items for part in self._parts(item)]
+        return [part for item in _items(source) for part in self.parts(item)]
 
-    def _parts(self, item: Any) -> list[Part]:
+    def parts(self, item: Any) -> list[Part]:
         if isinstance(item, xr.Dataset):
             return [("a Dataset", item)]
         if hasattr(item, "to_dask") and hasattr(item, "read"):  # an intake source
@@ -106,7 +109,7 @@ class _Opener:
 
     def _at_path(self, path: Path) -> list[Part]:
         if not (archives.is_archive(path) or (path.is_dir() and not formats.is_zarr(path))):
-            return [(str(path), formats.open_path(path))]
+            return [(str(path), formats.open_path(path, self.as_forecasts))]
         if not (parts := list(self._among([path]))):
             raise NotFoundError(f"{path} is no zarr store, and holds no netCDF or GRIB file.")
         return parts
@@ -114,7 +117,7 @@ class _Opener:
     def _among(self, paths: list[Path]) -> Iterator[Part]:
         for path in folders.data_among(paths):
             if not archives.is_archive(path):
-                yield str(path), formats.open_path(path)
+                yield str(path), formats.open_path(path, self.as_forecasts)
                 continue
             unpacked = archives.Unpacked(path)
             for origin, ds in self._among([unpacked.folder]):
