@@ -1,6 +1,7 @@
 """Copies a period and some variables to a local zarr store, for machines with no network."""
 
-from collections.abc import Iterable
+import datetime
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,16 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.digest import digest_json
-from xdef._core.errors import warn
+from xdef._core.errors import InputError, warn
+from xdef._core.files import reading
 from xdef._core.progress import progress_bar
-from xdef._data.reading.sources import open_dataset, reading
-from xdef._data.recognition import axes, fields, times
+from xdef._core.resources import require_disk
+from xdef._data.reading.sources import open_dataset
+from xdef._data.recognition import axes, fields, precipitation, times, typed, units
+from xdef._data.recognition.intervals.record import Basis
 from xdef._data.recognition.tidy import time_index
+from xdef._data.recognition.variables import PRECIPITATION
+from xdef._data.writing import cf, targets
 from xdef._data.writing.store import Store
 
 _CHUNK_BYTES, _PIECE_BYTES = 2**22, 2**27
@@ -26,9 +32,15 @@ def copy(
     variables: Iterable[str] | None,
     overwrite: bool,
     progress: bool | None,
+    for_training: bool = False,
 ) -> None:
     """Names, units and values stay as they are. The constants always come along."""
-    ds = _selected(open_dataset(source), period, variables).drop_encoding()
+    if targets.format_named(out) != "zarr":
+        raise InputError(f"A copy is a zarr store, so end its name in .zarr, not {out.suffix}.")
+    ds = open_dataset(source)
+    ds = ds if period is None else _in_period(ds, period)
+    ds = ds if variables is None else _of_variables(ds, variables, for_training)
+    ds = ds.drop_encoding()
     ds = ds.assign_coords({name: coord.compute() for name, coord in ds.coords.items()})
     coordinates = [(name, ds[name].values.tolist()) for name in sorted(ds.indexes, key=str)]
     request = {
@@ -43,7 +55,14 @@ def copy(
     # Pieces span many chunks, since a source's own may hold a hundred times.
     piece = chunk * max(1, _PIECE_BYTES // (chunk * per_time))
     gridded = [name for name, array in ds.items() if array.ndim > 1 and array.dtype.kind in "iuf"]
+    pieces = {
+        f"{number}.{first}": (name, slice(first, first + piece))
+        for number, name in enumerate(sorted(gridded, key=str))
+        for first in range(0, ds[name].sizes.get("time", 1), piece)
+    }
     store = Store(out)
+    needed = store.bytes_lacking(ds.nbytes, len(pieces), overwrite)
+    require_disk(out, needed, "Make room, or narrow it with --period and --variables.")
     if store.resumable("copy", request, overwrite) is None:
         with reading("the source"):
             small = ds.drop_vars(gridded).compute()
@@ -53,13 +72,10 @@ def copy(
             )
             for name in gridded
         }
-        store.create(small.assign(empty), {"time": chunk}, kind="copy", request=request)
+        store.create(
+            cf.with_time_units(small.assign(empty)), {"time": chunk}, kind="copy", request=request
+        )
     if not store.finished:
-        pieces = {
-            f"{number}.{first}": (name, slice(first, first + piece))
-            for number, name in enumerate(sorted(gridded, key=str))
-            for first in range(0, ds[name].sizes.get("time", 1), piece)
-        }
         done = store.done()
         with progress_bar(progress, len(pieces), "copy", "piece", len(done)) as bar:
             for key in (key for key in pieces if key not in done):
@@ -69,20 +85,45 @@ def copy(
     store.finish()
 
 
-def _selected(ds: xr.Dataset, period: str | None, variables: Iterable[str] | None) -> xr.Dataset:
-    if period is not None:
-        index = time_index(ds)
-        chosen = times.within(index.unique().sort_values(), period, "period")
-        ds = ds.isel(time=np.flatnonzero(index.isin(chosen))) if "time" in ds.dims else ds
-    if variables is None:
+def _in_period(ds: xr.Dataset, period: str) -> xr.Dataset:
+    index = time_index(ds)
+    chosen = times.within(index.unique().sort_values(), period, "period")
+    if "time" not in ds.dims:
         return ds
+    if (gap := times.spacing(index)) and len(typed.parts(period)) > 2:
+        ds = _with_periods(ds, gap)
+    return ds.isel(time=np.flatnonzero(index.isin(chosen)))
+
+
+def _with_periods(ds: xr.Dataset, gap: datetime.timedelta) -> xr.Dataset:
+    """After a stride, the spacing of the times no longer tells what a total spans."""
+    for field in fields.recognise(ds, axes.Horizontal.find(ds)):
+        array = ds[field.name]
+        is_total = field.channel.variable == PRECIPITATION and not units.is_rate(field.units)
+        if is_total and (precipitation.intervals_of(array).basis == Basis.UNSTATED).all():
+            period = f"{gap / times.HOUR:g}h"
+            warn(
+                f"{field.name} states no period, so the copy calls it {period}, as its times were."
+            )
+            stated = array.assign_attrs({precipitation.PERIOD_ATTRIBUTE: period})
+            ds = ds.assign({field.name: stated})
+    return ds
+
+
+def _of_variables(ds: xr.Dataset, variables: Iterable[str], for_training: bool) -> xr.Dataset:
     held = fields.recognise(ds, axes.Horizontal.find(ds))
-    wanted = fields.choose(held, variables)
-    names = dict.fromkeys(field.name for field in (*wanted, *(f for f in held if f.is_constant)))
-    levels: dict[Any, set[int]] = {}
+    wanted, constants = fields.choose(held, variables), [f for f in held if f.is_constant]
+    if for_training:  # which reads one of several totals, and vegetation at the first time only
+        wanted = fields.find(
+            wanted, list({f.channel.key: f.channel for f in wanted}.values()), "data"
+        )
+        drifting = [field.name for field in constants if "time" in ds[field.name].dims]
+        ds = ds.assign({name: ds[name].isel(time=0, drop=True) for name in drifting})
+    levels: dict[Hashable, set[int]] = {}
     for field in wanted:
         if field.level_index is not None:
             levels.setdefault(field.level_name, set()).add(field.level_index)
+    names = dict.fromkeys(field.name for field in (*wanted, *constants))
     return ds[list(names)].isel({dim: sorted(indexes) for dim, indexes in levels.items()})
 
 

@@ -10,10 +10,10 @@ import xarray as xr
 
 from xdef._core.files import replacing
 from xdef._data.recognition import axes, times
+from xdef._data.recognition.clock import holds_times
 
 CONVENTIONS = "CF-1.11"  # 64-bit integers came with 1.9
 _UNITS = {"hours": 3600, "minutes": 60, "seconds": 1}
-_TIMES = ("init", "valid_time", "time")
 
 
 def described(forecast: xr.Dataset) -> xr.Dataset:
@@ -29,7 +29,7 @@ def described(forecast: xr.Dataset) -> xr.Dataset:
             f"with the perturber {attrs['perturber']}"
         )
     forecast = forecast.assign_attrs(Conventions=CONVENTIONS, history=attrs.get("history", history))
-    return _with_time_units(forecast.copy())
+    return with_time_units(forecast)
 
 
 def for_file(forecast: xr.Dataset) -> xr.Dataset:
@@ -65,9 +65,13 @@ def write_netcdf(ds: xr.Dataset, path: Path, unlimited: Sequence[str] = ()) -> N
             raise OSError(str(error)) from error
 
 
-def _with_time_units(ds: xr.Dataset) -> xr.Dataset:
+def with_time_units(ds: xr.Dataset) -> xr.Dataset:
     """Whole numbers since the first day. xarray takes nanoseconds for a single time."""
-    found = {name: times.as_index(ds[name].values.ravel()) for name in _TIMES if name in ds.coords}
+    names = [name for name, coord in ds.coords.items() if holds_times(coord)]
+    whole = [name for name in names if ds[name].size and ds[name].notnull().all()]
+    if not (found := {name: times.as_index(ds[name].values.ravel()) for name in whole}):
+        return ds
+    ds = ds.copy()
     first = min(index.min() for index in found.values())
     day = first.replace(hour=0, minute=0, second=0, microsecond=0)
     seconds = np.concatenate(

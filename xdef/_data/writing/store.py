@@ -129,8 +129,13 @@ class Store:
     def done(self) -> set[str]:
         return set(os.listdir(self.path / UNFINISHED)) - set(_GROUP_FILES)  # noqa: PTH208
 
-    def bytes_held(self) -> int:
-        return sum(path.stat().st_size for path in self.path.rglob("*") if path.is_file())
+    def bytes_lacking(self, size: int, pieces: int, overwrite: bool) -> int:
+        """How much more disk the store takes once it holds ``size`` bytes in ``pieces``."""
+        if self.record() is None:
+            return size
+        if overwrite:
+            return size - sum(path.stat().st_size for path in self.path.rglob("*"))
+        return 0 if self.finished else size - size * len(self.done()) // max(pieces, 1)
 
     def mark(self, piece: str) -> None:
         with writing(self.path):

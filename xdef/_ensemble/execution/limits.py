@@ -34,13 +34,8 @@ def require_graph(job: Job, chunk_bytes: int, computed_here: bool) -> None:
 
 def require_room(job: Job, store: Store, overwrite: bool, converted: bool) -> None:
     """For what ``store`` still lacks, and for a file that it is then ``converted`` to."""
-    size = unwritten = 4 * sum(map(math.prod, job.shapes))
-    if (record := store.record()) is not None:
-        if overwrite:
-            unwritten -= store.bytes_held()
-        elif store.finished:
-            unwritten = 0
-        else:
-            blocks = math.ceil(len(job.members) / record["chunks"].get("member", 1))
-            unwritten -= size * len(store.done()) // (len(job.inits) * blocks)
-    require_disk(store.path, unwritten + size * converted, f"Make room, or thin it with {_THIN}.")
+    size, record = 4 * sum(map(math.prod, job.shapes)), store.record()
+    block = record["chunks"].get("member", 1) if record else job.block_size
+    blocks = len(job.inits) * math.ceil(len(job.members) / block)
+    needed = store.bytes_lacking(size, blocks, overwrite) + size * converted
+    require_disk(store.path, needed, f"Make room, or thin it with {_THIN}.")
