@@ -5,17 +5,18 @@ import functools
 import itertools
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import dask
 import dask.array
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xdef._core.errors import InputError, listing, warn
 from xdef._data.reading.grib_messages import Geometry, Listing, Message, Quantity, read
-from xdef._data.reading.joining import namesakes, overlaps
+from xdef._data.reading.joining import namesakes, overlaps, seams
 from xdef._data.reading.joining.pieces import level_dimension
 from xdef._data.recognition.clock import REFERENCE
 from xdef._data.recognition.forecasts import with_valid_time
@@ -46,12 +47,8 @@ def open_grib(path: Path, forecast: bool = False) -> xr.Dataset:
     ensemble = any(message.member for message in kept)
     reader = _Reader(held, geometries, forecast, ensemble)
     arrays: dict[str, xr.DataArray] = {}
-    for quantity in sorted(
-        groups, key=lambda q: namesakes.rank(q.level_type, q.step_type, q.product)
-    ):
-        options = namesakes.names(
-            quantity.name, quantity.level_type, quantity.step_type, quantity.product
-        )
+    for quantity in sorted(groups, key=lambda quantity: namesakes.rank(*quantity.kind)):
+        options = namesakes.names(quantity.name, *quantity.kind)
         name = next(each for each in options if each not in arrays)
         arrays[name] = reader.variable(name, groups[quantity])
     reader.warn_of_repeats(path, kept)
@@ -140,11 +137,19 @@ class _Reader:
         ends, lengths = np.array([(message.valid, message.length) for message in messages]).T
         references = np.array([message.reference for message in messages])
         order = np.lexsort((record.preference(ends, lengths), -references, lengths == 0))
-        return {self._slot(messages[index]): messages[index] for index in order[::-1]}
+        chosen = {self._slot(messages[index]): messages[index] for index in order[::-1]}
+        if len(chosen) == len(messages) or messages[0].quantity.step_type not in ("accum", "avg"):
+            return chosen
+        table = pd.DataFrame([self._slot(each)[-2:] for each in messages], columns=["member", "z"])
+        used = [chosen[self._slot(each)] is each for each in messages]
+        table = table.assign(run=references, start=ends - lengths, end=ends, used=used)
+        for total, earlier in ((messages[i], messages[j]) for i, j in seams.orphans(table)):
+            rest = total.length - earlier.length
+            chosen[self._slot(total)] = replace(total, length=rest, less=earlier)
+        return chosen
 
     def _reading(self, row: Sequence[Message | None]) -> Callable[[], np.ndarray]:
-        fields = [(each.offset, each.grid) if each else None for each in row]
-        return functools.partial(read, self.held.stream, fields, self.geometries)
+        return functools.partial(read, self.held.stream, row, self.geometries)
 
     def _lazily(self, row: list[Message | None]) -> dask.array.Array:
         grid = next(iter(self.geometries.values()))

@@ -4,8 +4,6 @@ cfgrib's own ``open_datasets`` reads the file again for each parameter, which ta
 an ordinary GFS file. Here the messages are listed once.
 """
 
-import functools
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,20 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xdef._core.errors import require
+from xdef._core.files import reading
 from xdef._core.grid import TOLERANCE
+from xdef._data.reading.joining import seams
 from xdef._data.recognition import reduced
-from xdef._data.recognition.units import is_rate
-from xdef._data.recognition.variables import PRECIPITATION, identify
+from xdef._data.recognition.intervals.grib_steps import LOCK, Step
 
 if TYPE_CHECKING:
     import cfgrib
 
-_LOCK = threading.Lock()  # ecCodes keeps its multi-field switch in a global
 _ISOBARIC = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
-# The seconds in a unit of steps, by ecCodes' number for it.
-_STEP_UNITS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 14: 900, 15: 1800}
 _ENSEMBLE_PRODUCTS = {"em": "mean", "es": "spread", "ep": "probability"}
-_ERA5_LAND = "l5"
 
 Offset = int | tuple[int, int]
 
@@ -67,6 +62,10 @@ class Quantity:
     step_type: str
     product: str  # a statistic of an ensemble, or nothing
 
+    @property
+    def kind(self) -> tuple[str, str, str]:
+        return self.level_type, self.step_type, self.product
+
 
 @dataclass(frozen=True)
 class Message:
@@ -74,7 +73,6 @@ class Message:
 
     offset: Offset
     quantity: Quantity
-    parameter: int
     grid: str
     reference: int
     valid: int
@@ -82,6 +80,7 @@ class Message:
     level: float
     layer_base: float
     member: int | None
+    less: "Message | None" = None  # an earlier total of the same start, to be taken from it
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class Listing:
         library = require("cfgrib", purpose, "xdef with its 'grib' extra")
         listing = cls(library.FileStream(str(path), errors="raise"), [], {}, {})
         seen: set[str] = set()
-        with _LOCK:
+        with LOCK:
             for offset, keys in listing.stream.items():
                 listing.messages.append(message := _describe(offset, keys))
                 if message.quantity not in listing.attrs:
@@ -109,63 +108,29 @@ class Listing:
 
 
 def read(
-    stream: "cfgrib.FileStream",
-    fields: Sequence[tuple[Offset, str] | None],
-    geometries: dict[str, Geometry],
+    stream: "cfgrib.FileStream", row: Sequence[Message | None], geometries: dict[str, Geometry]
 ) -> np.ndarray:
-    """The plane of each offset and grid, or NaN for None."""
+    """The plane of each message, or NaN for None."""
     grid = next(iter(geometries.values()))
-    planes = np.full((len(fields), len(grid.latitude), len(grid.longitude)), np.nan, "float32")
-    for plane, field in zip(planes, fields, strict=True):
-        if field is not None:
-            with _LOCK:
-                keys = stream[field[0]]
-                keys["missingValue"] = missing = float(np.finfo("float32").max)
-                values = np.atleast_1d(keys["values"])
-            plane[:] = geometries[field[1]].arrange(np.where(values == missing, np.nan, values))
+    planes = np.full((len(row), len(grid.latitude), len(grid.longitude)), np.nan, "float32")
+    for plane, message in zip(planes, row, strict=True):
+        if message is None:
+            continue
+        with reading(f"a message of {stream.path}"), LOCK:
+            keys = stream[message.offset]
+            keys["missingValue"] = missing = float(np.finfo("float32").max)
+            values = np.atleast_1d(keys["values"])
+            plane[:] = geometries[message.grid].arrange(np.where(values == missing, np.nan, values))
+        if earlier := message.less:
+            share = earlier.length / (earlier.length + message.length)
+            mean = message.quantity.step_type == "avg"
+            plane[:] = seams.difference(plane, read(stream, [earlier], geometries)[0], share, mean)
     return planes
 
 
-def interval_hours(path: Path, parameter: object, step_type: str) -> dict[tuple[int, int], float]:
-    """By initial and valid time, the interval of the message that cfgrib takes: the first.
-
-    It is empty where ``path`` is no GRIB file, or where members differ in their intervals.
-    """
-    try:
-        with path.open("rb") as file:
-            is_grib = file.read(4) == b"GRIB"
-        messages = _messages(path.resolve(), path.stat().st_mtime_ns) if is_grib else []
-    except OSError:
-        return {}
-    kinds = {step_type, "accum"} if step_type == "instant" else {step_type}
-    lengths = {
-        (each.reference, each.valid, each.member): each.length / 3600
-        for each in reversed(messages)
-        if each.parameter == parameter and each.quantity.step_type in kinds
-    }
-    hours = {key[:2]: length for key, length in lengths.items()}
-    return hours if all(hours[key[:2]] == length for key, length in lengths.items()) else {}
-
-
-@functools.lru_cache(maxsize=4)
-def _messages(path: Path, modified: int) -> list[Message]:
-    return Listing.of(path).messages
-
-
 def _describe(offset: Offset, keys: "cfgrib.Message") -> Message:
-    level_type, name, step_type = str(keys["typeOfLevel"]), _name(keys), str(keys["stepType"])
+    level_type, step = str(keys["typeOfLevel"]), Step.of(keys)
     level = keys.message_get("level", float) * _ISOBARIC.get(level_type, 1)
-    reference = _seconds(keys["dataDate"], keys["dataTime"])
-    valid = _seconds(keys["validityDate"], keys["validityTime"])
-    length = 0
-    if step_type != "instant":
-        steps = keys.get("endStep:int", 0) - keys.get("startStep:int", 0)
-        length = steps * _STEP_UNITS.get(keys.get("stepUnits:int", 1), 0)
-    # GRIB 1 labels ECMWF's running totals as instants, and ERA5-Land's are running totals too.
-    if step_type == "instant" and _is_rainfall(name, str(keys["units"])):
-        step_type, length = "accum", valid - reference
-    elif step_type == "accum" and keys.get("marsClass") == _ERA5_LAND:
-        length = valid - reference
     level_type = "isobaricInhPa" if level_type in _ISOBARIC else level_type
     # ECMWF's GRIB 1 numbers a lone forecast 0 of 0.
     number = keys.get("number")
@@ -173,27 +138,15 @@ def _describe(offset: Offset, keys: "cfgrib.Message") -> Message:
         number = 0 if keys.get("dataType") == "cf" else None
     return Message(
         offset,
-        Quantity(name, level_type, step_type, _product(keys)),
-        keys["paramId"],
+        Quantity(_name(keys), level_type, step.kind, _product(keys)),
         keys["md5GridSection"],
-        reference,
-        valid,
-        length,
+        step.reference,
+        step.valid,
+        step.length,
         level,
         keys.get("bottomLevel:float", level) if level_type.endswith("Layer") else level,
         number,
     )
-
-
-@functools.cache
-def _is_rainfall(name: str, units: str) -> bool:
-    variable, _ = identify(name, {}, False)
-    return variable is not None and variable.name == PRECIPITATION and not is_rate(units)
-
-
-def _seconds(date: int, clock: int) -> int:
-    day = np.datetime64(f"{date // 10000:04}-{date // 100 % 100:02}-{date % 100:02}", "s")
-    return int(day.astype("int64")) + clock // 100 * 3600 + clock % 100 * 60
 
 
 def _name(keys: "cfgrib.Message") -> str:

@@ -39,7 +39,7 @@ def merge(
         for piece in speller.pieces(origin, (ranks[position] if ranks else 0, position), ds)
     ]
     try:
-        ds = _joined(pieces, speller)
+        ds = _joined(labels.with_pressures(pieces), speller)
     except (ValueError, TypeError) as error:
         if isinstance(error, XdefError):
             raise
@@ -66,7 +66,7 @@ def _joined(pieces: list[Piece], speller: Speller) -> xr.Dataset:
         group = labels.with_levels(_stamped_alike(group, stamps), name)
         group = [each for piece in group for each in labels.without_repeats(piece)]
         mosaic = Mosaic(group, _intervals(group, stamps), speller.horizontal.dims)
-        arrays.append(_variable(name, mosaic).assign_coords(speller.horizontal.coords))
+        arrays.append(_variable(name, mosaic.mended()).assign_coords(speller.horizontal.coords))
         # Vegetation and albedo count as constants, though they drift from file to file.
         if not group[0].is_constant and (origins := mosaic.disagreement()):
             disputes[name] = origins

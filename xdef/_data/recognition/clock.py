@@ -104,6 +104,12 @@ class Clock:
     offsets: xr.Variable | None  # GraphCast's, whose zero need not be the start of a forecast
     spellings: frozenset[Hashable]  # the coordinates that say all this
 
+    @property
+    def is_one_series(self) -> bool:
+        """Whether short forecasts follow one another, as those that give ERA5 its rain do."""
+        distinct = np.unique(seconds(self.valid.values))
+        return self.name in _VALID_NAMES and distinct.size == self.valid.size
+
     @classmethod
     def find(cls, ds: xr.Dataset) -> "Clock | None":
         dated = [n for n, coord in ds.coords.items() if holds_times(coord) and not _is_bound(n)]
@@ -133,6 +139,8 @@ class Clock:
             elif reference is None:
                 plain = name != "time" and "time" in dated
                 reference = ds["time"].variable if plain else later(valid, -lead)
+        if reference is not None and not set(reference.dims) <= set(valid.dims):
+            valid = valid.to_base_variable().set_dims({**reference.sizes, **valid.sizes})
         spellings = {name, "time", *starts[:1], *durations} & set(ds.coords)
         return cls(name, valid, reference, offsets, frozenset(spellings))
 

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from xdef._core.errors import InputError, warn
-from xdef._data.recognition import times
 from xdef._data.recognition.clock import seconds
 from xdef._data.recognition.fields import Field
 from xdef._data.recognition.intervals import record
@@ -21,15 +20,6 @@ from xdef._data.recognition.variables import accumulation_hours
 PERIOD_ATTRIBUTE = record.PERIOD
 # The position and weight of each value that goes into a result. With none, it is NaN.
 Weights = list[tuple[int, float]]
-
-
-def stated_period(field: Field) -> datetime.timedelta | None:
-    """The one period that every value stands for, where an attribute or the name says."""
-    period = field.attrs.get(PERIOD_ATTRIBUTE, record.VARYING)
-    if period != record.VARYING and not record.is_running(period):
-        return times.duration(period, f"{field.name}'s {PERIOD_ATTRIBUTE}")
-    hours = accumulation_hours(str(field.name))
-    return hours * times.HOUR if hours else None
 
 
 def in_words(array: xr.DataArray) -> str:
@@ -176,17 +166,18 @@ def _weights(series: Series, terms: Terms, length: int, span: int, rate: bool) -
 
 
 def _combined(values: xr.Variable, axis: str, weights: list[Weights]) -> xr.Variable:
-    rows = [each or [(0, np.nan)] for each in weights]
-    total = None
-    for term in range(max(map(len, rows))):
+    # The newest first, and scaled last: a store resumes only from the very same initial state.
+    rows = [sorted(each, reverse=True) or [(0, np.nan)] for each in weights]
+    kind = np.result_type(values.dtype, "float32")
+    scale = np.array([row[0][1] for row in rows])
+    total = values.isel({axis: [row[0][0] for row in rows]}).astype(kind)
+    for term in range(1, max(map(len, rows))):
         # A short sum is padded with its own first value, which reads nothing more.
         picked = [row[term] if term < len(row) else (row[0][0], 0.0) for row in rows]
         positions, factors = zip(*picked, strict=True)
-        part = values.isel({axis: list(positions)}) * xr.Variable(
-            axis, np.array(factors, "float32")
-        )
-        total = part if total is None else total + part
-    assert total is not None
+        relative = xr.Variable(axis, (np.array(factors) / scale).astype(kind))
+        total = total + values.isel({axis: list(positions)}) * relative
+    total = total * xr.Variable(axis, scale.astype(kind))
     # Packing leaves the differences of running totals a little below zero.
     subtracts = any(weight < 0 for row in rows for _, weight in row)
     return total.clip(min=0) if subtracts else total

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._core.errors import InputError, listing
+from xdef._core.errors import InputError, listing, warn
 from xdef._data.recognition import reduced, times
 from xdef._data.recognition.clock import REFERENCE, Clock, holds_times, leads, seconds
 from xdef._data.recognition.intervals import conventions, record
@@ -12,12 +12,29 @@ from xdef._data.recognition.intervals import conventions, record
 
 def with_clock(ds: xr.Dataset) -> tuple[xr.Dataset, Clock | None]:
     """``ds`` on a regular grid and with the intervals of its totals recorded, and its times."""
+    _warn_of_scanning(ds)
     ds = reduced.regular(ds)
     ds = ds.set_coords(
         [name for name in ("valid_time", "time", "datetime") if name in ds.data_vars]
     )
     clock = Clock.find(ds)
     return (ds if clock is None else conventions.recorded(ds, clock)), clock
+
+
+def _warn_of_scanning(ds: xr.Dataset) -> None:
+    """cfgrib lays values in rows from the west, whatever order their file says that they are in."""
+    east = ds.indexes.get("longitude")
+    for name, array in ds.items():
+        westward = array.attrs.get("GRIB_iScansNegatively") == 1
+        mirrored = westward and east is not None and east[0] < east[-1]
+        if "filter_by_keys" in array.encoding and (
+            mirrored or array.attrs.get("GRIB_jPointsAreConsecutive") == 1
+        ):
+            warn(
+                f"{name} was stored from east to west or by columns, and cfgrib puts such values "
+                "at the wrong places. Open its file with xdef.open_dataset."
+            )
+            return
 
 
 def name_time(ds: xr.Dataset) -> xr.Dataset:
@@ -31,14 +48,14 @@ def name_time(ds: xr.Dataset) -> xr.Dataset:
         return ds if same else ds.assign_coords(time=clock.valid)
     single = [dim for dim, size in clock.valid.sizes.items() if size == 1][: clock.valid.ndim - 1]
     dims = [dim for dim in clock.valid.dims if dim not in single]
-    if len(dims) > 1 and not _is_one_series(clock):
+    if len(dims) > 1 and not clock.is_one_series:
         return ds
-    ds = ds.drop_vars({*clock.spellings, *clock.valid.dims}, errors="ignore")
-    ds = ds.assign_coords(valid_time=clock.valid.to_base_variable())
+    ds = ds.drop_vars({clock.name, "time", *leads(ds), *clock.valid.dims}, errors="ignore")
+    ds = ds.assign_coords(_valid=clock.valid.to_base_variable())
     if clock.reference is not None:
         reference = clock.reference.to_base_variable().set_dims(clock.valid.sizes)
         ds = ds.assign_coords({REFERENCE: (reference.dims, reference.values)})
-    ds = ds.rename_vars(valid_time="_valid").squeeze(single)
+    ds = ds.squeeze(single)
     if len(dims) > 1:
         ds = _lazy(ds).stack(_time=dims, create_index=False).transpose("_time", ...)
     valid = ds["_valid"].variable
@@ -46,13 +63,6 @@ def name_time(ds: xr.Dataset) -> xr.Dataset:
     if valid.ndim and valid.dims != ("time",):
         ds = ds.rename_dims({valid.dims[0]: "time"})
     return ds.assign_coords(time=(("time",) * valid.ndim, valid.values, {"standard_name": "time"}))
-
-
-def _is_one_series(clock: Clock) -> bool:
-    """Whether short forecasts follow one another, as those that give ERA5 its rain do."""
-    return "valid_time" in clock.spellings | {clock.name} and (
-        len(np.unique(seconds(clock.valid.values))) == clock.valid.size
-    )
 
 
 def _lazy(ds: xr.Dataset) -> xr.Dataset:
@@ -79,15 +89,15 @@ def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
             ds = ds.fillna(version).assign_attrs(ds.attrs)
     if "time" not in ds.coords:
         return ds
+    if any(name in ds.dims for name in leads(ds)) and Clock.find(ds):
+        raise InputError(
+            f"The data is an archive of forecasts over time and {listing(leads(ds))}. "
+            "Select one initial time or one lead first."
+        )
     if not holds_times(ds["time"]):
         raise InputError(
             f"The time axis holds {ds['time'].dtype} values and not dates. "
             "Decode it, for instance with xr.decode_cf."
-        )
-    if any(name in ds.dims for name in leads(ds)):
-        raise InputError(
-            f"The data is an archive of forecasts over time and {listing(leads(ds))}. "
-            "Select one initial time or one lead first."
         )
     return ds if "time" in ds.dims else ds.expand_dims("time")
 

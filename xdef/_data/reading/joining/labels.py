@@ -9,9 +9,23 @@ import pandas as pd
 import xarray as xr
 
 from xdef._data.reading.joining.pieces import Piece, level_dimension
+from xdef._data.recognition import axes
 from xdef._data.recognition.variables import VARIABLES
 
-_VERTICAL = re.compile(r"lev|height|depth|hybrid|sigma|theta|layer|altitude|_of_", re.IGNORECASE)
+_VERTICAL = re.compile(
+    r"lev|pres|isobaric|height|depth|hybrid|sigma|theta|layer|altitude|_of_", re.IGNORECASE
+)
+
+
+def with_pressures(pieces: list[Piece]) -> list[Piece]:
+    """An unknown variable is at its file's one pressure if other files have it at others."""
+    stacked = {piece.array.name for piece in pieces if piece.aloft}
+    first: dict[Hashable, float] = {}
+    for array in (piece.lifted.array for piece in pieces if piece.lifted):
+        pressure = axes.pressure_axis(array)
+        if pressure and first.setdefault(array.name, pressure[1][0]) != pressure[1][0]:
+            stacked.add(array.name)
+    return [each.lifted if each.lifted and each.array.name in stacked else each for each in pieces]
 
 
 def with_members(pieces: list[Piece], member: Hashable) -> list[Piece]:
@@ -39,8 +53,11 @@ def with_levels(pieces: list[Piece], name: Hashable) -> list[Piece]:
         spanned = any(scalar in piece.array.dims for piece in pieces)
         differs = len({str(piece.scalars[scalar].values) for piece in having}) > 1
         # A scalar sticks to every variable of its file, and may only be a note of its time.
-        vertical = _VERTICAL.search(str(scalar)) and pieces[0].meaning not in VARIABLES
-        if spanned or (differs and (vertical or _collide(having, scalar))):
+        if _VERTICAL.search(str(scalar)):
+            applies = differs and pieces[0].meaning not in VARIABLES
+        else:
+            applies = differs and _collide(having, scalar)
+        if spanned or applies:
             chosen = set(map(id, having))
             pieces = [p.along(scalar, p.scalars[scalar]) if id(p) in chosen else p for p in pieces]
     return pieces

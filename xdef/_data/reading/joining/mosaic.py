@@ -5,7 +5,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import dask.array
@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._data.reading.joining import overlaps
+from xdef._data.reading.joining import overlaps, seams
 from xdef._data.reading.joining.pieces import Piece
 from xdef._data.recognition.clock import REFERENCE, seconds
 from xdef._data.recognition.intervals import record
 from xdef._data.recognition.intervals.record import Intervals
+from xdef._data.recognition.units import is_rate
 
 Array = np.ndarray | dask.array.Array
 _COMPARED_BYTES = 2**26  # of a variable's overlaps, so that opening stays quick
@@ -51,8 +52,8 @@ class Mosaic:
         return tuple(map(len, self.labels.values()))
 
     @cached_property
-    def claims(self) -> pd.DataFrame:
-        """Each piece's claim to each place, with the best first and its ``turn`` among them."""
+    def _all_claims(self) -> pd.DataFrame:
+        """Each piece's claim to each place, with the best first."""
         parts = [self._claims_of(number) for number in range(len(self.pieces))]
         claims = pd.DataFrame({key: np.concatenate([p[key] for p in parts]) for key in parts[0]})
         keys = ["place", "shared", "rank", "age", "piece"]
@@ -64,7 +65,12 @@ class Mosaic:
                 preference=record.preference(ends, np.round(lengths * 3600).astype("int64")),
             )
             keys = ["place", "empty", "shared", "rank", "age", "preference", "piece"]
-        claims = claims.sort_values(keys)
+        return claims.sort_values(keys)
+
+    @cached_property
+    def claims(self) -> pd.DataFrame:
+        """The claims that may be used, each with its ``turn`` at its place."""
+        claims = self._all_claims
         if self.intervals is not None:  # a value for another interval is no stand-in
             claims = claims[claims["hours"] == claims.groupby("place")["hours"].transform("first")]
         return claims.assign(turn=claims.groupby("place").cumcount())
@@ -107,6 +113,39 @@ class Mosaic:
             end = valid + np.round(np.nan_to_num(after) * 3600).astype("int64")
             claims |= {"hours": hours, "after": after, "basis": basis, "end": end}
         return claims
+
+    def mended(self) -> "Mosaic":
+        """This with a piece more for each running total that has lost an earlier one."""
+        claims = self._all_claims
+        if self.intervals is None or "time" not in self.labels or claims["place"].is_unique:
+            return self
+        table = pd.DataFrame(
+            {
+                "field": claims["place"] % math.prod(self.shape[1:]),
+                "run": (claims["end"] - claims["age"]).where(claims["dated"], claims["piece"]),
+                "start": claims["end"] - (claims["hours"] * 3600).round(),
+                "end": claims["end"],
+                "used": ~claims["place"].duplicated(),
+            }
+        )
+        table = table[(claims["basis"] == record.Basis.STATED) & ~claims["shared"]]
+        pieces, intervals = list(self.pieces), list(self.intervals)
+        for total, earlier in (
+            claims.loc[list(pair)].itertuples() for pair in seams.orphans(table)
+        ):
+            piece, array = self.pieces[total.piece], self._plane(total.piece, total.place)
+            mean = is_rate(str(array.attrs.get("units", "")))
+            values = (array.variable, self._plane(earlier.piece, earlier.place).variable)
+            rest = seams.difference(*values, earlier.hours / total.hours, mean)
+            pieces.append(replace(piece, array=array.copy(data=rest.transpose(*array.dims).data)))
+            parts = (total.hours - earlier.hours, total.after, 0)
+            intervals.append(Intervals(*(xr.Variable((), part) for part in parts)))
+        return replace(self, pieces=pieces, intervals=intervals)
+
+    def _plane(self, number: int, place: int) -> xr.DataArray:
+        at = zip(self.labels.items(), np.unravel_index(place, self.shape), strict=True)
+        array = self.pieces[number].array
+        return array.isel({dim: array.get_index(dim).get_indexer(own[[i]]) for (dim, own), i in at})
 
     def _by_place(self, column: str, turn: int, absent: float) -> np.ndarray:
         chosen, table = self.claims[self.claims["turn"] == turn], np.full(self.shape, absent)

@@ -88,7 +88,7 @@ def _traits(piece: Piece) -> list[object]:
     return [
         piece.aloft,
         piece.meaning if known else "" if "level_desc" in attrs else None,
-        None if known else attrs.get("GRIB_typeOfLevel"),
+        None if known or piece.aloft else attrs.get("GRIB_typeOfLevel"),
         step_type,
         attrs.get("GRIB_product", ""),
     ]

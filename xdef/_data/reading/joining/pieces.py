@@ -12,7 +12,7 @@ from xdef._data.recognition.clock import REFERENCE
 from xdef._data.recognition.fields import Field, recognise
 from xdef._data.recognition.intervals import record
 from xdef._data.recognition.units import is_rate
-from xdef._data.recognition.variables import PRECIPITATION
+from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,12 @@ class Piece:
     array: xr.DataArray  # with the coordinates of its dimensions, intervals and initial times
     scalars: dict[Hashable, xr.Variable]  # that might tell it from another piece
     field: Field | None
+    aloft: bool = False  # whether it is along the pressure levels
+    lifted: "Piece | None" = None  # itself aloft, if a scalar pressure may or may not be its own
 
     @property
     def meaning(self) -> str | None:
         return None if self.field is None else self.field.channel.variable
-
-    @property
-    def aloft(self) -> bool:
-        return self.field is not None and self.field.level_axis is not None
 
     @property
     def is_constant(self) -> bool:
@@ -68,10 +66,19 @@ class Speller:
         ds = self._on_members(self._on_grid(ds, origin))
         fields = {field.name: field for field in recognise(ds, self.horizontal)}
         for name, array in ds.items():
-            if set(self.horizontal.dims) <= set(array.dims):
-                yield self._piece(Piece(origin, order, array, {}, fields.get(name)))
+            if not set(self.horizontal.dims) <= set(array.dims):
+                continue
+            field = fields.get(name)
+            piece = Piece(origin, order, array, {}, field, bool(field and field.level_name))
+            on_pressure = str(array.attrs.get("GRIB_typeOfLevel", "isobaric")).startswith(
+                "isobaric"
+            )
+            unknown = piece.meaning not in VARIABLES
+            if unknown and not piece.aloft and on_pressure and axes.pressure_axis(array):
+                piece = replace(piece, lifted=self._stripped(replace(piece, aloft=True)))
+            yield self._stripped(piece)
 
-    def _piece(self, piece: Piece) -> Piece:
+    def _stripped(self, piece: Piece) -> Piece:
         array = piece.array
         if piece.aloft:
             array = self._on_levels(array)
@@ -117,7 +124,7 @@ class Speller:
         if name is None:
             # CMIP numbers its members in an attribute.
             number = ds.attrs.get("realization_index", ds.attrs.get("realization"))
-            if not isinstance(number, int | np.integer):
+            if not isinstance(number, int | np.integer) or not {"time", "init"} & set(ds.dims):
                 return ds
             ds = ds.assign_coords({(name := "realization"): number})
         ds = ds.set_coords([name]) if name in ds.data_vars else ds

@@ -8,11 +8,13 @@ import xarray as xr
 
 from xdef._data.recognition.clock import Clock, holds_times, hours_between, seconds, without_jitter
 from xdef._data.recognition.intervals import record
+from xdef._data.recognition.intervals.grib_steps import interval_hours
 from xdef._data.recognition.intervals.record import Basis, Intervals
 from xdef._data.recognition.units import is_rate
 from xdef._data.recognition.variables import PRECIPITATION, accumulation_hours, identify
 
 _METHOD = re.compile(r"\b\w*time\w*: (?:\w+: )*(\w+)")
+_INTERVAL = re.compile(r"time: sum \(interval: (\d+(?:\.\d+)?) ?(s|m(?=in)|h|d)")
 # ERA5's monthly means are of daily totals, or of the totals of one hour of the day.
 MONTHLY = {"avgad": 24.0, "avgas": 1.0}
 # The history that the former Copernicus service gave its files, with no later tool's before it.
@@ -47,6 +49,7 @@ def recorded(ds: xr.Dataset, clock: Clock) -> xr.Dataset:
         if record.PERIOD in array.attrs:
             continue
         found = _of_bounds(ds, array, clock) or _of_grib(ds, array, clock)
+        found = found or _of_cell_methods(array, clock)
         if found is not None and set(found.hours.dims) <= set(array.dims):
             written = record.write(array, found)
             ds = ds.assign_coords({n: written[n].variable for n in record.coordinates(written)})
@@ -82,12 +85,8 @@ def _of_grib(ds: xr.Dataset, array: xr.DataArray, clock: Clock) -> Intervals | N
     if accumulation_hours(str(array.name)):
         return None
 
-    def uniform(hours: float, basis: Basis = Basis.STATED) -> Intervals:
-        everywhere = xr.Variable(clock.valid.dims, np.full(clock.valid.shape, hours))
-        return Intervals.ending_at_stamps(everywhere, basis)
-
     if kind in MONTHLY and not rate:
-        return uniform(MONTHLY[kind])
+        return _uniform(clock, MONTHLY[kind])
     if clock.reference is not None:
         lead = hours_between(clock.reference, clock.valid)
         # GRIB 1 labels ECMWF's running totals as instants.
@@ -100,8 +99,23 @@ def _of_grib(ds: xr.Dataset, array: xr.DataArray, clock: Clock) -> Intervals | N
     elif (kind in ("accum", "avg") and "expver" in ds.coords) or _is_former_era5(ds, array):
         # ERA5's ensemble comes every three hours.
         members = array.attrs.get("GRIB_totalNumber", ds.sizes.get("number", 0))
-        return uniform(3.0 if members == 10 else 1.0, Basis.COPERNICUS)
+        return _uniform(clock, 3.0 if members == 10 else 1.0, Basis.COPERNICUS)
     return None
+
+
+def _of_cell_methods(array: xr.DataArray, clock: Clock) -> Intervals | None:
+    """CF's interval is that of what was summed. With no bounds, many mean the sum's own by it."""
+    found = _INTERVAL.search(str(array.attrs.get("cell_methods", "")))
+    if found is None or accumulation_hours(str(array.name)):
+        return None
+    hours = float(found[1]) * {"s": 1 / 3600, "m": 1 / 60, "h": 1, "d": 24}[found[2]]
+    gaps = np.diff(np.unique(seconds(clock.valid.values)))
+    return None if gaps.size and 3600 * hours < gaps.min() else _uniform(clock, hours)
+
+
+def _uniform(clock: Clock, hours: float, basis: Basis = Basis.STATED) -> Intervals:
+    everywhere = xr.Variable(clock.valid.dims, np.full(clock.valid.shape, hours))
+    return Intervals.ending_at_stamps(everywhere, basis)
 
 
 def _is_former_era5(ds: xr.Dataset, array: xr.DataArray) -> bool:
@@ -116,8 +130,6 @@ def _of_source(
     source = Path(str(array.encoding.get("source") or ds.encoding.get("source", "")))
     if "filter_by_keys" not in array.encoding and "GRIB_edition" not in ds.attrs:
         return None
-    from xdef._data.reading.grib_messages import interval_hours  # which imports this module
-
     known = interval_hours(source, array.attrs.get("GRIB_paramId"), array.attrs["GRIB_stepType"])
     starts = seconds(reference.to_base_variable().set_dims(valid.sizes).values)
     pairs = list(zip(starts.ravel().tolist(), seconds(valid.values).ravel().tolist(), strict=True))

@@ -1,5 +1,7 @@
 """Settles the intervals that data only implies, by whether its values run up."""
 
+import bisect
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +13,7 @@ from xdef._data.recognition.intervals.series import Series
 
 HOUR, DAY = 3600, 86400
 ADVICE = f"If that is wrong, set its attribute {PERIOD}, for instance to '1h'."
+_BUCKETS = (DAY, 12 * HOUR, 6 * HOUR, 3 * HOUR)
 _SAMPLE = 9  # times, which span two days of six-hourly data and a bucket of hourly data
 
 
@@ -31,13 +34,33 @@ class Evidence:
             part = series.take(basis == kind)
             if kind == Basis.STATED:
                 self._check_stated(part)
-            elif kind == Basis.UNSTATED:
+                continue
+            if kind in (Basis.RUN, Basis.BUCKETS) or not self.rate:
+                self._skip_dry_spell(part)
+            if kind == Basis.UNSTATED:
                 lengths[basis == kind] = self._by_spacing(part, step)
             elif kind == Basis.COPERNICUS:
                 lengths[basis == kind] = self._of_copernicus(part)
             else:
                 lengths[basis == kind] = self._of_forecast(part, kind, step)
         return series.with_lengths(lengths)
+
+    def _skip_dry_spell(self, series: Series) -> None:
+        """Go back to when the values last changed, since those after that tell nothing."""
+        known = self._recent(series, len(series.ends))
+
+        def same(back: int) -> bool:
+            last, earlier = (self._plane(known.positions[-1 - each]) for each in (0, back))
+            return np.array_equal(last, earlier, equal_nan=True)
+
+        back = 1
+        while back < len(known.ends) and same(back):
+            back *= 2
+        changed = bisect.bisect(
+            range(min(back, len(known.ends))), False, lo=back // 2, key=lambda each: not same(each)
+        )
+        if changed < len(known.ends):
+            self.until = int(known.ends[-changed])
 
     def _check_stated(self, series: Series) -> None:
         if self._trend(series, sample=3)[1]:
@@ -49,12 +72,14 @@ class Evidence:
     def _of_forecast(self, series: Series, kind: Basis, step: int) -> np.ndarray:
         """``series`` has the leads for lengths."""
         leads = series.lengths
-        buckets = np.where(leads > 0, (leads - 1) % (6 * HOUR) + 1, 0)
-        for lengths in (leads, buckets):
+        buckets = {size: np.where(leads > 0, (leads - 1) % size + 1, 0) for size in _BUCKETS}
+        fell = False
+        for lengths in (leads, *buckets.values()):
             rises, falls = self._trend(series.with_lengths(lengths))
             if rises and not falls:
                 return lengths
-        usual = buckets if kind == Basis.BUCKETS else leads
+            fell = fell or falls
+        usual = buckets[6 * HOUR] if kind == Basis.BUCKETS else leads
         recent = self._recent(series.take(leads > 0), _SAMPLE)
         if not any(self._plane(position).any() for position in recent.positions):
             return usual
@@ -65,7 +90,7 @@ class Evidence:
                     f"since its forecast began. {ADVICE}"
                 )
             return usual
-        return np.where(leads > 0, self._by_spacing(series, step, doubtful=True), 0)
+        return np.where(leads > 0, self._by_spacing(series, step, doubtful=not fell), 0)
 
     def _of_copernicus(self, series: Series) -> np.ndarray:
         """ERA5-Land is labelled as ERA5 is, but its totals run from each midnight."""
@@ -84,13 +109,13 @@ class Evidence:
         return daily.lengths
 
     def _by_spacing(self, series: Series, step: int, doubtful: bool = False) -> np.ndarray:
-        """Each value is taken to reach back to the one before, unless times are missing there."""
-        usual = series.spacing or step
-        gaps = np.diff(series.ends, prepend=series.ends[:1])
-        gaps[0] = gaps[1] if len(gaps) > 1 else usual
-        repeated = np.r_[gaps[1:] == gaps[:-1], False] | np.r_[False, False, np.diff(gaps[1:]) == 0]
-        repeated[:1] = len(gaps) > 2 and gaps[1] == gaps[2]
-        lengths = np.where(repeated[: len(gaps)] | (gaps < usual), gaps, usual)
+        usual, lengths = series.spacing or step, series.lengths_by_spacing(step)
+        method = str(self.array.attrs.get("cell_methods", ""))
+        if "bounds" in self.array[self.axis].attrs and re.search("time: (sum|mean)", method):
+            warn(
+                f"{self.array.name} has lost the bounds of its times, so each is taken as the end "
+                f"of its interval. Keep the variable {self.array[self.axis].attrs['bounds']}."
+            )
         if self.rate:
             return lengths
         if self._looks_cumulative(series):
@@ -100,8 +125,11 @@ class Evidence:
                 "to 'running', or to 'running 24h' if they restart daily, or to its true period."
             )
             return lengths
-        # Converted GRIB often holds one-hour totals, however far apart its times are.
-        converted = usual > HOUR and "GRIB_stepType" in self.array.attrs
+        # Converted GRIB often holds one-hour totals, however far apart its times are, and CF's
+        # interval may be that of the totals or of their parts.
+        converted = usual > HOUR and (
+            "GRIB_stepType" in self.array.attrs or "sum (interval" in method
+        )
         if doubtful or converted or series.spacing is None or np.ptp(lengths):
             over = " or ".join(f"{length / HOUR:g}" for length in np.unique(lengths))
             warn(
@@ -114,12 +142,8 @@ class Evidence:
         recent = self._recent(series, _SAMPLE)
         if len(recent.ends) < 3:
             return False
-        restarts = [
-            (hours * HOUR, first * HOUR)
-            for hours in (24, 12, 6)
-            for first in range(0, hours, 6)
-            if hours * HOUR > (series.spacing or 0)
-        ]
+        sizes = [size for size in _BUCKETS if size > (series.spacing or 0)]
+        restarts = [(size, first) for size in sizes for first in range(0, size, 6 * HOUR)]
         guesses = [recent.ends - recent.ends[0] + 1]
         guesses += [(recent.ends - first - 1) % size + 1 for size, first in restarts]
         trends = (self._trend(recent.with_lengths(lengths)) for lengths in guesses)
@@ -133,17 +157,17 @@ class Evidence:
         wet = before > 0
         return len(np.unique((last[wet] / before[wet]).round(3))) > 50
 
-    def _trend(self, series: Series, sample: int = _SAMPLE) -> tuple[int, int]:
-        """How often a running total rises everywhere, and if it ever falls, one."""
+    def _trend(self, series: Series, sample: int = _SAMPLE) -> tuple[int, bool]:
+        """How often a running total rises everywhere, and whether it ever falls."""
         rises = 0
         for pair in reversed(self._pairs(series, sample)):
             before, after = (self._plane(p) * (length if self.rate else 1) for p, length in pair)
             change = np.nan_to_num(after - before)
             # Packing rounds each field on its own.
             if change.min() < -0.01 * np.nan_to_num(before).max() - 1e-12:
-                return rises, 1
+                return rises, True
             rises += bool(change.max() > max(-10 * change.min(), 0))
-        return rises, 0
+        return rises, False
 
     def _pairs(self, series: Series, sample: int) -> list[list[tuple[int, int]]]:
         """The position and length of recent neighbours that start together."""

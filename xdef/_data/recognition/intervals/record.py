@@ -61,7 +61,7 @@ def coordinates(array: xr.DataArray) -> list[str]:
 def read(array: xr.DataArray) -> Intervals | None:
     """The recorded intervals, unless the user has set the attribute ``accumulation_period``."""
     names, period = coordinates(array), array.attrs.get(PERIOD, VARYING)
-    if is_running(period):
+    if str(period).startswith("running"):
         return _running(array, str(period))
     if period != VARYING and not (names and array[names[0]].attrs.get(PERIOD) == period):
         hours = times.duration(period, f"{array.name}'s {PERIOD}") / times.HOUR
@@ -73,10 +73,6 @@ def read(array: xr.DataArray) -> Intervals | None:
         return None
     parts = [array.coords.get(names[0] + each, xr.DataArray(0)) for each in _SUFFIXES]
     return Intervals(*(xr.Variable(part.dims, part.values) for part in parts))
-
-
-def is_running(period: object) -> bool:
-    return str(period).startswith("running")
 
 
 def _running(array: xr.DataArray, period: str) -> Intervals:

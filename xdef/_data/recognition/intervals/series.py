@@ -37,6 +37,19 @@ class Series:
         lengths[self.positions] = self.lengths
         return lengths
 
+    def lengths_by_spacing(self, default: int) -> np.ndarray:
+        """Each value reaches back to the one before, unless times seem to be missing there."""
+        if self.spacing is None:
+            return np.full(len(self.ends), default)
+        gaps = np.diff(self.ends)
+        stretch = np.cumsum(np.diff(gaps, prepend=0) != 0) - 1
+        repeats = np.bincount(stretch)[stretch]
+        # Forecasts end in longer steps, and archives are joined from parts.
+        outer = (stretch == 0) | (stretch == stretch[-1])
+        meant = (gaps < self.spacing) | (repeats >= np.where(outer, 2, 4))
+        lengths = np.where(meant, gaps, self.spacing)
+        return np.r_[lengths[0], lengths]
+
     def making_up(self, start: int, end: int) -> Terms | None:
         """The fewest values that give the total from ``start`` to ``end``. None ends later."""
         links, paths = self._links(start, end), {start: Terms()}
