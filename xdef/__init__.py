@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from xdef._models.perturbers.protocol import Perturber, PerturberContext
     from xdef._sweep import sweep
     from xdef._training.fit import fit
+    from xdef._verification.forecasts.foreign import open_forecast
 
 __all__ = [
     "Forecaster",
@@ -36,6 +37,7 @@ __all__ = [
     "load_model",
     "metrics",
     "open_dataset",
+    "open_forecast",
     "set_options",
     "sweep",
 ]
@@ -50,6 +52,7 @@ _HOMES = {
     "fit": "_training.fit",
     "load_model": "_model",
     "open_dataset": "_data.reading.sources",
+    "open_forecast": "_verification.forecasts.foreign",
     "sweep": "_sweep",
 }
 

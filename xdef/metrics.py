@@ -10,12 +10,13 @@ from xdef._verification.metrics import (
     bias,
     brier_score,
     crps,
+    energy_score,
     rank_histogram,
     rmse,
     spread,
+    spread_correlation,
     spread_skill,
 )
-from xdef._verification.norms import energy_score, spread_correlation
 
 __all__ = [
     "acc",

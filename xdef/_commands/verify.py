@@ -1,22 +1,30 @@
-"""``xdef score`` and ``xdef sweep``, which print scores and may save them."""
+"""``xdef score``, ``xdef compare`` and ``xdef sweep``, which print scores and may save them."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xdef._commands.arguments import SOURCE_HELP, add_ensemble_flags, command, resolved
-from xdef._core.errors import ExistsError
+from xdef._core.errors import ExistsError, InputError
 from xdef._core.files import replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def register(commands: Any) -> None:
     add = command(commands, score).add_argument
+    add("forecast", nargs="*", metavar="FORECAST", help=f"anyone's, in {SOURCE_HELP}")
+    _add_scoring_flags(add, "all")
+    add("--confidence", type=float, metavar="P", help="add intervals of this level, such as 0.9")
+
+    add = command(commands, compare).add_argument
     add("forecast", metavar="FORECAST")
-    add("--truth", nargs="+", required=True, metavar="SOURCE", help=SOURCE_HELP)
-    add("--metrics", nargs="+", metavar="NAME", help="those to give (default: all)")
-    add("--variables", nargs="+", metavar="NAME", help="those to score (default: all)")
-    add("--region", help="tropics, northern_extratropics or southern_extratropics")
-    add("--climatology", metavar="SOURCE", help="for the anomaly correlation")
-    add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
+    add("other", metavar="OTHER", help="another forecast, persistence or climatology")
+    _add_scoring_flags(add, "fair_crps and rmse")
+    add("--confidence", type=float, metavar="P", help="the intervals' level (default: 0.9)")
+    add("--block", metavar="DURATION", help="how long errors stay alike, such as 5D")
+    add("--seed", type=int, metavar="N", help="of the bootstrap")
 
     parser = command(commands, sweep)
     add = parser.add_argument
@@ -28,26 +36,62 @@ def register(commands: Any) -> None:
     add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
 
 
-def score(
-    forecast: str,
-    truth: list[str],
-    variables: list[str] | None = None,
-    out: Path | None = None,
-    **options: Any,
-) -> None:
+def _add_scoring_flags(add: Callable[..., object], default_metrics: str) -> None:
+    truth_help = f"{SOURCE_HELP}, or CSV files of stations"
+    add("--truth", nargs="+", required=True, metavar="SOURCE", help=truth_help)
+    add("--metrics", nargs="+", metavar="NAME", help=f"those to give (default: {default_metrics})")
+    add("--variables", nargs="+", metavar="NAME", help="those to score (default: all)")
+    add("--region", nargs="+", action="extend", metavar="NAME", help="tropics, europe, arctic, ...")
+    add("--climatology", metavar="SOURCE", help="for the anomaly correlation, or as a baseline")
+    for side in ("above", "below"):
+        add(f"--{side}", nargs="+", type=float, metavar="X", help="an event, in the data's units")
+    add("--derive", nargs="+", metavar="NAME", help="score wind_speed, thickness or anomaly")
+    add("--aggregate", nargs=2, metavar=("PERIOD", "METHOD"), help="score windows, as in 24h sum")
+    add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
+
+
+def score(forecast: Sequence[str] = (), out: Path | None = None, **options: Any) -> None:
     """Score a forecast against the truth."""
-    from xdef._data.reading.sources import open_dataset
-    from xdef._verification.align import forecast_layout
+    from xdef._verification.tables import score_table
+
+    if not forecast and len(options.get("region", ())) > 1:  # as in: --region tropics FORECAST
+        forecast = [options["region"].pop()]
+    if not forecast:
+        raise InputError("Name the forecast to score, before the flags.")
+    _require_free(out)
+    scores = _opened(list(forecast), options).defens.score(**options)
+    print(score_table(scores))
+    _save(scores, out)
+
+
+def compare(forecast: str, other: str, out: Path | None = None, **options: Any) -> None:
+    """Give a forecast's scores over another's, with intervals."""
     from xdef._verification.tables import score_table
 
     _require_free(out)
-    ds = open_dataset(forecast)
-    if variables is not None:
-        chosen, _ = forecast_layout(ds).subset(variables)
-        ds = ds[list(dict.fromkeys(field.name for field in chosen.fields))]
-    scores = ds.defens.score(truth, **options)
-    print(score_table(scores))
-    _save(scores, out)
+    ratios = _opened([forecast], options).defens.compare(other, **options)
+    print(score_table(ratios))
+    _save(ratios, out)
+
+
+def _opened(sources: list[str], options: dict[str, Any]) -> "xr.Dataset":
+    """The forecast that the flags ask for. ``options`` is left with the arguments of `score`."""
+    from xdef._verification.forecasts.foreign import open_forecast
+    from xdef._verification.forecasts.selection import with_variables
+
+    for name in ("region", "above", "below"):
+        if len(options.get(name, ())) == 1:
+            options[name] = options[name][0]
+    forecast, quantities = open_forecast(sources), options.pop("derive", [])
+    if physical := [name for name in quantities if name != "anomaly"]:
+        forecast = forecast.defens.derive(physical)
+    if "variables" in options:
+        forecast = with_variables(forecast, options.pop("variables"))
+    if "aggregate" in options:
+        forecast = forecast.defens.aggregate(*options.pop("aggregate"))
+    if "anomaly" in quantities:
+        forecast = forecast.defens.derive("anomaly", climatology=options.get("climatology"))
+    return forecast
 
 
 def sweep(out: Path | None = None, **options: Any) -> None:
@@ -66,10 +110,10 @@ def _require_free(out: Path | None) -> None:
         raise ExistsError(f"{out} exists. Remove it, or choose another path.")
 
 
-def _save(scores: Any, out: Path | None) -> None:
+def _save(scores: "xr.Dataset", out: Path | None) -> None:
     if out is not None:
         with replacing(out) as scratch:
-            if out.suffix == ".csv":
+            if out.suffix.lower() == ".csv":
                 scores.to_dataframe().to_csv(scratch)
             else:
                 scores.to_netcdf(scratch)

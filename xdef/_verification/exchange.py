@@ -5,34 +5,40 @@ import xarray as xr
 
 from xdef._core.errors import InputError
 from xdef._data.packing.layout import Layout
-from xdef._verification.align import forecast_layout
+from xdef._verification.forecasts import recipe
+from xdef._verification.forecasts.foreign import as_forecast, over_init_and_lead
+from xdef._verification.forecasts.selection import period_of
+from xdef._verification.forecasts.space import held_fields
 
-
-def _with_time_dims(forecast: xr.Dataset) -> xr.Dataset:
-    if not {"init", "lead"} <= set(forecast.coords):
-        raise InputError("This Dataset has no init and lead, so it is not a forecast from rollout.")
-    for dim in ("lead", "init"):
-        forecast = forecast if dim in forecast.dims else forecast.expand_dims(dim)
-    return forecast
+_TAKEN = ("", "time", "prediction_timedelta", "level", "latitude", "longitude")
 
 
 def to_climpred(forecast: xr.Dataset) -> xr.Dataset:
     # climpred makes its own valid_time.
-    forecast = _with_time_dims(forecast).drop_vars("valid_time", errors="ignore")
+    forecast = over_init_and_lead(as_forecast(forecast)).drop_vars("valid_time")
     minutes = forecast["lead"].values // np.timedelta64(1, "m")
     lead, units = (minutes, "minutes") if (minutes % 60).any() else (minutes // 60, "hours")
     attrs = {"units": units, "standard_name": "forecast_period"}
     return forecast.assign_coords(lead=("lead", lead, attrs))
 
 
-def to_weatherbench(forecast: xr.Dataset) -> xr.Dataset:
-    layout, forecast = forecast_layout(forecast), _with_time_dims(forecast)
+def to_weatherbench(forecast: xr.Dataset, member_dim: str = "realization") -> xr.Dataset:
+    if not isinstance(member_dim, str) or member_dim in _TAKEN:
+        raise InputError(f"member_dim must be a free name, such as 'number', not {member_dim!r}.")
+    forecast = over_init_and_lead(as_forecast(forecast))
+    if any(recipe.is_anomaly(array.attrs) for array in forecast.values()):
+        raise InputError("WeatherBench 2 would take anomalies for the fields. Convert those.")
+    layout = Layout.infer(forecast, period_of(held_fields(forecast)))
     packed = layout.pack(forecast, keep=("init", "lead"))
     plain = Layout.plain(layout.channels, layout.grid, layout.step)
-    names = {"member": "realization", "init": "time", "lead": "prediction_timedelta"}
+    names = {"member": member_dim, "init": "time", "lead": "prediction_timedelta"}
     dims = [names[str(dim)] for dim in packed.dims[:-3]]
     coords = {new: forecast[old].values for old, new in names.items() if new in dims}
-    ds = plain.unpack(packed.data, plain.groups("stack"), dims, coords)
+    groups = plain.groups("stack")
+    ds = plain.unpack(packed.data, groups, dims, coords)
+    for group in groups:  # a daily maximum must still say that it is one
+        attrs = layout.fields[next(at for at in group.positions if at is not None)].attrs
+        ds[group.name].attrs |= recipe.history(attrs)
     if "level" in ds.coords and (ds["level"] % 1 == 0).all():
         ds = ds.assign_coords(level=ds["level"].astype(int))
     return ds.transpose("time", ..., "longitude", "latitude").assign_attrs(forecast.attrs)

@@ -1,28 +1,52 @@
-"""The scores that are averages over points, as functions of an observation and an ensemble."""
+"""The metrics as functions of an observation and an ensemble."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from xdef._core.errors import finite_number
-from xdef._verification.reduction import Array, Dims, Weights, by_variable, prepared, weighted_mean
+from xdef._verification.scoring import norms
+from xdef._verification.scoring.definitions import METRICS
+from xdef._verification.scoring.reduction import (
+    Array,
+    Dims,
+    Weights,
+    by_variable,
+    prepared,
+    weighted_mean,
+)
+from xdef._verification.scoring.sample import Event, Sample
 
 
-def ensemble_variance(forecasts: Array, member_dim: str, ddof: int = 1) -> Array:
-    count = forecasts.sizes[member_dim]
-    spread = (forecasts - forecasts.mean(member_dim, skipna=False)) ** 2
-    return spread.sum(member_dim, skipna=False) * (1 / (count - ddof) if count > ddof else np.nan)
+def _of_samples(
+    function: Callable[[Sample], xr.DataArray],
+    observations: Array,
+    forecasts: Array,
+    member_dim: str,
+    dim: Dims,
+    weights: Weights,
+    climatology: xr.Dataset | xr.DataArray | float = np.nan,
+    event: Event | None = None,
+) -> Array:
+    observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
+
+    def one(observed: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
+        usual = climatology[members.name] if isinstance(climatology, xr.Dataset) else climatology
+        found = function(Sample(observed, members, member_dim, usual, event, dims, weights))
+        return found.drop_attrs(deep=False)  # the field's units are not those of every score
+
+    return by_variable(one, observations, forecasts)
 
 
-def made_fair(crps: Array, absolute_error: Array, members: int) -> Array:
-    """The pair term is the members' absolute error less the CRPS, so it needs no second sort."""
-    return crps - (absolute_error - crps) * (1 / (members - 1) if members > 1 else np.nan)
+def _averaged(name: str) -> Callable[[Sample], xr.DataArray]:
+    def score(sample: Sample) -> xr.DataArray:
+        statistics, dims = METRICS[name].statistics(sample).items(), list(sample.space)
+        means = {key: weighted_mean(field, dims, sample.weights) for key, field in statistics}
+        return METRICS[name].finish(means, sample.size)
 
-
-def spread_over_skill(variance: Array, squared_error: Array, members: int) -> Array:
-    unbiased = squared_error - variance / members
-    return (variance / unbiased.where(unbiased > 0)) ** 0.5
+    return score
 
 
 def crps(
@@ -34,7 +58,7 @@ def crps(
     *,
     fair: bool = False,
 ) -> Array:
-    """The continuous ranked probability score, through xskillscore, in M log M time.
+    """The continuous ranked probability score, through properscoring, in M log M time.
 
     It is ``mean |x_i - y| - sum |x_i - x_j| / (2 M^2)``, as in the paper. ``fair`` divides by
     ``2 M (M - 1)``, which does not reward a larger ensemble.
@@ -46,15 +70,8 @@ def crps(
         >>> float(xdef.metrics.crps(xr.DataArray(2.0), members, fair=True))
         0.0
     """
-    import xskillscore  # compiles with numba on import
-
-    observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
-    pointwise = functools.partial(xskillscore.crps_ensemble, member_dim=member_dim, dim=[])
-    field = by_variable(pointwise, observations, forecasts)
-    if fair:
-        absolute = abs(forecasts - observations).mean(member_dim, skipna=False)
-        field = made_fair(field, absolute, forecasts.sizes[member_dim])
-    return weighted_mean(field, dims, weights)
+    score = _averaged("fair_crps" if fair else "crps")
+    return _of_samples(score, observations, forecasts, member_dim, dim, weights)
 
 
 def rmse(
@@ -65,7 +82,7 @@ def rmse(
     weights: Weights = None,
 ) -> Array:
     """The root mean squared error of the ensemble mean, with the root taken last."""
-    return _through_xskillscore("rmse", observations, forecasts, member_dim, dim, weights)
+    return _of_samples(_averaged("rmse"), observations, forecasts, member_dim, dim, weights)
 
 
 def bias(
@@ -76,26 +93,7 @@ def bias(
     weights: Weights = None,
 ) -> Array:
     """The mean of the ensemble mean less the observation."""
-    return _through_xskillscore("me", observations, forecasts, member_dim, dim, weights)
-
-
-def _through_xskillscore(
-    name: str, observations: Array, forecasts: Array, member_dim: str, dim: Dims, weights: Weights
-) -> Array:
-    import xskillscore
-
-    observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
-
-    def one(observed: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
-        mean = members.astype(float).mean(member_dim, skipna=False)
-        mean, observed = xr.broadcast(mean, observed)
-        own = [each for each in dims if each in mean.dims]
-        # xskillscore wants weights over exactly those dimensions.
-        points = mean.isel(dict.fromkeys(set(mean.dims) - set(own), 0), drop=True)
-        full = None if weights is None else weights.broadcast_like(points)
-        return getattr(xskillscore, name)(mean, observed, dim=own, weights=full, skipna=True)
-
-    return by_variable(one, observations, forecasts)
+    return _of_samples(_averaged("bias"), observations, forecasts, member_dim, dim, weights)
 
 
 def spread(
@@ -106,9 +104,7 @@ def spread(
     weights: Weights = None,
 ) -> Array:
     """The root of the mean ensemble variance, with ``M - 1``, where there is an observation."""
-    observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
-    variance = ensemble_variance(forecasts, member_dim).where(observations.notnull())
-    return weighted_mean(variance, dims, weights) ** 0.5
+    return _of_samples(_averaged("spread"), observations, forecasts, member_dim, dim, weights)
 
 
 def spread_skill(
@@ -119,9 +115,7 @@ def spread_skill(
     weights: Weights = None,
 ) -> Array:
     """``sqrt(variance / (MSE - variance / M))``: 1 if calibrated, and less if too confident."""
-    arguments = (observations, forecasts, member_dim, dim, weights)
-    variance, squared_error = spread(*arguments) ** 2, rmse(*arguments) ** 2
-    return spread_over_skill(variance, squared_error, forecasts.sizes[member_dim])
+    return _of_samples(_averaged("spread_skill"), observations, forecasts, member_dim, dim, weights)
 
 
 def acc(
@@ -134,21 +128,8 @@ def acc(
     climatology: Array,
 ) -> Array:
     """The uncentred correlation of the ensemble mean's anomalies with the observed ones."""
-    observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
-    terms = anomaly_products(observations, forecasts.mean(member_dim, skipna=False), climatology)
-    return correlation(*(weighted_mean(term, dims, weights) for term in terms))
-
-
-def anomaly_products(
-    observations: Array, mean: Array, climatology: Array
-) -> tuple[Array, Array, Array]:
-    observed, predicted = observations - climatology, mean - climatology
-    return observed * predicted, observed**2, (predicted**2).where(observed.notnull())
-
-
-def correlation(product: Array, observed: Array, predicted: Array) -> Array:
-    both = observed * predicted
-    return product / both.where(both > 0) ** 0.5
+    score = _averaged("acc")
+    return _of_samples(score, observations, forecasts, member_dim, dim, weights, climatology)
 
 
 def brier_score(
@@ -160,17 +141,43 @@ def brier_score(
     *,
     threshold: float,
 ) -> Array:
-    """The mean squared error of the probability of exceeding ``threshold``, through xskillscore."""
-    import xskillscore
+    """The mean squared error of the probability of exceeding ``threshold``."""
+    event = Event(xr.DataArray(finite_number("threshold", threshold)), above=True)
+    score = _averaged("brier")
+    return _of_samples(score, observations, forecasts, member_dim, dim, weights, event=event)
 
-    observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
-    options = {
-        "threshold": finite_number("threshold", threshold),
-        "member_dim": member_dim,
-        "dim": [],
-    }
-    pointwise = functools.partial(xskillscore.threshold_brier_score, **options)
-    return weighted_mean(by_variable(pointwise, observations, forecasts), dims, weights)
+
+def energy_score(
+    observations: Array,
+    forecasts: Array,
+    member_dim: str = "member",
+    dim: Dims = None,
+    weights: Weights = None,
+) -> Array:
+    """``mean ||x_i - y|| - sum ||x_i - x_j|| / (2 M^2)``, with the Euclidean norm over ``dim``.
+
+    ``weights`` multiply the squares, after they are scaled to mean 1.
+    """
+    return _of_samples(norms.energy, observations, forecasts, member_dim, dim, weights)
+
+
+def spread_correlation(
+    observations: Array,
+    forecasts: Array,
+    member_dim: str = "member",
+    dim: Dims = None,
+    weights: Weights = None,
+    *,
+    signed: bool = False,
+    ddof: int = 0,
+) -> Array:
+    """The paper's SC: the Euclidean norm over ``dim`` of ``|mean - y| - std``. Lower is better.
+
+    It is a root of a sum, so it grows with the grid. ``signed`` leaves out the absolute value, as
+    the paper's equation does. ``ddof=1`` gives the deviation of its tables.
+    """
+    score = functools.partial(norms.spread_correlation, signed=signed, ddof=ddof)
+    return _of_samples(score, observations, forecasts, member_dim, dim, weights)
 
 
 def rank_histogram(

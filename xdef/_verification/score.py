@@ -1,137 +1,110 @@
-"""Scores a forecast: sums are taken chunk by chunk, and roots and ratios last."""
+"""Scores a forecast: sums are taken piece by piece, and roots and ratios last."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 
-import dask
+import numpy as np
 import xarray as xr
 
-from xdef._core.errors import InputError, unknown, warn
-from xdef._data.reading.sources import reading
-from xdef._data.recognition import times
-from xdef._data.recognition.axes import Horizontal
-from xdef._verification.align import align, align_climatology
-from xdef._verification.reduction import Dims, named_dims
-from xdef._verification.regions import point_weights
-from xdef._verification.sums import NEEDS, finished, sums_of
+from xdef._core.errors import InputError, warn
+from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
+from xdef._verification import streaming
+from xdef._verification.bootstrap import Bootstrap
+from xdef._verification.forecasts import by_hand, recipe
+from xdef._verification.forecasts.foreign import Openable
+from xdef._verification.forecasts.space import Stations
+from xdef._verification.regions import Regions, Weighting
+from xdef._verification.scoring import results
+from xdef._verification.scoring.definitions import METRICS, Metric, Statistics
+from xdef._verification.scoring.reduction import Dims
+from xdef._verification.scoring.sample import Sample
+from xdef._verification.scoring.sums import Key, Tally
+from xdef._verification.scoring.thresholds import Thresholds
+from xdef._verification.trial import Options, Trial
 
-_PIECE_BYTES = 2**25
-_TIMES = ("init", "lead")
+_PIECE_BYTES = streaming.PIECE_BYTES  # its former name
 
 
 def score(
     forecast: xr.Dataset,
-    truth: Any,
-    metrics: str | Iterable[str] | None,
-    dim: Dims,
-    region: Any,
-    weights: Any,
-    climatology: Any,
+    truth: Openable,
+    metrics: str | Iterable[str] | None = None,
+    dim: Dims = None,
+    region: Regions = None,
+    weights: Weighting = True,
+    climatology: Openable | None = None,
+    *,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    confidence: float | None = None,
 ) -> xr.Dataset:
-    names = _metric_names(metrics, climatology is not None)
-    observed, horizontal = align(forecast, truth), Horizontal.find(forecast)
-    normal = align_climatology(forecast, climatology) if "acc" in names else observed
-    area = point_weights(horizontal, weights, region)
-    if "member" not in forecast.dims:
-        forecast = forecast.drop_vars("member", errors="ignore").expand_dims("member")
-    choices = list(dict.fromkeys([*observed.dims, *_TIMES]))
-    dims = ["init", *horizontal.dims] if dim is None else named_dims(dim, choices)
-    cases = [name for name in dims if name in _TIMES and name in observed.dims]
-    space = [name for name in dims if name not in _TIMES]
-    options = (area, space, {need for name in names for need in NEEDS[name]})
+    options = Options(region, weights, climatology, above, below)
+    chosen = options.metrics(metrics, default=METRICS)
+    trial = Trial.of(forecast, truth, options, chosen)
+    dims, members = trial.reduced(dim), trial.forecast.sizes["member"]
+    trial, bootstrap = trial.where_observed(dims), None
+    if confidence is not None:
+        if "init" not in dims:
+            raise InputError("Intervals are over the initial times, so dim must include init.")
+        bootstrap = Bootstrap.over(np.sort(trial.forecast["init"].values), confidence)
+    summed = [dim for dim in dims if bootstrap is None or dim != "init"]
+    total = streaming.tally(trial, [*chosen, _Amounts(_doubtful_totals(trial))], summed)
+    _warn_of_summed_totals(trial, total)
 
-    totals, seen = [], []
-    for inits in _cuts(forecast, "init", 1):
-        with reading("the truth"):
-            known = observed.isel(inits).compute()
-            usual = normal.isel(inits).compute() if "acc" in names else known
-        members = forecast[list(known)].isel(inits)
-        # One graph for each initial time: memory holds a few leads, and a lazy rollout runs once.
-        tasks = [
-            _task(known.isel(leads), members.isel(leads), usual.isel(leads), *options)
-            for leads in _lead_cuts(forecast)
-        ]
-        totals.append(_joined([sums.sum(cases) for sums in dask.compute(*tasks)], "lead", cases))
-        anywhere = known.notnull().any([name for name in known.dims if name not in _TIMES])
-        seen.append(anywhere.to_dataarray().any("variable"))
-        if "init" in cases:
-            totals = [_joined(totals, "init", cases)]
-    total, observed_at = _joined(totals, "init", cases), _joined(seen, "init", [])
-    if not observed_at.any():
-        raise InputError("The truth is NaN at every valid time of the forecast.")
-    _warn_of_training_days(forecast, observed_at)
+    def scores(means: list[Statistics]) -> xr.DataArray:
+        return results.stacked([metric.finish(means[0], members) for metric in chosen])
 
-    result = xr.concat(
-        [finished(name, total, forecast.sizes["member"]) for name in names], "metric"
-    )
-    count = observed_at.sum({"init", *cases} & set(observed_at.dims)).reset_coords(drop=True)
-    return _labelled(result.assign_coords(metric=names), count, forecast)
+    values = results.finished(total, scores, trial.forecast["init"].values, bootstrap)
+    for name, array in values.items():
+        array.attrs = _described(trial.forecast[name].attrs, chosen)
+    result = trial.labelled(values, results.count(total, dims))
+    return result.assign_coords(metric=[metric.name for metric in chosen])
 
 
-def _labelled(result: xr.Dataset, count: xr.DataArray, forecast: xr.Dataset) -> xr.Dataset:
-    result = result.assign_coords(count=count.assign_attrs(long_name="initial times scored"))
-    if "lead" in result.dims:
-        result = result.isel(lead=count.values > 0)
-    for name in result:
-        attrs = forecast[name].attrs
-        result[name].attrs = {key: attrs[key] for key in ("units", "long_name") if key in attrs}
-    return result.assign_attrs(forecast.attrs, members=forecast.sizes["member"])
+def _described(attrs: recipe.Attributes, metrics: Sequence[Metric]) -> dict[Hashable, object]:
+    """One variable holds all of the metrics, so it has ``units`` only where they agree."""
+    kept: dict[Hashable, object] = {key: attrs[key] for key in ["long_name"] if key in attrs}
+    ratios = [metric.name for metric in metrics if metric.dimensionless]
+    if len(ratios) == len(metrics):
+        return kept | {"units": "1"}
+    if "units" in attrs:
+        kept["field_units" if ratios else "units"] = attrs["units"]
+    return kept | ({"dimensionless_metrics": " ".join(ratios)} if ratios else {})
 
 
-def _warn_of_training_days(forecast: xr.Dataset, observed_at: xr.DataArray) -> None:
-    valid = forecast["valid_time"]
-    scored = times.as_index(valid.values[observed_at.transpose(*valid.dims).values])
-    periods = [each.split("/") for each in str(forecast.attrs.get("training_periods", "")).split()]
-    if (trained := times.in_periods(scored, periods)).any():
-        warn(
-            f"The model was trained on some of these days ({times.extent(scored[trained])}), "
-            "so it will look better than it is."
+@dataclass(frozen=True)
+class _Amounts(Metric):
+    """The mean of the forecast and that of the truth, for some variables."""
+
+    variables: Sequence[Hashable]
+
+    def statistics(self, sample: Sample) -> Statistics:
+        if sample.members.name not in self.variables:
+            return {}
+        observed = sample.observed.broadcast_like(sample.mean)
+        return {"predicted": sample.mean.where(observed.notnull()), "observed": observed}
+
+
+def _doubtful_totals(trial: Trial) -> list[Hashable]:
+    """Totals that may have been summed by hand. At a few places, rain can be that wrong anyway."""
+    if isinstance(trial.space, Stations):
+        return []
+    return [
+        name
+        for name, array in trial.forecast.items()
+        if by_hand.skipped_totals(array) > 1 and not recipe.steps_of(array.attrs)
+    ]
+
+
+def _warn_of_summed_totals(trial: Trial, total: Tally) -> None:
+    for name in _doubtful_totals(trial):
+        array = trial.forecast[name]
+        predicted, observed = (
+            float(total.sums[Key(0, name, key)][0].sum()) for key in ("predicted", "observed")
         )
-
-
-def _metric_names(metrics: str | Iterable[str] | None, has_climatology: bool) -> list[str]:
-    if metrics is None:
-        return [name for name in NEEDS if name != "acc" or has_climatology]
-    names = list(dict.fromkeys([metrics] if isinstance(metrics, str) else metrics))
-    for name in names or [""]:
-        if name not in NEEDS:
-            raise unknown("metric", name, NEEDS)
-    if "acc" in names and not has_climatology:
-        raise InputError("The metric acc needs a climatology.")
-    return names
-
-
-def _cuts(forecast: xr.Dataset, dim: str, size: int) -> list[dict[str, slice]]:
-    if dim not in forecast.dims:
-        return [{}]
-    return [{dim: slice(first, first + size)} for first in range(0, forecast.sizes[dim], size)]
-
-
-def _lead_cuts(forecast: xr.Dataset) -> list[dict[str, slice]]:
-    one_lead = forecast.isel(init=0, lead=0, missing_dims="ignore").nbytes
-    return _cuts(forecast, "lead", max(1, _PIECE_BYTES // one_lead))
-
-
-def _joined(parts: Any, dim: str, summed: list[Any]) -> Any:
-    if len(parts) == 1:
-        return parts[0]
-    if dim in summed:
-        return sum(parts[1:], parts[0])
-    return xr.concat(parts, dim, coords="different", compat="equals")
-
-
-def _task(known: xr.Dataset, members: xr.Dataset, usual: xr.Dataset, *options: Any) -> Any:
-    """A dask task for the sums of a piece. Its inputs stay unfused, so pieces share their work."""
-    arrays = {name: array.data for name, array in members.items()}
-    for name in (name for name in members if members[name].chunks):
-        arrays[name] = arrays[name].rechunk(-1).to_delayed(optimize_graph=False).item()
-    dims = {name: array.dims for name, array in members.items()}
-    coords = members.coords.to_dataset().compute()
-
-    def sums(arrays: dict[Hashable, Any]) -> xr.Dataset:
-        loaded = coords.assign({name: (dims[name], array) for name, array in arrays.items()})
-        return xr.Dataset(
-            {name: sums_of(known[name], loaded[name], usual[name], *options) for name in loaded}
-        )
-
-    return dask.delayed(sums)(arrays) if dask.is_dask_collection(members) else sums(arrays)
+        if observed > 0 and 0.75 < predicted / observed / by_hand.skipped_totals(array) < 1.5:
+            warn(
+                f"{name} says that it holds {array.attrs[PERIOD_ATTRIBUTE]} totals, but it is "
+                f"{predicted / observed:.1f} times the truth's, as sums between its leads would "
+                f"be. {by_hand.ADVICE}"
+            )

@@ -6,18 +6,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdef._core.errors import listing
+from xdef._data.recognition import axes
+from xdef._verification.scoring.definitions import METRICS
+
+_LAST = ("region", "threshold")  # in a title
 PAPER_METRICS = {"energy": "Energy", "crps": "CRPS", "rmse": "RMSE", "sc": "SC"}
 
 
 def _by_channel(scores: xr.Dataset, dims: set[str]) -> Iterator[tuple[str, xr.DataArray]]:
+    """A title and the values over ``dims``, for each variable and each entry of the others."""
     for name, array in scores.items():
-        units = f" ({array.attrs['units']})" if "units" in array.attrs else ""
-        if levels := [dim for dim in array.dims if dim not in dims]:
-            for level, part in array.groupby(str(levels[0])):
-                unit = array[levels[0]].attrs.get("units", "hPa")
-                yield f"{name} at {level:g} {unit}{units}", part.squeeze(levels[0])
-        else:
-            yield f"{name}{units}", array
+        units = array.attrs.get("field_units", array.attrs.get("units", "1"))
+        pressure = axes.pressure_axis(array)
+        others = sorted(
+            (dim for dim in array.dims if dim not in dims), key=lambda dim: dim in _LAST
+        )
+        for index in np.ndindex(*(array.sizes[dim] for dim in others)):
+            title = str(name)
+            for dim, position in zip(others, index, strict=True):
+                if pressure and dim == pressure[0]:
+                    title += f" at {pressure[1][position]:g} hPa"
+                else:
+                    title += f", {dim} {array[dim].values[position]}"
+            part = array.isel(dict(zip(others, index, strict=True)))
+            if part.notnull().any() or array.isnull().all():
+                yield title if units == "1" else f"{title} ({units})", part
 
 
 def _hours(scores: xr.Dataset) -> list[str]:
@@ -34,16 +48,41 @@ def _text(title: str, values: np.ndarray, rows: Sequence[str], columns: pd.Index
     return f"{title}\n{pd.DataFrame(values, rows, columns).map(_number).to_string()}"
 
 
+def _with_interval(values: np.ndarray) -> str:
+    value, lower, upper = (_number(each) for each in values)
+    return value if np.isnan(values[1]) else f"{value} ({lower} to {upper})"
+
+
 def score_table(scores: xr.Dataset) -> str:
-    """A row for each lead, and a column for each metric."""
-    columns = pd.Index([*scores["metric"].values])
-    tables = [
-        _text(title, array.transpose("lead", "metric").values, _hours(scores), columns)
-        for title, array in _by_channel(scores, {"lead", "metric"})
-    ]
+    """A row for each lead, and a column for each metric, of `score` or of `compare`."""
+    scores = scores if "lead" in scores.dims else scores.expand_dims("lead")
+    tables = []
+    for title, array in _by_channel(scores, {"lead", "metric", "statistic"}):
+        values = array.transpose("lead", "metric", ...).values
+        cell = _with_interval if "statistic" in array.dims else _number
+        cells = [[cell(each) for each in row] for row in values]
+        frame = pd.DataFrame(cells, _hours(scores), scores["metric"].values)
+        tables.append(f"{title}\n{frame.to_string()}")
+    return "\n\n".join([*tables, "\n".join(_notes(scores))])
+
+
+def _notes(scores: xr.Dataset) -> Iterator[str]:
+    if "other" in scores.attrs:
+        yield (
+            f"Each is this forecast's score over that of {scores.attrs['other']}, with its "
+            f"{scores.attrs['confidence']:.0%} interval."
+        )
+    ratios = [name for name in scores["metric"].values if METRICS[name].dimensionless]
+    if any("field_units" in array.attrs for array in scores.values()):
+        yield f"Without units: {listing(ratios)}"
+    if "event" in scores.attrs:
+        yield f"Event: {scores.attrs['event']}"
+    if "scored_on" in scores.attrs:
+        yield f"Scored on {scores.attrs['scored_on']}"
+    if "stations" in scores.attrs:
+        yield f"Stations: {scores.attrs['stations']}"
     low, high = int(scores["count"].min()), int(scores["count"].max())
-    counts = f"{low} to {high}" if high > low else low
-    return "\n\n".join([*tables, f"Initial times at each lead: {counts}"])
+    yield f"Initial times at each lead: {f'{low} to {high}' if high > low else low}"
 
 
 def paper_table(sweep: xr.Dataset) -> str:

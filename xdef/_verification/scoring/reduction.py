@@ -1,7 +1,7 @@
 """What every metric does with its arguments: check them, go by variable, and average."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeVar
 
 import xarray as xr
 
@@ -39,7 +39,7 @@ def named_dims(dim: str | Iterable[Hashable], choices: list[Hashable]) -> list[H
     return dims
 
 
-def _require_pair(observations: Any, forecasts: Any) -> None:
+def _require_pair(observations: Array, forecasts: Array) -> None:
     """Refuse what would broadcast into a plausible, wrong score, or into none."""
     kind = xr.Dataset if isinstance(forecasts, xr.Dataset) else xr.DataArray
     if not (isinstance(observations, kind) and isinstance(forecasts, kind)):
@@ -49,24 +49,25 @@ def _require_pair(observations: Any, forecasts: Any) -> None:
         )
     if "time" in observations.dims and "time" not in forecasts.dims and "lead" in forecasts.coords:
         raise InputError("The observations are over time, not lead: use fc.defens.align(truth).")
-    if kind is xr.Dataset and set(observations).isdisjoint(forecasts):
+    if isinstance(forecasts, xr.Dataset) and set(observations).isdisjoint(forecasts):
         raise InputError(
             f"The observations ({listing(observations)}) and the forecasts ({listing(forecasts)}) "
             "share no variable: use fc.defens.align(truth)."
         )
 
 
-def by_variable(function: Any, observations: Array, forecasts: Array) -> Array:
-    """``function`` of each variable that both have. Given a Dataset, xskillscore would spread
-    surface variables over the levels."""
-    if not isinstance(forecasts, xr.Dataset):
+def by_variable(
+    function: Callable[[xr.DataArray, xr.DataArray], xr.DataArray],
+    observations: Array,
+    forecasts: Array,
+) -> Array:
+    """``function`` of each variable that both have, so that none gets another's levels."""
+    if isinstance(forecasts, xr.DataArray):
         return function(observations, forecasts)
     shared = [name for name in forecasts if name in observations]
     return xr.Dataset({name: function(observations[name], forecasts[name]) for name in shared})
 
 
-def weighted_mean(field: Array, dims: list[Hashable], weights: Weights) -> Array:
-    if isinstance(field, xr.Dataset):
-        return field.map(weighted_mean, args=(dims, weights), keep_attrs=False)
+def weighted_mean(field: xr.DataArray, dims: list[Hashable], weights: Weights) -> xr.DataArray:
     own = [each for each in dims if each in field.dims]
     return field.mean(own) if weights is None else field.weighted(weights).mean(own)

@@ -1,0 +1,1 @@
+"""Forecasts in one layout, the places that they are for, and how they were made."""

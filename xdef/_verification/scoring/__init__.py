@@ -1,0 +1,1 @@
+"""The metrics, and the sums that they are made from."""

@@ -1,0 +1,1 @@
+"""Reads observations, climatologies and other forecasts as one forecast was made."""
