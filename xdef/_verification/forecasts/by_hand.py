@@ -10,10 +10,10 @@ from xdef._core.errors import InputError
 from xdef._data.recognition import times
 from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
 from xdef._verification.forecasts import recipe
+from xdef._verification.forecasts.selection import is_duration
 
 ADVICE = "Use fc.defens.aggregate('24h', 'sum') and the like, so that the truth is treated alike."
 _OVER_LEADS = re.compile(r"\blead: (sum|mean|minimum|maximum)")
-_DURATION = re.compile(r"[\d.]+ ?[a-z]+", re.IGNORECASE)
 
 
 def require_plain_leads(ds: xr.Dataset) -> None:
@@ -51,5 +51,5 @@ def _spans_the_gaps(array: xr.DataArray) -> bool:
 
 
 def _period(array: xr.DataArray) -> datetime.timedelta | None:
-    stated = str(array.attrs.get(PERIOD_ATTRIBUTE, ""))
-    return times.duration(stated, PERIOD_ATTRIBUTE) if _DURATION.fullmatch(stated) else None
+    stated = array.attrs.get(PERIOD_ATTRIBUTE)
+    return times.duration(stated, PERIOD_ATTRIBUTE) if is_duration(stated) else None

@@ -16,6 +16,7 @@ from xdef._data.recognition.intervals import record
 from xdef._data.recognition.intervals.conventions import is_precipitation
 from xdef._data.recognition.variables import accumulation_hours
 from xdef._verification.forecasts import by_hand
+from xdef._verification.forecasts.selection import is_duration
 from xdef._verification.forecasts.space import space_of, with_stations
 
 Openable = xr.Dataset | str | os.PathLike[str] | Sequence[xr.Dataset | str | os.PathLike[str]]
@@ -137,8 +138,7 @@ def _with_stated_periods(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _needs_totals(array: xr.DataArray) -> bool:
-    period = array.attrs.get(record.PERIOD, record.VARYING)
-    settled = period != record.VARYING and not record.is_running(period)
+    settled = is_duration(array.attrs.get(record.PERIOD))
     return is_precipitation(array) and (not settled or bool(record.coordinates(array)))
 
 

@@ -7,9 +7,10 @@ import xarray as xr
 
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
-from xdef._data.recognition import fields, precipitation
+from xdef._data.recognition import fields, times
 from xdef._data.recognition.fields import Field
-from xdef._data.recognition.variables import PRECIPITATION
+from xdef._data.recognition.intervals import record
+from xdef._data.recognition.variables import PRECIPITATION, accumulation_hours
 from xdef._verification.forecasts import recipe
 from xdef._verification.forecasts.space import held_fields
 
@@ -38,10 +39,24 @@ def labels_of(forecast: xr.Dataset, dims: Iterable[Hashable]) -> dict[Hashable, 
     }
 
 
+def is_duration(period: object) -> bool:
+    """Whether a total's attribute is a period, and not a word such as ``running``."""
+    return str(period)[:1].isdigit()
+
+
+def stated_period(field: Field) -> datetime.timedelta | None:
+    """The one period that every value stands for, where an attribute or the name says."""
+    period = field.attrs.get(record.PERIOD)
+    if is_duration(period):
+        return times.duration(period, f"{field.name}'s {record.PERIOD}")
+    hours = accumulation_hours(str(field.name))
+    return hours * times.HOUR if hours else None
+
+
 def period_of(held: Iterable[Field]) -> datetime.timedelta:
     """The period of the first total of precipitation among some fields."""
     totals = (field for field in held if field.channel.variable == PRECIPITATION)
-    return next(filter(None, map(precipitation.stated_period, totals)), _USUAL_STEP)
+    return next(filter(None, map(stated_period, totals)), _USUAL_STEP)
 
 
 def with_variables(forecast: xr.Dataset, variables: str | Iterable[str]) -> xr.Dataset:

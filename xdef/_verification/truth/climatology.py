@@ -11,9 +11,10 @@ import xarray as xr
 from xdef._core.errors import InputError, listing
 from xdef._data.reading.sources import open_dataset
 from xdef._data.recognition import times
-from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE, stated_period
+from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
 from xdef._data.recognition.tidy import tidy
 from xdef._verification.forecasts.foreign import Openable
+from xdef._verification.forecasts.selection import stated_period
 from xdef._verification.forecasts.space import with_stations
 from xdef._verification.truth.reader import Reader
 from xdef._verification.truth.source import Source, shifted
