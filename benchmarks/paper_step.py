@@ -17,10 +17,10 @@ from benchmarks.publish import publish, table
 from xdef._core.grid import Grid
 from xdef._data.recognition.axes import Horizontal
 from xdef._data.recognition.variables import lookup, plausible_mean
-from xdef._model import parts_of
 from xdef._training.cache import cached
-from xdef._training.networks import optimise
-from xdef._training.networks.processes import Team
+from xdef._training.networks.feed import Feed
+from xdef._training.networks.optimise import Descent
+from xdef._training.networks.processes import ProcessGroup
 from xdef._training.networks.stages import stages, windows_of
 from xdef._training.networks.untrained import untrained
 from xdef._training.plan import Plan
@@ -42,39 +42,31 @@ with tempfile.TemporaryDirectory() as folder:
     first = series.read(0)
     model = untrained(plan, plan.training, series)
     windows = windows_of(model, [series], 0)
+    group = ProcessGroup(0, 1, torch.device("cpu"))
     for loss, stage, own in stages(model, windows, settings, False):
-        if stage.steps:
-            before = [weight.clone() for weight in loss.network.network.head.parameters()]
-            start, one = time.perf_counter(), replace(stage, steps=1, batch_size=1, rates=(1, 1))
-            optimise.optimise(
-                loss, windows, one, own, 0, Team(0, 1, torch.device("cpu")), None, False
-            )
-            taken = time.perf_counter() - start
-            assert not torch.equal(before[0], loss.network.network.head.weight)
-            rows.append(
-                [
-                    stage.name,
-                    f"{sum(p.numel() for p in loss.network.parameters()) / 1e6:.0f} M",
-                    f"{taken:.1f} s",
-                ]
-            )
+        before = loss.network.network.head.weight.clone()
+        start, one = time.perf_counter(), replace(stage, steps=1, batch_size=1, rates=(1, 1))
+        (share,) = Feed(windows, loss, one, 0, group).shares(range(1))
+        Descent(loss, one, own, group).step(share)
+        taken = time.perf_counter() - start
+        assert not torch.equal(before, loss.network.network.head.weight)
+        parameters = sum(weight.numel() for weight in loss.network.parameters())
+        rows.append([stage.name, f"{parameters / 1e6:.0f} M", f"{taken:.1f} s"])
 
-state, forcings = (
-    torch.from_numpy(first),
-    torch.zeros(1, len(parts_of(model).config.forcings), 32, 64),
-)
+model.freeze()
+state, forcings = torch.from_numpy(first), torch.zeros(1, len(model.config.forcings), 32, 64)
 for line, evaluate in zip(
     rows,
     (
-        lambda: parts_of(model).forecaster(state, forcings, None),
-        lambda: parts_of(model).denoiser(torch.randn_like(state), 1.0),
+        lambda: model.forecaster(state, forcings, None),
+        lambda: model.denoiser(torch.randn_like(state), 1.0),
     ),
     strict=True,
 ):
     start = time.perf_counter()
     evaluate()
     line.append(f"{time.perf_counter() - start:.1f} s")
-assert (len(model.channels), len(parts_of(model).config.forcings)) == (85, 11)
+assert (len(model.channel_names), len(model.config.forcings)) == (85, 11)
 publish(
     "performance.md",
     "paper step",
