@@ -63,6 +63,18 @@ def test_signals_lose_no_step(pair, unbroken_folder, tmp_path, monkeypatch, caps
     assert_same_run(tmp_path, unbroken_folder)
 
 
+@pytest.mark.parametrize(
+    ("number", "status", "word"),
+    [(signal.SIGINT, 130, "interrupted"), (signal.SIGTERM, 143, "terminated")],
+)
+def test_the_command_stops_with_one_message(tmp_path, monkeypatch, capsys, number, status, word):
+    before_steps(monkeypatch, lambda *_: signal.raise_signal(number))
+    flags = ["--data", "speedy-sample", "--variables", "z500", "--preset", "tiny", "--quiet"]
+    assert main(["train", *flags, "--out", str(tmp_path)]) == status
+    (message,) = capsys.readouterr().err.splitlines()
+    assert message.startswith(f"xdef: {word}. The same command resumes")
+
+
 def test_a_crash_repeats_no_row(pair, unbroken_folder, tmp_path, monkeypatch, capsys):
     def act(*step):
         monkeypatch.setattr(Checkpoint, "due", step == ("forecaster", 6))

@@ -14,10 +14,12 @@ import xarray as xr
 
 import xdef
 from tests.helpers import QUICK, refuses, start, wait_until
+from tests.training.small import weights
 from xdef._commands import main
 from xdef._data.packing.forcings import Forcings
 from xdef._data.recognition.times import HOUR
 from xdef._model import parts_of
+from xdef._models import history
 from xdef._models.parts import ModelParts
 from xdef._training import periods
 from xdef._training.cache import cached
@@ -44,12 +46,6 @@ perturbers = ["diffusion"]
 
 def fit(data, **options):
     return xdef.fit(data, **({"config": QUICK, "progress": False} | options))
-
-
-def weights(model, part="forecaster"):
-    return torch.cat(
-        [each.flatten() for each in parts_of(model).modules[part].state_dict().values()]
-    )
 
 
 def test_even_the_tiny_preset_beats_persistence(tiny, pair):
@@ -260,34 +256,43 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     assert xdef.load_model(tmp_path / "model").weights_hash == xdef.fit(config=config).weights_hash
 
 
-def test_two_processes_learn_what_one_does(tmp_path):
-    (config := tmp_path / "run.toml").write_text(CONFIG.format(steps=10))
+def torchrun(config, out):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    process = start(
-        *torchrun,
-        "-m",
-        "xdef.train",
-        "--config",
-        config,
-        "--out",
-        tmp_path / "two",
+    return start(
+        *("-m", "torch.distributed.run", "--nproc-per-node=2"),
+        *("--master-addr=127.0.0.1", f"--master-port={port}"),
+        *("-m", "xdef.train", "--config", config, "--out", out),
         env=os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK},
     )
+
+
+def test_sigterm_stops_two_processes_at_a_checkpoint(tmp_path, capsys):
+    (config := tmp_path / "run.toml").write_text(CONFIG.format(steps=200))
+    process = torchrun(config, out := tmp_path / "two")
+    wait_until(lambda: history.read(out / "history.csv"), process)
+    process.terminate()
+    printed = process.communicate(timeout=120)[0].decode()
+    assert printed.count("xdef: ") == printed.count("xdef: terminated") == 1, printed
+    reached = history.read(out / "history.csv")[-1].step
+    assert torch.load(out / ".training/forecaster.pt")["step"] == reached
+    assert main(["info", str(out)]) == 0
+    said = capsys.readouterr().out
+    assert f"step {reached} of 180, checkpoint at {reached}," in said
+    assert f"torchrun --nproc-per-node 2 -m xdef.train --config {config} --out {out}" in said
+
+
+def test_two_processes_learn_what_one_does(tmp_path):
+    (config := tmp_path / "run.toml").write_text(CONFIG.format(steps=10))
+    process = torchrun(config, tmp_path / "two")
     printed = process.communicate(timeout=240)[0].decode()
     assert process.returncode == 0, printed
     assert printed.count("<xdef.Model") == 1
     one, two = xdef.fit(config=config, progress=False), xdef.load_model(tmp_path / "two")
     for part in ("forecaster", "denoiser"):
         torch.testing.assert_close(weights(two, part), weights(one, part), atol=2e-3, rtol=1e-4)
+    xr.testing.assert_allclose(two.history, one.history, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The ``xdef`` command. Each subcommand imports its work when it runs, so that help is quick."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from typing import Any, NoReturn
 
 from xdef._commands import copy, demo, export, forecast, info, plot, train, verify
 from xdef._core.errors import XdefError, one_line
+from xdef._core.signals import Terminated
 from xdef._core.version import __version__
 
 
@@ -43,6 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"xdef: error: Out of memory: {one_line(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("xdef: interrupted. The same command resumes a store or a training.", file=sys.stderr)
-        return 130
+        return _stopped("interrupted", 130)
+    except Terminated:
+        return _stopped("terminated", 143)
     return 0
+
+
+def _stopped(how: str, status: int) -> int:
+    if os.environ.get("RANK", "0") == "0":  # once for all of torchrun's processes
+        print(f"xdef: {how}. The same command resumes a store or a training.", file=sys.stderr)
+    return status

@@ -17,6 +17,7 @@ from xdef._core.schema import parse
 from xdef._models import folder, history
 
 _COMMAND, _STAGES, _TRIALS = "command.txt", "stages.json", "trials"
+_SECRETS = re.compile(r"(?<=://)[^/]*(?=@)|(?<=\?).*")  # an address's password or token
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,17 +68,22 @@ def discard(work: Path) -> None:
 def note_command(work: Path) -> None:
     """Keep the command line, if this process is ``xdef train``."""
     program, arguments = Path(sys.argv[0]), sys.argv[1:]
-    if program.parts[-2:] == ("xdef", "train.py"):
-        arguments = ["train", *arguments]
-    elif program.stem != "xdef" and program.parts[-2:] != ("xdef", "__main__.py"):
+    if program.stem == "xdef" or program.parts[-2:] == ("xdef", "__main__.py"):
+        arguments = arguments[1:]
+    elif program.parts[-2:] != ("xdef", "train.py"):
         return
-    # An address may hold a password or a token.
-    words = [
-        re.sub(r"(?<=://)[^/]*(?=@)|(?<=\?).*", "...", w) if "://" in w else w for w in arguments
-    ]
+    words = [_SECRETS.sub("...", word) if "://" in word else word for word in arguments]
+    line = f"cd {shlex.quote(str(Path.cwd()))} && {_launcher()} {shlex.join(words)}"
     with replacing(work / _COMMAND) as scratch:
-        line = f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(['xdef', *words])}"
         scratch.write_bytes(os.fsencode(line))
+
+
+def _launcher() -> str:
+    size, here = (os.environ.get(name, "1") for name in ("WORLD_SIZE", "LOCAL_WORLD_SIZE"))
+    if size == "1":
+        return "xdef train"
+    machines = "" if size == here else f" --nnodes {int(size) // int(here)} ..."
+    return f"torchrun --nproc-per-node {here}{machines} -m xdef.train"
 
 
 def note_stages(work: Path, run: int, steps: dict[str, int]) -> None:
