@@ -18,7 +18,8 @@ from xdef._ensemble.request import Request
 from xdef._ensemble.starts import Start
 from xdef._model import ModelSource, parts_of
 from xdef._models.parts import ModelParts
-from xdef.adapters._earth2studio import array_helpers
+from xdef.adapters._earth2studio import array_helpers, restore_our_warnings
+from xdef.adapters._signature import port_of
 
 
 def to_earth2studio(
@@ -36,6 +37,7 @@ def to_earth2studio(
     needs every step, also set the prognostic model's ``front_hook`` to it.
     """
     array_helpers()
+    restore_our_warnings()
     Request(guidance=guidance, perturber=perturber)  # checks them
     if perturber in ("bred", "lagged", "singular"):
         raise InputError(f"{perturber!r} runs the forecaster, which a Perturbation is not given.")
@@ -72,6 +74,8 @@ class _Perturbation:
         for position, time in enumerate(times.as_index(full["time"].values)):
             latest = full.isel(time=position, lead_time=-1, drop=True)  # a view
             ds = latest.to_dataset("variable").drop_attrs(deep=False)
+            for label in ds:  # its arrays state no units, but its names do
+                ds[label].attrs = port_of(str(label), self.model.config.step).as_output().attrs
             for name, array in self._perturbed(ds, time, members, step).items():
                 latest.loc[{"variable": name}] = array.variable
         values = torch.from_numpy(full.squeeze(added).transpose(*x.dims).values)

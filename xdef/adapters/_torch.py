@@ -1,34 +1,34 @@
 """Any torch module or exported program."""
 
 import contextlib
-import functools
+import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
-import xarray as xr
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from xdef._core.errors import InputError, listing, unknown
-from xdef._data.packing.layout import Layout
+from xdef._core.errors import InputError
 from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._ensemble.forecasters.stepper import Call, Stepper
-from xdef.adapters._base import Adapter, device_of
+from xdef.adapters._base import PlacedModule
+from xdef.adapters._network import Convention, NetworkAdapter, names_of
 
 
 def from_torch(
     module: torch.nn.Module | torch.export.ExportedProgram,
     channels: Sequence[str],
     *,
-    mean: Any = 0.0,
-    std: Any = 1.0,
-    step: Any = "6h",
+    mean: ArrayLike | Tensor = 0.0,
+    std: ArrayLike | Tensor = 1.0,
+    step: str | datetime.timedelta | np.timedelta64 = "6h",
     history: int = 1,
     residual: bool = False,
     latitude: Literal["ascending", "descending"] = "ascending",
     name: str | None = None,
+    forcings: Sequence[str] = (),
+    outputs: Sequence[str] = (),
 ) -> Forecaster:
     """A network over ``(batch, channel, latitude, longitude)`` as a forecaster.
 
@@ -37,15 +37,21 @@ def from_torch(
 
     Args:
         module: With ``history`` above 1 it takes ``(batch, history, channel, ...)``, oldest first.
-            An exported program needs a dynamic batch dimension.
-        channels: The name of each, such as ``"z500"`` or ``"t2m"``. They come in SI units.
-        mean: The network takes and returns ``(state - mean) / std``. One number, or one a channel.
+            An exported program needs a dynamic batch dimension. One on a GPU stays there, and one
+            on the CPU is copied to the rollout's ``device``.
+        channels: The name of each, such as ``"z500"`` or ``"t2m"``. They come in SI units, and
+            relative humidity in percent.
+        mean: The network takes and returns ``(state - mean) / std``. One number, or one for each
+            of ``channels``, ``forcings`` and ``outputs`` in turn.
         std: Likewise.
         step: How far the network advances.
         history: How many states it takes.
-        residual: The network returns the change of the normalised state.
+        residual: The network returns the change of the normalised ``channels``.
         latitude: The order of its rows.
         name: What calibrations record. By default, the module's class.
+        forcings: Fields that it takes after ``channels``, and does not return. They come from the
+            rollout's ``forcings``, or from the data's constants.
+        outputs: Fields that it returns after ``channels``, and does not take.
 
     Examples:
         >>> import torch
@@ -60,63 +66,22 @@ def from_torch(
         raise InputError(
             f"from_torch takes a module or exported program, not {type(module).__name__}."
         )
-    if latitude not in ("ascending", "descending"):
-        raise unknown("latitude", latitude, ("ascending", "descending"))
+    channels = names_of(channels)
+    fields = channels, names_of(forcings), channels + names_of(outputs)
+    convention = Convention.of(*fields, mean, std, residual, latitude)
     with contextlib.suppress(NotImplementedError):  # an exported program's mode is fixed
         module.eval()
-    channels = [channels] if isinstance(channels, str) else list(channels)
-    means, stds = _per_channel("mean", mean, len(channels)), _per_channel("std", std, len(channels))
-    if not (stds > 0).all():
-        raise InputError("std must be positive.")
-    network = _Normalised(module, means, stds, residual, [-2] if latitude == "descending" else [])
-    stepper = functools.partial(_TorchStepper, network, len(channels), history)
-    return Adapter(stepper, step, history, channels, name or type(module).__name__)
+    return NetworkAdapter(_Module(module), convention, step, history, name or type(module).__name__)
 
 
-def _per_channel(name: str, values: Any, count: int) -> Tensor:
-    plain = values.tolist() if hasattr(values, "tolist") else values
-    flat = torch.tensor(np.array(plain, "float32")).flatten()
-    if len(flat) not in (1, count):
-        raise InputError(f"{name} has {len(flat)} values, for {count} channels.")
-    return flat[:, None, None]
-
-
-@dataclass(frozen=True)
-class _Normalised:
-    """A module as a function of windows of physical states."""
-
-    module: torch.nn.Module
-    mean: Tensor
-    std: Tensor
-    residual: bool
-    flips: list[int]
-
-    def __call__(self, window: Tensor) -> Tensor:
-        device = device_of(self.module)
-        mean, std = self.mean.to(device), self.std.to(device)
-        given = ((window.to(device) - mean) / std).flip(self.flips)
-        latest = given[:, -1].clone()
-        output = self.module(given if window.shape[1] > 1 else given[:, 0])
-        if not isinstance(output, Tensor) or output.shape != latest.shape:
-            found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-            raise InputError(
-                f"it returned {found}, not a tensor of the shape {tuple(latest.shape)}."
-            )
-        state = latest + output if self.residual else output
-        return (state.flip(self.flips) * std + mean).to(window)
-
-
-class _TorchStepper(Stepper):
+class _Module:
     differentiable = True
 
-    def __init__(
-        self, network: _Normalised, channels: int, history: int, ds: xr.Dataset, layout: Layout
-    ) -> None:
-        if len(layout.channels) != channels:
-            found = listing(channel.name for channel in layout.channels)
-            raise InputError(f"Each of channels must name one field, but they pick {found}.")
-        super().__init__(layout.channels, layout.grid, layout.step, history)
-        self.network = network
+    def __init__(self, module: torch.nn.Module) -> None:
+        self.placed = PlacedModule(module)
 
-    def __call__(self, window: Tensor, call: Call) -> Tensor:
-        return self.network(window)
+    def place(self, device: torch.device) -> torch.device:
+        return self.placed.place(device)
+
+    def __call__(self, given: Tensor) -> Tensor:
+        return self.placed.module(given if given.shape[1] > 1 else given[:, 0])

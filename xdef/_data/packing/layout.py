@@ -22,7 +22,7 @@ from xdef._data.recognition.scales import with_assumed_units
 from xdef._data.recognition.tidy import time_index
 from xdef._data.recognition.variables import PRECIPITATION, may_be_masked
 
-_BRIDGES = {"geopotential": "gravity", "orography": "gravity", PRECIPITATION: "water"}
+_BRIDGES = dict.fromkeys(("geopotential", "orography", "z"), "gravity") | {PRECIPITATION: "water"}
 _BRIDGES |= dict.fromkeys(("total_column_water", "total_column_water_vapour"), "water")
 _BRIDGES |= dict.fromkeys(("snow_depth", "sd"), "water")
 # A long series is packed lazily, even from a store opened without dask. A model's history is not.
@@ -99,15 +99,8 @@ class Layout:
     @cached_property
     def conversions(self) -> np.ndarray:
         """Scales and offsets, ``(2, channel)``, from the user's units to the channels'."""
-        seconds = self.step.total_seconds()
         pairs = [
-            units.conversion(
-                str(field.name),
-                field.units,
-                channel.units,
-                _BRIDGES.get(channel.variable, ""),
-                seconds if channel.variable == PRECIPITATION else 0,
-            )
+            unit_change(replace(field, channel=channel), field.units, channel.units, self.step)
             for channel, field in zip(self.channels, self.fields, strict=True)
         ]
         return np.array(pairs).T
@@ -297,6 +290,15 @@ class Layout:
     def groups(self, levels: str | None = None) -> list[Group]:
         """The output variables for a ``levels`` option, or with none just as the input has them."""
         return group_channels(self.channels, self.fields, levels, self.step)
+
+
+def unit_change(
+    field: Field, source: str, target: str, step: datetime.timedelta
+) -> tuple[float, float]:
+    """The scale and offset that take ``field`` from some units to others."""
+    variable = field.channel.variable
+    seconds = step.total_seconds() if variable == PRECIPITATION else 0
+    return units.conversion(str(field.name), source, target, _BRIDGES.get(variable, ""), seconds)
 
 
 def _squeezed(variable: xr.Variable, name: Hashable, kept: Sequence[Hashable]) -> xr.Variable:

@@ -61,10 +61,21 @@ class Field:
 def recognise(ds: xr.Dataset, horizontal: axes.Horizontal) -> list[Field]:
     """Every field on the grid, one for each level. Unknown variables keep their own names."""
     gridded = {name: array for name, array in ds.items() if set(horizontal.dims) <= set(array.dims)}
-    return [found for name, array in gridded.items() for found in _fields(name, array)]
+    return [
+        found
+        for name, array in gridded.items()
+        for found in _fields(name, array, _spelled_out(name, array, ds))
+    ]
 
 
-def _fields(name: Hashable, array: xr.DataArray) -> Iterable[Field]:
+def _spelled_out(name: Hashable, array: xr.DataArray, ds: xr.Dataset) -> str:
+    """earth2studio's u10 is at 10 hPa, and comes with its u10m."""
+    theirs = ("u10m" in ds or "v10m" in ds) and "long_name" not in array.attrs
+    aloft = theirs and name in ("u10", "v10")
+    return f"{name}hPa" if aloft else str(name)
+
+
+def _fields(name: Hashable, array: xr.DataArray, spelling: str) -> Iterable[Field]:
     if array.dtype.kind not in "iufb":
         return
     pressure = axes.pressure_axis(array)
@@ -73,7 +84,7 @@ def _fields(name: Hashable, array: xr.DataArray) -> Iterable[Field]:
     if pressure and pressure[0] not in array.dims and not level_type.startswith("isobaric"):
         pressure = None
     attrs = {str(key): value for key, value in array.attrs.items()}
-    variable, level = identify(str(name), attrs, bool(pressure), axes.height_above_ground(array))
+    variable, level = identify(spelling, attrs, bool(pressure), axes.height_above_ground(array))
     stacked = pressure is not None and pressure[0] in array.dims
     if variable is not None and stacked and (variable.kind != "upper" or level is not None):
         variable, level = (variable, level) if pressure and len(pressure[1]) == 1 else (None, None)
@@ -159,7 +170,7 @@ def choose(fields: Sequence[Field], names: str | Iterable[str]) -> list[Field]:
     """The fields that ``names`` pick: a variable in any spelling, or one level of it."""
     chosen: dict[int, Field] = {}
     for name in [names] if isinstance(names, str) else names:
-        if not (matches := _called(fields, name)):
+        if not (matches := called(fields, name)):
             spellings = [text for f in fields for text in (f.name, f.channel.name)]
             raise unknown("variable", name, dict.fromkeys(spellings))
         chosen |= {id(match): match for match in matches}
@@ -168,7 +179,8 @@ def choose(fields: Sequence[Field], names: str | Iterable[str]) -> list[Field]:
     return list(chosen.values())
 
 
-def _called(fields: Sequence[Field], name: str) -> list[Field]:
+def called(fields: Sequence[Field], name: str) -> list[Field]:
+    """The fields that one name picks, if any."""
     text = str(name).lower()
     variable, level = lookup(text)
     meant = [

@@ -36,7 +36,7 @@ def with_assumed_units(
 
     Only the first state of ``ds`` is read, which is never after an initial time.
     """
-    open_ones = [f for f, c in zip(fields, channels, strict=True) if c.units and _is_open(f)]
+    open_ones = [field for field in fields if _is_open(field)]
     sizes: dict[Hashable, float] = {}
     for field in open_ones:
         if field.name not in sizes:
@@ -44,12 +44,16 @@ def with_assumed_units(
             first = variable.isel({dim: 0 for dim in variable.dims if dim not in whole})
             sizes[field.name] = _size_of(first.transpose(..., *horizontal.dims).values)
     assumed = {}
-    for field in open_ones:
+    for field, channel in zip(fields, channels, strict=True):
+        if not _is_open(field):
+            continue
         peers = [field]
         if (field.channel.level or np.inf) < _DRY_ABOVE:
             peers = [each for each in open_ones if each.channel.variable == field.channel.variable]
         if np.isfinite(size := np.fmax.reduce([sizes[peer.name] for peer in peers])):
             assumed[id(field)] = replace(field, assumed=_units_by_size(field, size))
+            if channel.units and channel.level is None:
+                _warn_of_tenths(field, size)
     return [assumed.get(id(field), field) for field in fields]
 
 
@@ -65,12 +69,15 @@ def _is_open(field: Field) -> bool:
 def _units_by_size(field: Field, size: float) -> str:
     if _usual_units(field.channel) == "K":
         return "degC" if size < _GREATEST_CELSIUS else "K"
-    if _GREATEST_FRACTION < size <= _GREATEST_TENTHS and field.channel.level is None:
+    return "%" if size > _GREATEST_FRACTION else "1"
+
+
+def _warn_of_tenths(field: Field, size: float) -> None:
+    if _usual_units(field.channel) == "1" and _GREATEST_FRACTION < size <= _GREATEST_TENTHS:
         warn(
             f"{field.name} states no units, and is taken as a percentage though it stays below "
             f"{_GREATEST_TENTHS:g}. If it is in tenths or oktas, divide it first."
         )
-    return "%" if size > _GREATEST_FRACTION else "1"
 
 
 def likelier_units(channel: Channel, planes: np.ndarray) -> str | None:
