@@ -54,6 +54,16 @@ def test_what_all_members_share_and_what_only_the_control_has():
     np.testing.assert_array_equal(means(ds["t2m"].isel(time=1)), [9, np.nan])
 
 
+def test_constants_hold_at_all_times_but_albedo_follows_its_own():
+    def file(hour, height):
+        return xr.merge([warm(height, [hour], "orog"), warm(hour, [hour], "al"), warm(1, [hour])])
+
+    ds = xdef.open_dataset([file(0, 5), file(6, 5), warm(3, [12], "lai")])
+    assert (ds["orog"].ndim, ds["lai"].ndim, means(ds["al"])) == (2, 2, [0, 6])
+    with pytest.warns(xdef.XdefWarning, match=r"in orog.*\(source 1\), and not .*\(source 2\)"):
+        xdef.open_dataset([file(0, 5), file(6, 50)])
+
+
 def test_a_file_for_each_model_level(tmp_path):
     for level in (60, 61):
         put(tmp_path / f"{level}.grib2", 200 + level, typeOfLevel="hybrid", level=level)

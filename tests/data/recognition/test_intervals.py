@@ -28,6 +28,7 @@ DAY = [6, 12, 18, 24]
 SCHEMES = {
     "run totals": [(0, end) for end in range(0, 25, 3)],
     "buckets": [((end - 1) // 6 * 6, end) for end in range(3, 25, 3)],
+    "half days": [((end - 1) // 12 * 12, end) for end in range(1, 25)],
     "hours": [(end - 1, end) for end in range(1, 25)],
     "ever longer steps": [(0, end) for end in (1, 2, 3, 6, 9, 12, 18, 24)],
 }
@@ -43,11 +44,15 @@ def copied(path):
     return xr.open_dataset(copy).rename(tp="precip")
 
 
+def by_valid_time(path):
+    return by_cfgrib(path, time_dims=["valid_time"])
+
+
 def warns(match):
     return pytest.warns(xdef.XdefWarning, match=match)
 
 
-@pytest.mark.parametrize("opened", [xdef.open_dataset, by_cfgrib, resaved, copied])
+@pytest.mark.parametrize("opened", [xdef.open_dataset, by_cfgrib, by_valid_time, resaved, copied])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_grib_totals_however_they_were_opened(tmp_path, scheme, opened):
     for first, last in SCHEMES[scheme]:
@@ -277,6 +282,33 @@ def test_totals_that_look_cumulative_warn_until_they_are_declared(cycle, gap, pe
         rain(ds, [30])
     ds["tp"].attrs["accumulation_period"] = period
     assert_rain(ds, [*DAY, 30])
+
+
+def test_the_first_few_times_of_a_running_total_are_enough_to_warn():
+    for ds in (
+        series(np.reshape([0.0, 6, 12], (3, 1, 1)), [0, 6, 12]),
+        series([fallen(0, 6), fallen(0, 12)], [6, 12]),
+    ):
+        with warns("looks cumulative"):
+            rain(ds, [12])
+
+
+def test_ncep_mean_rates_that_change_slowly_are_still_of_their_buckets():
+    rates = np.reshape([1.0, 1.1, 0.9, 1.0], (4, 1, 1))
+    ds = series(rates, DAY, units="mm/h", GRIB_stepType="avg").assign_attrs(GRIB_centre="kwbc")
+    ds = ds.assign_coords(forecast_reference_time=at([0])[0])
+    np.testing.assert_allclose(rain(ds, DAY)[:, 0, 0], 6 * rates.ravel(), rtol=1e-6)
+
+
+def test_the_former_copernicus_service_gave_hourly_totals_too(tmp_path):
+    history = (
+        "2021-03-01 10:00:00 GMT by grib_to_netcdf-2.16.0: grib_to_netcdf -o /cache/data1/a.nc"
+    )
+    packed = {"tp": {"dtype": "int16", "scale_factor": 1e-3, "_FillValue": -32767}}
+    ds = series(totals(DAY, 1), DAY).assign_attrs(history=history)
+    ds.to_netcdf(tmp_path / "a.nc", encoding=packed)
+    with warns("holds 1 h totals"):
+        np.testing.assert_allclose(rain(tmp_path, DAY), 6 * totals(DAY, 1), atol=0.01)
 
 
 def test_judging_the_values_reads_nothing_after_the_last_time_wanted():

@@ -1,5 +1,6 @@
 """Joins the Datasets of several files, by variable, time, member and level."""
 
+import collections
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import xarray as xr
 from xdef._core.errors import InputError, XdefError, listing, one_line, warn
 from xdef._data.reading.joining import labels, namesakes
 from xdef._data.reading.joining.mosaic import Mosaic
-from xdef._data.reading.joining.pieces import Piece, Speller
+from xdef._data.reading.joining.pieces import TIMES, Piece, Speller
 from xdef._data.recognition import units
 from xdef._data.recognition.clock import REFERENCE, Clock
 from xdef._data.recognition.forecasts import by_lead, with_valid_time
@@ -31,7 +32,11 @@ def merge(
     then the newer forecast, and then the earlier in the list. With ``forecast``, initial times and
     leads stay apart, as `by_lead` has them.
     """
-    timed = [(origin, _with_axes(ds, forecast)) for origin, ds in parts]
+    counts = collections.Counter(origin for origin, _ in parts)
+    timed = [
+        (origin if counts[origin] == 1 else f"{origin} (source {number})", _with_axes(ds, forecast))
+        for number, (origin, ds) in enumerate(parts, 1)
+    ]
     speller = Speller(*timed[0])
     pieces = [
         piece
@@ -67,8 +72,7 @@ def _joined(pieces: list[Piece], speller: Speller) -> xr.Dataset:
         group = [each for piece in group for each in labels.without_repeats(piece)]
         mosaic = Mosaic(group, _intervals(group, stamps), speller.horizontal.dims)
         arrays.append(_variable(name, mosaic.mended()).assign_coords(speller.horizontal.coords))
-        # Vegetation and albedo count as constants, though they drift from file to file.
-        if not group[0].is_constant and (origins := mosaic.disagreement()):
+        if origins := mosaic.disagreement():
             disputes[name] = origins
     if disputes:
         used, other = next(iter(disputes.values()))
@@ -128,6 +132,8 @@ def _variable(name: Hashable, mosaic: Mosaic) -> xr.DataArray:
     if record.VARYING in periods:
         attrs[record.PERIOD] = record.VARYING
     array = mosaic.joined().rename(name).assign_attrs(attrs)
+    if mosaic.pieces[0].is_constant:
+        return array.squeeze([dim for dim in TIMES if array.sizes.get(dim) == 1], drop=True)
     if mosaic.intervals is None:
         return array
     return record.write(array, mosaic.joined_intervals(), any(periods))

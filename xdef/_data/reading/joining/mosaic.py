@@ -18,7 +18,6 @@ from xdef._data.reading.joining.pieces import Piece
 from xdef._data.recognition.clock import REFERENCE, seconds
 from xdef._data.recognition.intervals import record
 from xdef._data.recognition.intervals.record import Intervals
-from xdef._data.recognition.units import is_rate
 
 Array = np.ndarray | dask.array.Array
 _COMPARED_BYTES = 2**26  # of a variable's overlaps, so that opening stays quick
@@ -134,7 +133,7 @@ class Mosaic:
             claims.loc[list(pair)].itertuples() for pair in seams.orphans(table)
         ):
             piece, array = self.pieces[total.piece], self._plane(total.piece, total.place)
-            mean = is_rate(str(array.attrs.get("units", "")))
+            mean = piece.is_precipitation and not piece.is_total
             values = (array.variable, self._plane(earlier.piece, earlier.place).variable)
             rest = seams.difference(*values, earlier.hours / total.hours, mean)
             pieces.append(replace(piece, array=array.copy(data=rest.transpose(*array.dims).data)))

@@ -14,6 +14,8 @@ from xdef._data.recognition.intervals import record
 from xdef._data.recognition.units import is_rate
 from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
 
+TIMES = ("time", "init", "lead")
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -34,6 +36,11 @@ class Piece:
     @property
     def is_constant(self) -> bool:
         return self.field is not None and self.field.is_constant
+
+    @property
+    def is_fixed(self) -> bool:
+        """Vegetation and albedo count as constants too, but they follow the seasons."""
+        return self.meaning in ("orography", "land_sea_mask")
 
     @property
     def is_precipitation(self) -> bool:
@@ -85,7 +92,7 @@ class Speller:
         elif (height := axes.height_above_ground(array)) is not None:
             array = array.assign_attrs(level_desc=f"{height:g} m")
         if piece.is_constant:
-            outer = {"time", "init", "lead", self.member}
+            outer = {self.member, *(TIMES if piece.is_fixed else ())}
             array = array.squeeze([d for d in array.dims if d in outer and array.sizes[d] == 1])
         recorded = record.coordinates(array)
         scalars = {
@@ -124,7 +131,7 @@ class Speller:
         if name is None:
             # CMIP numbers its members in an attribute.
             number = ds.attrs.get("realization_index", ds.attrs.get("realization"))
-            if not isinstance(number, int | np.integer) or not {"time", "init"} & set(ds.dims):
+            if not isinstance(number, int | np.integer) or set(TIMES).isdisjoint(ds.dims):
                 return ds
             ds = ds.assign_coords({(name := "realization"): number})
         ds = ds.set_coords([name]) if name in ds.data_vars else ds

@@ -87,12 +87,12 @@ def _of_grib(ds: xr.Dataset, array: xr.DataArray, clock: Clock) -> Intervals | N
 
     if kind in MONTHLY and not rate:
         return _uniform(clock, MONTHLY[kind])
+    # GRIB 1 labels ECMWF's running totals as instants.
+    spans = kind in ("accum", "avg") or (kind == "instant" and not rate)
+    if spans and (exact := _of_source(ds, array, clock)) is not None:
+        return Intervals.ending_at_stamps(exact)
     if clock.reference is not None:
         lead = hours_between(clock.reference, clock.valid)
-        # GRIB 1 labels ECMWF's running totals as instants.
-        spans = kind in ("accum", "avg") or (kind == "instant" and not rate)
-        if spans and (exact := _of_source(ds, array, clock.reference, clock.valid)) is not None:
-            return Intervals.ending_at_stamps(exact)
         if spans and lead.values.any():
             ncep = ds.attrs.get("GRIB_centre") == "kwbc"
             return Intervals.ending_at_stamps(lead, Basis.BUCKETS if ncep else Basis.RUN)
@@ -123,16 +123,22 @@ def _is_former_era5(ds: xr.Dataset, array: xr.DataArray) -> bool:
     return as_downloaded and bool(_FORMER_SERVICE.match(str(ds.attrs.get("history", ""))))
 
 
-def _of_source(
-    ds: xr.Dataset, array: xr.DataArray, reference: xr.Variable, valid: xr.Variable
-) -> xr.Variable | None:
+def _of_source(ds: xr.Dataset, array: xr.DataArray, clock: Clock) -> xr.Variable | None:
     """cfgrib drops where each interval starts, but its file still says."""
-    source = Path(str(array.encoding.get("source") or ds.encoding.get("source", "")))
     if "filter_by_keys" not in array.encoding and "GRIB_edition" not in ds.attrs:
         return None
+    source = Path(str(array.encoding.get("source") or ds.encoding.get("source", "")))
     known = interval_hours(source, array.attrs.get("GRIB_paramId"), array.attrs["GRIB_stepType"])
-    starts = seconds(reference.to_base_variable().set_dims(valid.sizes).values)
-    pairs = list(zip(starts.ravel().tolist(), seconds(valid.values).ravel().tolist(), strict=True))
+    valid = clock.valid
+    ends = seconds(valid.values).ravel().tolist()
+    if clock.reference is not None:
+        reference = clock.reference.to_base_variable().set_dims(valid.sizes)
+        starts = seconds(reference.values).ravel().tolist()
+    elif len(start_of := {end: start for start, end in known}) == len(known):
+        starts = [start_of.get(end, end) for end in ends]
+    else:
+        return None
+    pairs = list(zip(starts, ends, strict=True))
     # cfgrib pads runs that the file holds in part. Other gaps are from files joined to this one.
     runs, leads = {start for start, _ in known}, {end - start for start, end in known}
     if any(start not in runs or end - start not in leads for start, end in pairs):

@@ -8,13 +8,32 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.errors import warn
+from xdef._data.recognition import axes
 from xdef._data.recognition.intervals.record import PERIOD, Basis
 from xdef._data.recognition.intervals.series import Series
 
 HOUR, DAY = 3600, 86400
 ADVICE = f"If that is wrong, set its attribute {PERIOD}, for instance to '1h'."
 _BUCKETS = (DAY, 12 * HOUR, 6 * HOUR, 3 * HOUR)
-_SAMPLE = 9  # times, which span two days of six-hourly data and a bucket of hourly data
+# How many times are looked at: for a hint that totals run up, and before they are subtracted.
+_GLANCE, _SAMPLE = 9, 26
+
+
+@dataclass(frozen=True)
+class _Trend:
+    """What neighbouring totals do, if they start together."""
+
+    rises: int = 0  # how often they rise and fall nowhere
+    broadly: bool = False  # whether they do so over a map, and not only at a few places
+    falls: bool = False
+
+    @property
+    def runs_up(self) -> bool:
+        return self.rises > 0 and not self.falls
+
+    def convinces(self, times: int) -> bool:
+        """A few places may get wetter twice in a row by chance, unless that is all there is."""
+        return not self.falls and self.rises + self.broadly >= min(3, max(times - 1, 2))
 
 
 @dataclass
@@ -63,7 +82,7 @@ class Evidence:
             self.until = int(known.ends[-changed])
 
     def _check_stated(self, series: Series) -> None:
-        if self._trend(series, sample=3)[1]:
+        if self._trend(series, sample=3).falls:
             warn(
                 f"{self.array.name} is stated to hold running totals, but they fall. If you took "
                 f"their differences, set its attribute {PERIOD} to the period of those."
@@ -73,14 +92,14 @@ class Evidence:
         """``series`` has the leads for lengths."""
         leads = series.lengths
         buckets = {size: np.where(leads > 0, (leads - 1) % size + 1, 0) for size in _BUCKETS}
-        fell = False
+        usual, fell = buckets[6 * HOUR] if kind == Basis.BUCKETS else leads, False
         for lengths in (leads, *buckets.values()):
-            rises, falls = self._trend(series.with_lengths(lengths))
-            if rises and not falls:
+            trend = self._trend(series.with_lengths(lengths), _SAMPLE)
+            # Any steady rate runs up, once it is multiplied by the time that has passed.
+            if trend.runs_up and (trend.broadly or not self.rate or lengths is usual):
                 return lengths
-            fell = fell or falls
-        usual = buckets[6 * HOUR] if kind == Basis.BUCKETS else leads
-        recent = self._recent(series.take(leads > 0), _SAMPLE)
+            fell = fell or trend.falls
+        recent = self._recent(series.take(leads > 0), _GLANCE)
         if not any(self._plane(position).any() for position in recent.positions):
             return usual
         if not self._pairs(series.with_lengths(usual), _SAMPLE):
@@ -96,12 +115,13 @@ class Evidence:
         """ERA5-Land is labelled as ERA5 is, but its totals run from each midnight."""
         daily = series.with_lengths((series.ends - 1) % DAY + 1)
         fine = np.isclose(self.array.attrs.get("GRIB_iDirectionIncrementInDegrees", 0), 0.1)
-        rises, falls = self._trend(daily)
-        if self.rate or falls:
+        if self.rate:
             return series.lengths
-        if not fine and not self._convince(rises, series):
+        trend = self._trend(daily, _SAMPLE)
+        times = len(self._recent(series, _SAMPLE).ends)
+        if trend.falls or not (fine or trend.convinces(times)):
             return series.lengths
-        if not (fine and rises):
+        if not (fine and trend.rises):
             warn(
                 f"{self.array.name} looks cumulative, so it is taken as running totals since each "
                 f"midnight, as ERA5-Land's are. {ADVICE}"
@@ -139,35 +159,28 @@ class Evidence:
 
     def _looks_cumulative(self, series: Series) -> bool:
         """Whether values fall only where buckets of some usual size would be emptied."""
-        recent = self._recent(series, _SAMPLE)
-        if len(recent.ends) < 3:
+        recent = self._recent(series, _GLANCE)
+        if len(recent.ends) < 2:
             return False
         sizes = [size for size in _BUCKETS if size > (series.spacing or 0)]
         restarts = [(size, first) for size in sizes for first in range(0, size, 6 * HOUR)]
         guesses = [recent.ends - recent.ends[0] + 1]
         guesses += [(recent.ends - first - 1) % size + 1 for size, first in restarts]
-        trends = (self._trend(recent.with_lengths(lengths)) for lengths in guesses)
-        return any(not falls and self._convince(rises, recent) for rises, falls in trends)
+        trends = (self._trend(recent.with_lengths(lengths), _GLANCE) for lengths in guesses)
+        return any(trend.convinces(len(recent.ends)) for trend in trends)
 
-    def _convince(self, rises: int, series: Series) -> bool:
-        """A few places may get wetter twice in a row, but never every place of a map."""
-        if rises != 2:
-            return rises > 2
-        before, last = (self._plane(each) for each in self._recent(series, 2).positions)
-        wet = before > 0
-        return len(np.unique((last[wet] / before[wet]).round(3))) > 50
-
-    def _trend(self, series: Series, sample: int = _SAMPLE) -> tuple[int, bool]:
-        """How often a running total rises everywhere, and whether it ever falls."""
-        rises = 0
+    def _trend(self, series: Series, sample: int) -> _Trend:
+        rises, broadly = 0, False
         for pair in reversed(self._pairs(series, sample)):
             before, after = (self._plane(p) * (length if self.rate else 1) for p, length in pair)
-            change = np.nan_to_num(after - before)
+            change, wet = np.nan_to_num(after - before), before > 0
             # Packing rounds each field on its own.
-            if change.min() < -0.01 * np.nan_to_num(before).max() - 1e-12:
-                return rises, True
-            rises += bool(change.max() > max(-10 * change.min(), 0))
-        return rises, False
+            if change.min() < -0.01 * before.max(initial=0, where=wet) - 1e-12:
+                return _Trend(falls=True)
+            if change.max() > max(-10 * change.min(), 0):
+                rises += 1
+                broadly = broadly or len(np.unique((change[wet] / before[wet]).round(3))) > 50
+        return _Trend(rises, broadly)
 
     def _pairs(self, series: Series, sample: int) -> list[list[tuple[int, int]]]:
         """The position and length of recent neighbours that start together."""
@@ -182,8 +195,7 @@ class Evidence:
 
     def _plane(self, position: int) -> np.ndarray:
         if position not in self._planes:
-            values = self.array.variable.isel({self.axis: position})
-            # Of members and levels, which are the shortest dimensions, one will do.
-            spare = sorted(values.dims, key=values.sizes.__getitem__)[:-2]
-            self._planes[position] = values.isel(dict.fromkeys(spare, 0)).values.astype(float)
+            member = axes.member_dimension(self.array.to_dataset(name="totals"))
+            picks = {self.axis: position} | ({} if member is None else {member: 0})
+            self._planes[position] = self.array.variable.isel(picks).values.astype(float)
         return self._planes[position]
