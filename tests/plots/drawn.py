@@ -26,6 +26,21 @@ def forecast(name, units, values, latitude=LATITUDE, longitude=LONGITUDE, member
     return ds.assign_coords(valid_time=ds["init"] + ds["lead"])
 
 
+def trial(inits=20, members=4, noise=1.0, seed=0):
+    """Random forecasts of t2m, four days apart, and their truth, which ``seed`` leaves alone."""
+    starts, lead = pd.date_range(INIT, periods=inits, freq="4D"), pd.to_timedelta([1, 2], "D")
+    time = pd.date_range(INIT, periods=4 * inits)
+    grid = {"latitude": [-45.0, 45.0], "longitude": LONGITUDE}  # of equal areas
+    values = np.random.default_rng(99).normal(280, 3, (len(time), 2, len(LONGITUDE)))
+    truth = xr.DataArray(values, {"time": time} | grid, attrs={"units": "K"})
+    coords = {"init": starts, "member": np.arange(members), "lead": lead} | grid
+    shape = [len(each) for each in coords.values()]
+    fc = xr.DataArray(np.random.default_rng(seed).normal(0, noise, shape), coords)
+    valid = fc["init"] + fc["lead"]
+    fc = (fc + truth.sel(time=valid).drop_vars("time")).assign_coords(valid_time=valid)
+    return fc.assign_attrs(units="K").to_dataset(name="t2m"), truth.to_dataset(name="t2m")
+
+
 def as_truth(fc, member=0):
     one = fc.isel(member=member, drop=True).copy(deep=True).swap_dims(lead="valid_time")
     return one.drop_vars(["init", "lead"]).rename(valid_time="time")

@@ -29,7 +29,7 @@ SIX_HOURS = {"accumulation_period": "6h"}
         ("tp", "m", 0.003, None, 3, "mm", SIX_HOURS),
         ("tp", "kg m-2", 3, None, 3, "mm", {}),
         ("pr", "kg m-2 s-1", 1 / 3600, None, 6, "mm", SIX_HOURS),
-        ("pr", "kg m-2 s-1", 1 / 3600, None, 1, "mm h⁻¹", {}),
+        ("pr", "kg m-2 s-1", 1 / 3600, "mm/h", 1, "mm/h", SIX_HOURS),
         ("tp", "mm", 25.4, "inch", 1, "inch", {}),
         ("q850", "kg kg-1", 0.004, None, 4, "g kg⁻¹", {}),
         ("u10", "m s-1", 1852 / 3600, "knots", 1, "knots", {}),

@@ -64,6 +64,12 @@ def test_smoothing_makes_no_rain_beyond_the_data():
     assert (drawn.zmin, drawn.zmax) == pytest.approx((0, 4))
 
 
+def test_a_pole_has_one_value(warm):
+    axes = warm.defens.plot.summary(panels="mean", levels=range(-40, 41, 4)).axes[0]
+    assert reads(axes, -90, 89) == reads(axes, 90, 89) == (16, 20)  # the mean at 75°N is 19 °C
+    assert reads(axes, -90, -89) == reads(axes, 90, -89) == (-12, -8)
+
+
 def test_missing_values_are_grey_and_not_dry():
     rain = forecast(
         "tp", "m", lambda m, s, north, east: np.where((north < 0) & (m == 0), np.nan, 0)
@@ -176,6 +182,8 @@ def test_mistakes(fc):
         fc.defens.plot.summary("t850", lead=[6, 12])
     with refuses("threshold must be one finite number, not 'high'"):
         fc.defens.plot.exceedance("t850", threshold="high")
+    with refuses("temperature has several depth"):
+        fc.expand_dims(depth=[1, 2]).defens.plot.summary("t850")
     with refuses("either above or below"):
         fc.defens.plot.probability("t850")
     with refuses("The panel error needs a truth"):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from tests.plots.drawn import as_truth, curve, texts
+from tests.helpers import refuses
+from tests.plots.drawn import as_truth, band, curve, texts, trial
 from xdef._plots import KINDS
 
 
@@ -16,11 +17,11 @@ def errors(fc, sim):
     return values, lambda field: (field * area).mean((-2, -1)) / area.mean()
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "animation"])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("animation", "scorecard")])
 def test_each_figure_names_its_field_time_and_units(fc, sim, kind):
     place, event = {"latitude": 50, "longitude": -5}, {"above": 280}
     options = {"plume": place, "meteogram": place, "exceedance": {"threshold": 280}}
-    options = (options | {"probability": event}).get(kind, {})
+    options = (options | dict.fromkeys(["probability", "reliability", "roc"], event)).get(kind, {})
     options = options | ({} if kind in ("snapshots", "stamps") else {"truth": sim})
     figure = getattr(fc.defens.plot, kind)("temperature", level=850, **options)
     assert isinstance(figure, Figure)
@@ -71,3 +72,26 @@ def test_a_truth_below_the_members_has_the_first_rank(warm):
 def test_an_aligned_truth_will_do(fc, sim):
     rain = [fc.defens.plot.scores("tp", truth=truth) for truth in (sim, fc.defens.align(sim))]
     np.testing.assert_array_equal(*(curve(figure.axes[0], "RMSE") for figure in rain))
+
+
+def test_score_curves_have_the_bands_that_score_gives():
+    fc, truth = trial(inits=30)
+    expected = fc.defens.score(truth, metrics=["rmse", "crps"], confidence=0.8)["t2m"]
+    figure = fc.defens.plot.scores(truth=truth, confidence=0.8, units="degF")
+    rmse, _, crps = (band(each) for each in figure.axes[0].collections)
+    bounds = expected.sel(statistic=["lower", "upper"]).transpose("metric", ...)
+    np.testing.assert_allclose([rmse, crps], 1.8 * bounds)
+    assert "80% interval" in texts(figure) and "rough" not in texts(figure)
+    assert not fc.defens.plot.scores(truth=truth, confidence=None).axes[0].collections
+
+
+def test_bands_from_few_initial_times_say_so(fc, sim):
+    few, truth = trial(inits=4)
+    assert "rough: few initial times" in texts(few.defens.plot.scores(truth=truth))
+    assert "interval" not in texts(fc.defens.plot.spread_skill("t850", truth=sim))
+
+
+def test_a_figure_is_of_one_region(warm):
+    for kind in ("scores", "summary", "rank_histogram"):
+        with refuses("one region"):
+            getattr(warm.defens.plot, kind)(truth=as_truth(warm), region=["tropics", "arctic"])

@@ -2,59 +2,99 @@
 
 import inspect
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xdef._commands.arguments import SOURCE_HELP, command
-from xdef._core.errors import InputError, unknown
+from xdef._core.errors import InputError, unknown, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.figure import Figure
+
+_STILLS = (".png", ".pdf", ".svg", ".jpg")
 
 
 def register(commands: Any) -> None:
-    add = command(commands, plot).add_argument
-    add("forecast", metavar="FORECAST")
+    parser = command(commands, plot)
+    add = parser.add_argument
+    add("source", nargs="+", metavar="FORECAST", help="anyone's forecast")
     add(
         "--kind",
-        help="summary, snapshots, stamps, member_rmse, domain_average, scores, spread_skill, "
-        "rank_histogram, plume, spaghetti, exceedance or animation (default: summary)",
+        help="summary (the default), snapshots, stamps, spaghetti, probability, exceedance, "
+        "animation, plume, meteogram, domain_average, member_rmse, scores, spread_skill, "
+        "rank_histogram, reliability, roc or scorecard",
     )
+    out_help = ".png, .pdf or .svg, or .gif for an animation"
+    add("--out", type=Path, required=True, metavar="FIGURE", help=out_help)
+
+    add = parser.add_argument_group("what to draw").add_argument
     add("--variable", help="such as z500 or temperature (default: the first)")
+    add("--variables", nargs="+", metavar="NAME", help="of a meteogram or a scorecard")
     add("--level", type=float, metavar="HPA")
-    add("--lead", help="such as 120h (default: the last)")
+    add("--lead", help="such as 120h (default: the last, or all where they are pooled)")
     add("--init", metavar="TIME", help="of several (default: the first)")
     add("--truth", nargs="+", metavar="SOURCE", help=SOURCE_HELP)
-    add("--latitude", type=float, help="of a plume")
-    add("--longitude", type=float, help="of a plume")
-    add("--threshold", type=float, help="of spaghetti or exceedance")
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FIGURE",
-        help=".png, .pdf or .svg, or .gif for an animation",
-    )
+    add("--latitude", type=float, help="of a plume or a meteogram")
+    add("--longitude", type=float, help="of a plume or a meteogram")
+    add("--threshold", type=float, help="of spaghetti or exceedance, in the data's units")
+    for side in ("above", "below"):
+        add(f"--{side}", type=float, metavar="X", help="an event, in the data's units")
+    add("--panels", nargs="+", metavar="NAME", help="of a summary: mean, truth, error or spread")
+    add("--other", metavar="FORECAST", help="of a scorecard. Or persistence, or climatology")
+    add("--metrics", nargs="+", metavar="NAME", help="of a scorecard")
+    area = parser.add_mutually_exclusive_group().add_argument
+    area("--region", metavar="NAME", help="europe, north_america, tropics, ...")
+    area("--box", nargs=4, type=float, metavar=("WEST", "EAST", "SOUTH", "NORTH"))
+
+    add = parser.add_argument_group("how to draw it").add_argument
+    add("--units", help="such as K or inch (default: the usual ones of the field)")
+    add("--projection", metavar="NAME", help="cartopy's, such as Robinson or NorthPolarStereo")
+    add("--cmap", metavar="NAME", help="a colour map of matplotlib's")
+    add("--levels", nargs="+", type=float, metavar="X", help="of the colours, in the map's units")
+    add("--vmin", type=float, metavar="X")
+    add("--vmax", type=float, metavar="X")
+    add("--cells", action="store_true", help="fill the grid's cells, and not contours")
+    add("--title")
+    add("--dpi", type=int, metavar="N", help="default: 150, and 100 for an animation")
 
 
-def plot(forecast: str, out: Path, kind: str = "summary", **options: Any) -> None:
+def plot(source: list[str], out: Path, dpi: int | None = None, **options: Any) -> None:
     """Draw a forecast."""
     import matplotlib
 
     matplotlib.use("Agg")
-    from xdef._data.reading.sources import open_dataset
-    from xdef._plots import KINDS
+    from matplotlib.figure import Figure
+
+    suffixes = (".gif",) if options.get("kind") == "animation" else _STILLS
+    if (suffix := out.suffix.lower()) not in suffixes:
+        raise InputError(f"--out must end in {' or '.join(suffixes)} here, not {out.name!r}.")
+    dpi = dpi if dpi is None else whole_number("--dpi", dpi, least=10, most=2400)
+    drawn = _of_forecast(source, **options)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(drawn, Figure):
+        drawn.savefig(out, dpi=dpi or 150, format=suffix[1:])
+    else:
+        drawn.save(out, writer="pillow", dpi=dpi)
+    print(out)
+
+
+def _of_forecast(
+    source: list[str], kind: str = "summary", box: list[float] | None = None, **options: Any
+) -> "Figure | FuncAnimation":
+    from xdef._plots import KINDS, Plots
+    from xdef._verification.forecasts.foreign import open_forecast
 
     if (kind := kind.replace("-", "_")) not in KINDS:
         raise unknown("kind of plot", kind, KINDS)
-    suffixes = (".gif",) if kind == "animation" else (".png", ".pdf", ".svg", ".jpg")
-    if out.suffix not in suffixes:
-        raise InputError(f"--out must end in {' or '.join(suffixes)} for {kind}, not {out.name!r}.")
-    draw = getattr(open_dataset(forecast).defens.plot, kind)
+    if box is not None:
+        options["region"] = {"longitude": box[:2], "latitude": box[2:]}
+    if kind in ("meteogram", "scorecard") and "variable" in options:
+        options["variables"] = [*options.get("variables", []), options.pop("variable")]
+    if kind in ("reliability", "roc"):
+        options.setdefault("variable", None)
+    draw = getattr(Plots(open_forecast(source)), kind)
     try:
         inspect.signature(draw).bind(**options)
     except TypeError as error:
         raise InputError(f"The flags do not fit {kind}: {error}.") from error
-    figure = draw(**options)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    if kind == "animation":
-        figure.save(out, writer="pillow")
-    else:
-        figure.savefig(out, dpi=150)
-    print(out)
+    return draw(**options)

@@ -5,11 +5,12 @@ from typing import Any
 
 import xarray as xr
 from matplotlib.animation import FuncAnimation
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from xdef._core.errors import finite_number, whole_number
-from xdef._plots.charts import plumes, skill
+from xdef._plots.charts import events, plumes, scorecard, skill
 from xdef._plots.charts.chart import line_style
 from xdef._plots.event import Event
 from xdef._plots.field import ForecastField
@@ -122,8 +123,8 @@ class Plots:
         self,
         variable: str | None = None,
         *,
-        above: float | None = None,
-        below: float | None = None,
+        above: float | xr.DataArray | None = None,
+        below: float | xr.DataArray | None = None,
         level: float | None = None,
         truth: Any = None,
         lead: Any = None,
@@ -131,7 +132,7 @@ class Plots:
         units: str | None = None,
         **style: Any,
     ) -> Figure:
-        """A map of the share of members ``above`` or ``below`` a value, in the data's units."""
+        """A map of the share of members ``above`` or ``below`` a number or a field."""
         field = self._field(variable, level, units).started(init).at(lead)
         return thresholds.probability(field, Event.of(above, below), truth, MapStyle.of_fill(style))
 
@@ -208,8 +209,6 @@ class Plots:
         ``units`` is by variable, as in ``{"t2m": "degF"}``.
         """
         several = ForecastField.several(self._forecast, variables, level, units)
-        if variables is None:
-            several = several[:6]
         started = [field.started(init) for field in several]
         return plumes.meteogram(started, latitude, longitude, truth, line_style(style))
 
@@ -251,13 +250,16 @@ class Plots:
         level: float | None = None,
         units: str | None = None,
         region: Any = None,
+        confidence: float | None = 0.9,
         **style: Any,
     ) -> Figure:
         """RMSE, spread and CRPS by lead, over all initial times.
 
+        Bands are block-bootstrap intervals at this ``confidence``, given three initial times.
         The spread is adjusted for the ensemble's size, so that over the RMSE it is `spread_skill`.
         """
-        return skill.scores(self._field(variable, level, units), truth, region, line_style(style))
+        field = self._field(variable, level, units)
+        return skill.scores(field, truth, region, confidence, line_style(style))
 
     def spread_skill(
         self,
@@ -266,10 +268,12 @@ class Plots:
         truth: Any,
         level: float | None = None,
         region: Any = None,
+        confidence: float | None = 0.9,
         **style: Any,
     ) -> Figure:
-        """Spread/skill by lead, over all initial times."""
-        return skill.spread_skill(self._field(variable, level), truth, region, line_style(style))
+        """Spread/skill by lead, over all initial times, with a band as in `scores`."""
+        field = self._field(variable, level)
+        return skill.spread_skill(field, truth, region, confidence, line_style(style))
 
     def rank_histogram(
         self,
@@ -284,6 +288,66 @@ class Plots:
         """The truth's rank among the members, at one lead, several or by default all."""
         field = self._field(variable, level).over(lead)
         return skill.rank_histogram(field, truth, region, Style.of(style, Rectangle))
+
+    def reliability(
+        self,
+        variable: str | None,
+        truth: Any,
+        *,
+        above: float | xr.DataArray | None = None,
+        below: float | xr.DataArray | None = None,
+        level: float | None = None,
+        lead: Any = None,
+        bins: int | None = None,
+        units: str | None = None,
+        region: Any = None,
+        **style: Any,
+    ) -> Figure:
+        """How often an event happened at each forecast probability, and how often each was given.
+
+        It pools the initial times and the leads, by default all. With over ten members, the
+        probabilities fall into ten ``bins``.
+        """
+        field, event = self._field(variable, level, units).over(lead), Event.of(above, below)
+        return events.reliability(field, event, truth, bins, region, line_style(style))
+
+    def roc(
+        self,
+        variable: str | None,
+        truth: Any,
+        *,
+        above: float | xr.DataArray | None = None,
+        below: float | xr.DataArray | None = None,
+        level: float | None = None,
+        lead: Any = None,
+        units: str | None = None,
+        region: Any = None,
+        **style: Any,
+    ) -> Figure:
+        """Hits against false alarms, of warning at each probability. It pools as `reliability`."""
+        field, event = self._field(variable, level, units).over(lead), Event.of(above, below)
+        return events.roc(field, event, truth, region, line_style(style))
+
+    def scorecard(
+        self,
+        other: Any,
+        truth: Any,
+        *,
+        variables: str | Iterable[str] | None = None,
+        metrics: str | Iterable[str] | None = None,
+        lead: Any = None,
+        region: Any = None,
+        **options: Any,
+    ) -> Figure:
+        """By how much this forecast beats ``other``, for each metric, field and lead.
+
+        ``options`` are the other arguments of `compare`, and the style. ``vmax`` is the change,
+        in percent, that gets the strongest colour.
+        """
+        comparing = {name: options.pop(name) for name in scorecard.OF_COMPARE if name in options}
+        style = Style.of(options, QuadMesh, ["vmax"])
+        comparing |= {"metrics": metrics, "region": region}
+        return scorecard.scorecard(self._forecast, variables, lead, other, truth, comparing, style)
 
 
 KINDS = tuple(name for name in vars(Plots) if not name.startswith("_"))

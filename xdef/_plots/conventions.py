@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError
+from xdef._data.recognition.fields import Field
+from xdef._data.recognition.scales import likelier_units
 from xdef._data.recognition.units import conversion, is_rate
-from xdef._data.recognition.variables import PRECIPITATION, VARIABLES, plausible_mean
+from xdef._data.recognition.variables import PRECIPITATION, plausible_mean
 from xdef._plots.text import number, typeset
 
 
@@ -48,6 +51,29 @@ def convention_of(channel: Channel) -> Convention:
     return _BY_ENDING.get(next(endings, ""), Convention())
 
 
+def data_units(field: Field, sample: np.ndarray) -> str:
+    """The field's units. With none stated, the usual ones if its values fit them, or nothing."""
+    channel, bounds = field.channel, plausible_mean(field.channel)
+    if field.units or not bounds or not sample.size:
+        return field.units
+    if channel.variable == PRECIPITATION and not str(field.name).startswith(("tp", "total_")):
+        return ""  # a rate in kg m-2 s-1 is about as large as a total in metres
+    fits = bounds[0] <= sample.mean() <= bounds[1] and not likelier_units(channel, sample[None])
+    return channel.units if fits else ""
+
+
+def looks_like_a_difference(channel: Channel, units: str, sample: np.ndarray) -> bool:
+    """One forecast less another keeps the name and the units, but is far too near to zero."""
+    bounds = plausible_mean(channel)
+    if not bounds or bounds[0] <= 0 or not units or not sample.size:
+        return False
+    try:
+        scale, offset = conversion("", units, channel.units, convention_of(channel).bridge)
+    except InputError:
+        return False
+    return bool(abs(sample.mean() * scale + offset) < bounds[0] / 4)
+
+
 @dataclass(frozen=True)
 class Display:
     """Takes a field from the data's units to those of the figure."""
@@ -59,39 +85,25 @@ class Display:
     is_anomaly: bool = False
 
     @classmethod
-    def of(
-        cls, channel: Channel, stated: str, wanted: str | None, mean: float, seconds: float
-    ) -> "Display":
-        """For a field of this ``mean`` in the ``stated`` units. A rate lasts ``seconds``, or 0."""
+    def of(cls, channel: Channel, stated: str, wanted: str | None, seconds: float) -> "Display":
+        """For data in the ``stated`` units. A rate of precipitation lasts ``seconds``, or 0."""
         convention = convention_of(channel)
         if wanted is not None and (not isinstance(wanted, str) or not wanted.strip()):
             raise InputError(f"units must be text such as 'hPa', not {wanted!r}.")
-        bounds = plausible_mean(channel)
-        if not stated and channel.variable in VARIABLES and bounds:
-            stated = channel.units if bounds[0] <= mean <= bounds[1] else ""
         if not stated:
             if wanted:
                 raise InputError(f"{channel.name} states no units, so it cannot be in {wanted}.")
             return cls(convention)
-
-        def to(target: str) -> tuple[float, float]:
-            return conversion(channel.name, stated, target, convention.bridge, seconds)
-
-        usual = convention.units or stated
-        if convention.span == "rain" and is_rate(stated) and not seconds:
-            usual = "mm h-1"
+        units = wanted or convention.units or stated
+        if not wanted and convention.span == "rain" and is_rate(stated) and not seconds:
+            units = "mm h-1"
         try:
-            scale, offset = to(wanted or usual)
+            scale, offset = conversion(channel.name, stated, units, convention.bridge, seconds)
         except InputError:
             if wanted:
                 raise
             return cls(convention, stated)
-        # The difference of two fields keeps their name and units, and must get no offset.
-        is_anomaly = False
-        if bounds and bounds[0] > 0:
-            to_own, own_offset = to(channel.units)
-            is_anomaly = abs(mean * to_own + own_offset) < bounds[0] / 4
-        return cls(convention, wanted or usual, scale, 0.0 if is_anomaly else offset, is_anomaly)
+        return cls(convention, units, scale, offset)
 
     def value(self, array: xr.DataArray) -> xr.DataArray:
         return self.difference(array) + self.offset

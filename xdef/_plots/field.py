@@ -11,17 +11,20 @@ import xarray as xr
 
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, finite_number, listed, listing
-from xdef._data.recognition import axes, fields, times
-from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
+from xdef._data.recognition import fields, times
+from xdef._data.recognition.axes import Horizontal
 from xdef._data.recognition.units import is_rate
-from xdef._data.recognition.variables import PRECIPITATION, VARIABLES, accumulation_hours
-from xdef._plots.conventions import Display
+from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
+from xdef._plots.conventions import Display, data_units, looks_like_a_difference
 from xdef._plots.text import utc
-from xdef._verification.align import align, require_forecast
+from xdef._verification.align import align, on_common_grid
+from xdef._verification.forecasts.foreign import Openable, as_forecast, over_init_and_lead
+from xdef._verification.forecasts.recipe import is_anomaly, steps_of
+from xdef._verification.forecasts.selection import forecast_fields, one_field, stated_period
+from xdef._verification.forecasts.space import Space, held_fields, space_of
+from xdef._verification.regions import Region, point_weights
 
-
-def held_fields(forecast: xr.Dataset) -> list[fields.Field]:
-    return fields.recognise(forecast, axes.Horizontal.find(forecast))
+_FEW = 6  # panels that fit on a page
 
 
 @dataclass(frozen=True)
@@ -31,25 +34,23 @@ class ForecastField:
     forecast: xr.Dataset  # of this field alone
     channel: Channel
     units: str | None = None  # those that the user asked for
+    origin: Space | None = None  # its own grid, where it was moved to the truth's
 
     @classmethod
     def of(
         cls, forecast: xr.Dataset, variable: str | None, level: float | None, units: str | None
     ) -> "ForecastField":
-        """Over every member, initial time and lead."""
-        require_forecast(forecast)
-        if "member" not in forecast.dims:  # one member, or their mean
-            forecast = forecast.expand_dims("member")
-        held = held_fields(forecast)
-        chosen = held if variable is None else fields.choose(held, variable)
-        matching = [field for field in chosen if level is None or field.channel.level == level]
-        if not matching or (len(matching) > 1 and variable is not None):
-            choices = listing(field.channel.name for field in chosen)
-            raise InputError(
-                f"Choose a level of {variable or 'a variable'}: the forecast has {choices}."
-            )
-        array = _over_init_and_lead(matching[0].read(forecast).assign_attrs(matching[0].attrs))
-        return cls(array.to_dataset().assign_attrs(forecast.attrs), matching[0].channel, units)
+        """Of anyone's forecast, over every member, initial time and lead."""
+        forecast = as_forecast(forecast)
+        alone, channel = one_field(forecast[list(forecast_fields(forecast))], variable, level)
+        if "member" not in alone.dims:  # one member, which keeps its number, or their mean
+            alone = alone.expand_dims("member")
+        alone = over_init_and_lead(alone)
+        array = only(alone)
+        others = set(array.dims) - {"init", "member", "lead", *space_of(alone).dims}
+        if several := sorted(str(dim) for dim in others if array.sizes[dim] > 1):
+            raise InputError(f"{array.name} has several {several[0]}. Choose one with sel.")
+        return cls(alone.squeeze(others), channel, units)
 
     @classmethod
     def several(
@@ -59,25 +60,25 @@ class ForecastField:
         level: float | None,
         units: Mapping[str, str] | None,
     ) -> list["ForecastField"]:
-        """Each level of ``variables``, or of all. ``level`` leaves fields at the surface in."""
+        """Each level of ``variables``, or the first few. ``level`` keeps those at the surface."""
         if not isinstance(units, Mapping | None):
             raise InputError(f"units must be by variable, as in {{'t2m': 'degF'}}, not {units!r}.")
-        held = held_fields(forecast)
+        forecast = as_forecast(forecast)
         wanted = {
             field.channel: unit
             for name, unit in (units or {}).items()
-            for field in fields.choose(held, name)
+            for field in chosen_fields(forecast, name)
         }
         chosen = [
             field
-            for field in (held if variables is None else fields.choose(held, variables))
+            for field in chosen_fields(forecast, variables)
             if level is None or field.channel.level in (None, level)
         ]
         if not chosen:
             raise InputError(f"The forecast has none of those fields at {level} hPa.")
         return [
             cls.of(forecast[[field.name]], None, field.channel.level, wanted.get(field.channel))
-            for field in chosen
+            for field in chosen[: _FEW if variables is None else None]
         ]
 
     def started(self, init: Any) -> "ForecastField":
@@ -88,27 +89,11 @@ class ForecastField:
 
     def at(self, lead: Any) -> "ForecastField":
         """One lead, as a duration or a number of hours. None is the last."""
-        position = -1 if lead is None else self._position(lead)
+        position = -1 if lead is None else _position(self.forecast, lead)
         return replace(self, forecast=self.forecast.isel(lead=position))
 
     def over(self, leads: Any) -> "ForecastField":
-        """One lead or several, as a dimension. None is all."""
-        if leads is None:
-            return self
-        positions = [self._position(lead) for lead in listed(leads)]
-        if not positions:
-            raise InputError("lead is an empty list.")
-        return replace(self, forecast=self.forecast.isel(lead=positions))
-
-    def _position(self, lead: Any) -> int:
-        if np.asarray(lead).dtype.kind in "iuf":
-            hours = finite_number("lead", lead)
-        else:
-            hours = times.duration(lead, "lead") / times.HOUR
-        if not (found := np.flatnonzero(np.isclose(self.hours, hours))).size:
-            held = listing(f"{each:g}h" for each in self.hours)
-            raise InputError(f"The forecast has no lead {hours:g}h, only {held}.")
-        return int(found[0])
+        return replace(self, forecast=over_leads(self.forecast, leads))
 
     @property
     def array(self) -> xr.DataArray:
@@ -124,55 +109,93 @@ class ForecastField:
     def size(self) -> int:
         return self.forecast.sizes["member"]
 
-    def observed(self, truth: Any) -> xr.DataArray:
-        return only(align(self.forecast, truth)).compute()
+    def observed(self, truth: Openable) -> xr.DataArray:
+        """The truth at this field's points and times, in its units, and lazy where it was."""
+        observed = only(align(self.forecast, truth))
+        if not set(self.space.dims) <= set(observed.dims):
+            raise InputError("The truth is at stations, and a map needs one on a grid.")
+        return observed
+
+    def where_scored(self, truth: Openable | None) -> "ForecastField":
+        """At the truth's stations or on its coarser grid, as `score` takes it."""
+        if truth is None:
+            return self
+        return replace(self, forecast=on_common_grid(self.forecast, truth), origin=self.space)
 
     @functools.cached_property
-    def horizontal(self) -> axes.Horizontal:
-        return axes.Horizontal.find(self.forecast)
+    def space(self) -> Space:
+        return space_of(self.forecast)
+
+    @property
+    def horizontal(self) -> Horizontal:
+        if not isinstance(self.space, Horizontal):
+            raise InputError("The forecast is at stations, and a map needs one on a grid.")
+        return self.space
+
+    def weights(self, region: Region | None) -> xr.DataArray:
+        """Each point's share of the area, and 0 outside of ``region``."""
+        weights = point_weights(self.space, True, region, self.origin)
+        if "region" in weights.dims:
+            raise InputError("This figure shows one region. Draw each on an ax of its own.")
+        return weights
 
     @property
     def hours(self) -> np.ndarray:
-        return self.forecast["lead"].values / np.timedelta64(1, "h")
+        return hours_of(self.forecast)
+
+    @functools.cached_property
+    def _recognised(self) -> fields.Field:
+        return replace(held_fields(self.forecast)[0], channel=self.channel)
+
+    @functools.cached_property
+    def _sample(self) -> np.ndarray:
+        """One state. The first lead of a total may be NaN."""
+        first = self.array.isel(init=0, member=0, missing_dims="ignore")
+        for lead in (0, -1):
+            values = first.isel(lead=lead, missing_dims="ignore").values
+            if (known := values[np.isfinite(values)]).size:
+                break
+        return known
+
+    @functools.cached_property
+    def data_units(self) -> str:
+        return data_units(self._recognised, self._sample)
 
     @functools.cached_property
     def display(self) -> Display:
-        first = self.array.isel(init=0, member=0, lead=0, missing_dims="ignore")
-        seconds = 3600 * (self._rain_hours or 0)
-        return Display.of(self.channel, self.stated_units, self.units, float(first.mean()), seconds)
+        display = Display.of(self.channel, self.data_units, self.units, 3600 * self._rain_hours)
+        is_change = is_anomaly(self.array.attrs) or looks_like_a_difference(
+            self.channel, self.data_units, self._sample
+        )
+        return replace(display, offset=0.0, is_anomaly=True) if is_change else display
 
     @property
-    def stated_units(self) -> str:
-        return str(self.array.attrs.get("units", "")).strip()
-
-    @property
-    def _rain_hours(self) -> float | None:
-        if self.channel.variable != PRECIPITATION:
-            return None
-        period = self.array.attrs.get(PERIOD_ATTRIBUTE)
-        if period in (None, "varying"):
-            return accumulation_hours(str(self.array.name))
-        return times.duration(period, PERIOD_ATTRIBUTE) / times.HOUR
+    def _rain_hours(self) -> float:
+        """The period of a total or mean rate of precipitation, or else 0."""
+        is_rain = self.channel.variable == PRECIPITATION
+        period = stated_period(self._recognised) if is_rain else None
+        return period / times.HOUR if period else 0
 
     @property
     def quantity(self) -> str:
         variable, given = self.channel.variable, str(self.array.attrs.get("long_name") or "")
-        if variable not in VARIABLES:
-            return given or variable
+        if variable not in VARIABLES and not steps_of(self.array.attrs):
+            return given or variable  # the user's own, to the letter
         name = given or re.sub(r"^(\d+)m", r"\1 m", variable).replace("_", " ")
-        if variable == PRECIPITATION and is_rate(self.stated_units) != is_rate(self.display.units):
+        if variable == PRECIPITATION and is_rate(self.data_units) != is_rate(self.display.units):
             return "Precipitation"
-        if name.lower() in ("geopotential", "geopotential height"):
-            is_energy = re.search(r"s\W*2|kg", self.display.units or "s-2")
-            return "Geopotential" if is_energy else "Geopotential height"
+        if variable == "geopotential" and self.display.units:
+            is_energy = re.search(r"s\W*2|kg", self.display.units)
+            meant = "geopotential" if is_energy else "geopotential height"
+            name = re.sub(r"(?i)^geopotential( height)?", meant, name)
         return name[0].upper() + name[1:]
 
     @property
     def name(self) -> str:
-        if self._rain_hours:
-            return f"{self.quantity} in {self._rain_hours:g} h"
-        level = self.channel.level
-        return f"{self.quantity} at {level:g} hPa" if level else self.quantity
+        quantity, hours, level = self.quantity, self._rain_hours, self.channel.level
+        if hours and f"{hours:g} h" not in quantity:
+            return f"{quantity} in {hours:g} h"
+        return f"{quantity} at {level:g} hPa" if level and "hPa" not in quantity else quantity
 
     @property
     def when(self) -> str:
@@ -194,15 +217,37 @@ class ForecastField:
         return f"{self.name}, {self.when}"
 
 
+def chosen_fields(
+    forecast: xr.Dataset, variables: str | Iterable[str] | None
+) -> list[fields.Field]:
+    held = [field for levels in forecast_fields(forecast).values() for field in levels]
+    return held if variables is None else fields.choose(held, variables)
+
+
+def over_leads(forecast: xr.Dataset, leads: Any) -> xr.Dataset:
+    """One lead or several, as a dimension. None is all."""
+    if leads is None:
+        return forecast
+    if not (positions := [_position(forecast, lead) for lead in listed(leads)]):
+        raise InputError("lead is an empty list.")
+    return forecast.isel(lead=positions)
+
+
+def _position(forecast: xr.Dataset, lead: Any) -> int:
+    if np.asarray(lead).dtype.kind in "iuf":
+        hours = finite_number("lead", lead)
+    else:
+        hours = times.duration(lead, "lead") / times.HOUR
+    if not (found := np.flatnonzero(np.isclose(hours_of(forecast), hours))).size:
+        held = listing(f"{each:g}h" for each in hours_of(forecast))
+        raise InputError(f"The forecast has no lead {hours:g}h, only {held}.")
+    return int(found[0])
+
+
+def hours_of(data: xr.Dataset | xr.DataArray) -> np.ndarray:
+    return data["lead"].values / np.timedelta64(1, "h")
+
+
 def only(ds: xr.Dataset) -> xr.DataArray:
     (array,) = ds.values()
     return array
-
-
-def _over_init_and_lead(array: xr.DataArray) -> xr.DataArray:
-    """``array`` and its valid times with both dimensions. A perturbed state is at lead zero."""
-    if "lead" not in array.coords:
-        array = array.assign_coords(lead=np.timedelta64(0, "ns"))
-    array = array.expand_dims([dim for dim in ("init", "lead") if dim not in array.dims])
-    sizes = {dim: array.sizes[dim] for dim in ("init", "lead")}
-    return array.assign_coords(valid_time=array["valid_time"].variable.set_dims(sizes))

@@ -1,5 +1,7 @@
 """The words on a figure. Names and units come from users' files, so none is read as markup."""
 
+import bisect
+import itertools
 import re
 from typing import Any
 
@@ -68,14 +70,14 @@ def fit(text: Text, inches: float) -> None:
     """
     font = text.get_fontproperties()
 
-    def fits(line: str) -> bool:
+    def overflows(line: str) -> bool:
         points = text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
-        return len(line) < 2 or points <= 72 * inches
+        return len(line) > 1 and points > 72 * inches
 
     lines = []
     for rest in text.get_text().split("\n"):
-        while not fits(rest):
-            end = next(end for end in range(1, len(rest) + 1) if not fits(rest[:end])) - 1
+        while overflows(rest):
+            end = bisect.bisect(list(itertools.accumulate(rest)), False, key=overflows)
             space = rest.rfind(" ", 1, end + 1)
             end = space if space > 0 else end
             lines.append(rest[:end])

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.ticker import MaxNLocator, MultipleLocator, ScalarFormatter
 
 from xdef._plots.page import LABEL_SIZE, TICK_SIZE, Page, Style
 from xdef._plots.text import LITERAL, fit
@@ -34,7 +33,7 @@ class Chart(Page):
         width, height = self.inches(axes)
         fit(axes.set_xlabel(x, fontsize=LABEL_SIZE), width)
         fit(axes.set_ylabel(y, fontsize=LABEL_SIZE), height)
-        if axes.get_yscale() == "linear":
+        if isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter):
             axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6), useMathText=True)
 
     def curve(self, axes: Axes, x: Any, y: Any, label: str, **look: Any) -> Line2D:
@@ -53,14 +52,16 @@ class Chart(Page):
         passed = dict(self.style.passed)
         return self.curve(axes, x, y, passed.pop("label", label), **look | passed)
 
+    def band(self, axes: Axes, x: np.ndarray, low: Any, high: Any, **look: Any) -> None:
+        if len(x) > 1:
+            axes.fill_between(x, low, high, linewidth=0, **look)
+        else:
+            axes.vlines(x, low, high, linewidth=14, **look)
+
     def legend(self, axes: Axes, **place: Any) -> None:
         legend = axes.legend(**{"edgecolor": "none", "fontsize": 9} | place)
         for text in legend.get_texts():
             text.set(**LITERAL)
-
-
-def hours_of(array: xr.DataArray) -> np.ndarray:
-    return array["lead"].values / np.timedelta64(1, "h")
 
 
 def mark_hours(axes: Axes, most: int = 11) -> None:

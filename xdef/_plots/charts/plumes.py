@@ -16,24 +16,28 @@ from xdef._plots.colours import MEAN, MEMBER, TRUTH
 from xdef._plots.field import ForecastField
 from xdef._plots.page import Keywords, Style
 from xdef._plots.text import place, region_in_words
-from xdef._verification.regions import point_weights
+from xdef._verification.forecasts.space import Stations, degrees_apart, described
 
 Reduction = Callable[[xr.DataArray], xr.DataArray]
+_FARTHEST_STATION = 0.5  # degrees from the place that was asked for
 _BANDS = {"10 to 90%": ((0.1, 0.9), 0.18), "25 to 75%": ((0.25, 0.75), 0.3)}  # and their opacity
 
 
 def domain_average(field: ForecastField, truth: Any, region: Any, style: Style) -> Figure:
-    weights = point_weights(field.horizontal, True, region)
+    field = field.where_scored(truth)
+    weights = field.weights(region)
 
     def average(array: xr.DataArray) -> xr.DataArray:
-        return array.astype(float).weighted(weights).mean(field.horizontal.dims)
+        return array.astype(float).weighted(weights).mean(field.space.dims)
 
-    return _single(field, average, truth, f"domain average{region_in_words(region)}", style)
+    where = "average of the stations" if isinstance(field.space, Stations) else "domain average"
+    return _single(field, average, truth, f"{where}{region_in_words(region)}", style)
 
 
 def plume(
     field: ForecastField, latitude: float, longitude: float, truth: Any, style: Style
 ) -> Figure:
+    field = _at_any_stations(field, truth)
     pick, where = _nearest(field, latitude, longitude)
     return _single(field, pick, truth, where, style)
 
@@ -55,6 +59,7 @@ def _single(
 def meteogram(
     fields: list[ForecastField], latitude: float, longitude: float, truth: Any, style: Style
 ) -> Figure:
+    fields = [_at_any_stations(field, truth) for field in fields]
     pick, where = _nearest(fields[0], latitude, longitude)
     every_series = [_series(field, pick, truth) for field in fields]
     chart = Chart(style, len(fields), size=(7.5, 1.3 + 1.65 * len(fields)))
@@ -71,9 +76,22 @@ def meteogram(
     return chart.figure
 
 
+def _at_any_stations(field: ForecastField, truth: Any) -> ForecastField:
+    moved = field.where_scored(truth)
+    return moved if isinstance(moved.space, Stations) else field
+
+
 def _nearest(field: ForecastField, latitude: float, longitude: float) -> tuple[Reduction, str]:
     latitude, longitude = finite_number("latitude", latitude), finite_number("longitude", longitude)
-    own = field.horizontal
+    own = field.space
+    across = degrees_apart(own.longitude.values, longitude)
+    if isinstance(own, Stations):
+        apart = np.hypot(own.latitude.values - latitude, across * np.cos(np.deg2rad(latitude)))
+        if apart.min() > _FARTHEST_STATION:
+            raise InputError(f"No station is near {place(latitude, longitude)}: {described(own)}.")
+        index = int(apart.argmin())
+        position = place(float(own.latitude[index]), float(own.longitude[index]))
+        return lambda array: array.isel(station=index), f"station {own.names[index]} at {position}"
     south, north = own.grid.latitude_edges[[0, -1]]
     west, east = own.grid.longitude_edges[[0, -1]]
     if not south <= latitude <= north or (longitude - west) % 360 > east - west:
@@ -81,7 +99,7 @@ def _nearest(field: ForecastField, latitude: float, longitude: float) -> tuple[R
             f"Latitude {latitude:g}, longitude {longitude:g} is outside the grid {own.grid}."
         )
     row = int(np.abs(own.latitude.values - latitude).argmin())
-    column = int(np.abs((own.longitude.values - longitude + 180) % 360 - 180).argmin())
+    column = int(across.argmin())
     point = dict(zip(own.dims, (row, column), strict=True))
     where = f"grid point {place(float(own.latitude[row]), float(own.longitude[column]))}"
     return lambda array: array.isel(point), where
@@ -112,16 +130,14 @@ def _draw(
     mean = chart.main_curve(axes, x, members.mean("member", skipna=False), label, color=MEAN)
     for label, (quantiles, alpha) in _BANDS.items() if field.size > 1 else ():
         low, high = np.quantile(members.values, quantiles, axis=1)
-        look: Keywords = {"color": mean.get_color(), "alpha": alpha, "label": label, "zorder": 1.5}
-        if len(x) > 1:
-            axes.fill_between(x, low, high, linewidth=0, **look)
-        else:
-            axes.vlines(x, low, high, linewidth=14, **look)
+        chart.band(axes, x, low, high, color=mean.get_color(), alpha=alpha, label=label, zorder=1.5)
     if observed is not None:
         chart.curve(axes, x, observed, "Truth", color=TRUTH, linewidth=1.6)
     if field.display.convention.span == "rain" and not members.min() < 0:
         axes.set_ylim(bottom=0)
     axes.margins(x=0.01)
+    if has_dates and len(x) == 1:  # matplotlib would span four years
+        axes.set_xlim(x[0] - np.timedelta64(12, "h"), x[0] + np.timedelta64(12, "h"))
     if has_dates:
         locator = dates.AutoDateLocator(minticks=4, maxticks=11)
         formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]

@@ -99,7 +99,7 @@ def _layers(
     names, display = _chosen_panels(panels, truth is not None, field.size), field.display
     members = display.value(field.members)
     mean = members.mean("member", skipna=False)
-    observed = mean if truth is None else display.value(field.observed(truth))
+    observed = mean if truth is None else display.value(field.observed(truth).compute())
     values = _visible(view, [mean, observed])
     usual = scales.of_field(display, values)
     # The user's scale is for the field itself, unless no panel shows that.

@@ -75,7 +75,7 @@ class ProjectedView:
         nearest = ndimage.distance_transform_edt(off, return_distances=False, return_indices=True)
         return east[*nearest], north[*nearest]
 
-    def prepare(self, axes: Axes, at_left: bool, at_bottom: bool) -> None:
+    def prepare(self, axes: Axes, inches: float, at_left: bool, at_bottom: bool) -> None:
         axes.set(xlim=self._limits[:2], ylim=self._limits[2:])
         geographic: Any = axes  # cartopy's subclass
         if self._is_round:

@@ -80,7 +80,12 @@ class Sheet(Page):
         thickness = min(0.65, 0.15 + 0.12 * self.inches(self.panels[0])[0])
         for index, axes in enumerate(self.panels):
             at_left, at_bottom = index % columns == 0, index + columns >= count
-            view.prepare(axes, at_left or not self.is_ours, at_bottom or not self.is_ours)
+            view.prepare(
+                axes,
+                self.inches(axes)[0],
+                at_left or not self.is_ours,
+                at_bottom or not self.is_ours,
+            )
             # A pale edge keeps the dark line visible on a dark fill.
             halo = withStroke(linewidth=2.5 * thickness, foreground="white", alpha=0.45)
             look: Keywords = {"color": "0.1", "lw": thickness, "path_effects": [halo], "zorder": 2}

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -14,6 +15,7 @@ from xdef._plots.maps import scales
 from xdef._plots.maps.sheet import MapStyle, Sheet
 from xdef._plots.page import LABEL_SIZE
 from xdef._plots.text import LITERAL, number, typeset
+from xdef._verification import events
 
 
 def spaghetti(field: ForecastField, threshold: Any, truth: Any, style: MapStyle) -> Figure:
@@ -34,7 +36,7 @@ def spaghetti(field: ForecastField, threshold: Any, truth: Any, style: MapStyle)
         "Mean": ([field.members.mean("member", skipna=False)], {"colors": ["black"]}),
     }
     if truth is not None:
-        lines["Truth"] = ([field.observed(truth)], {"colors": [TRUTH]})
+        lines["Truth"] = ([field.observed(truth).compute()], {"colors": [TRUTH]})
 
     sheet = Sheet(style, view, 1, 1, 8.5, bars=0)
     (axes,) = sheet.panels
@@ -63,26 +65,38 @@ def _usual_contour(field: ForecastField, values: np.ndarray) -> float:
 
 
 def probability(field: ForecastField, event: Event, truth: Any, style: MapStyle) -> Figure:
-    view = style.view(field)
-    side, threshold = event.side, event.threshold
-    assert isinstance(threshold, float)
-    passing = field.members > threshold if side == "above" else field.members < threshold
-    chance = 100 * passing.mean("member").where(field.members.notnull().all("member"))
-    chance = chance.round(9)  # so that three members in ten are on the level 30
+    view, name = style.view(field), str(field.array.name)
+    loaded = field.members.to_dataset()  # so that a lazy forecast runs once
+    # Rounded, so that three members in ten are on the level 30.
+    chance = (
+        (100 * events.probability(loaded, name, **event.keyword)).astype(float).round(5).compute()
+    )
     scale = style.choices.applied(scales.of_probability(field.size), view.visible(chance))
-    observed = None if truth is None else field.observed(truth)
+    happened = None if truth is None else _outline_of_event(field, event, truth)
 
     sheet = Sheet(style, view, 1, 1, 7.5)
     (axes,) = sheet.panels
     sheet.colour_bar(sheet.fill(axes, chance, scale), [axes], scale, "Probability (%)")
     sheet.isolines(axes, chance, scale)
-    amount = field.display.amount(threshold)
-    if observed is not None:
-        sheet.outline(axes, observed, [threshold], colors=TRUTH, linewidths=1.4)
-        _legend(sheet, [Line2D([], [], color=TRUTH, lw=1.4, label=f"Truth at {amount}")])
-    _warn_if_unreached(sheet, field, view.visible(field.members), threshold)
-    sheet.heading(f"{field.title}\nShare of {field.size} members {side} {amount}")
+    if happened is not None:
+        sheet.outline(axes, *happened, colors=TRUTH, linewidths=1.4)
+        label = f"Truth at {event.amount(field.display)}"
+        _legend(sheet, [Line2D([], [], color=TRUTH, lw=1.4, label=label)])
+    if isinstance(event.threshold, float):
+        _warn_if_unreached(sheet, field, view.visible(field.members), event.threshold)
+    sheet.heading(f"{field.title}\nShare of {field.size} members {event.in_words(field.display)}")
     return sheet.figure
+
+
+def _outline_of_event(
+    field: ForecastField, event: Event, truth: Any
+) -> tuple[xr.DataArray, list[float]]:
+    """A field and the level at which it parts the places that had the event from the others."""
+    observed = field.observed(truth).compute()
+    if isinstance(event.threshold, float):
+        return observed, [event.threshold]
+    passed = events.probability(observed.to_dataset(), str(observed.name), **event.keyword)
+    return passed.compute(), [0.5]
 
 
 def _legend(sheet: Sheet, handles: list[Line2D]) -> None:
@@ -106,7 +120,7 @@ def _warn_if_unreached(
     low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
     if low <= threshold <= high:
         return
-    units = typeset(field.stated_units)
+    units = typeset(field.data_units)
     fact = f"No value reaches {number(threshold)} {units}".strip()
     extent = f"members run from {number(low)} to {number(high)} {units}".strip()
     (axes,) = sheet.panels

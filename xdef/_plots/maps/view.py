@@ -16,7 +16,7 @@ from xdef._core.errors import InputError
 from xdef._data.recognition.axes import Horizontal
 from xdef._plots.maps.coastlines import coastlines
 from xdef._plots.text import degrees
-from xdef._verification.regions import NAMED, point_weights
+from xdef._verification.regions import Region, named_region, point_weights
 
 _POINTS_ACROSS = 240  # enough that contours show no corners in print
 
@@ -42,7 +42,7 @@ class View(Protocol):
     subplot: dict[str, Any]  # what matplotlib needs to make its axes
     shape: float  # height over width
 
-    def prepare(self, axes: Axes, at_left: bool, at_bottom: bool) -> None: ...
+    def prepare(self, axes: Axes, inches: float, at_left: bool, at_bottom: bool) -> None: ...
 
     def coast(self) -> np.ndarray: ...
 
@@ -54,7 +54,7 @@ class View(Protocol):
         """The values of the grid cells that the map shows."""
 
 
-def box_of(horizontal: Horizontal, region: Any, whole_cells: bool) -> Box:
+def box_of(horizontal: Horizontal, region: Region | None, whole_cells: bool) -> Box:
     """The part of ``region`` that the grid covers. Contours end at the outer grid points."""
     grid = horizontal.grid
     rows = grid.latitude_edges if whole_cells or grid.is_global else grid.latitude
@@ -74,9 +74,11 @@ def box_of(horizontal: Horizontal, region: Any, whole_cells: bool) -> Box:
     return box
 
 
-def _asked_box(horizontal: Horizontal, region: Any) -> Box:
+def _asked_box(horizontal: Horizontal, region: Region) -> Box:
     """The bounds that ``region`` states, or else those of the cells that it picks."""
     grid, picked = horizontal.grid, point_weights(horizontal, None, region) > 0
+    if "region" in picked.dims:
+        raise InputError("A map shows one region. Draw each on an ax of its own.")
     inside = picked.transpose(*horizontal.dims).values[np.ix_(horizontal.rows, horizontal.columns)]
     rows, columns = np.flatnonzero(inside.any(axis=1)), np.flatnonzero(inside.any(axis=0))
     south, north = grid.latitude_edges[[rows[0], rows[-1] + 1]]
@@ -87,9 +89,9 @@ def _asked_box(horizontal: Horizontal, region: Any) -> Box:
         first = np.diff(columns, prepend=columns[-1] - len(grid.longitude)).argmax()
         west, east = grid.longitude_edges[[columns[first], columns[first - 1] + 1]]
 
-    stated = NAMED[region] if isinstance(region, str) else region
+    stated = named_region(region) if isinstance(region, str) else region
     for name, bounds in stated.items() if isinstance(stated, Mapping) else ():
-        ends = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
+        ends: Any = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
         if not all(isinstance(end, numbers.Real) for end in ends):  # open, or several slices
             continue
         if name in ("latitude", horizontal.latitude.name):
@@ -120,11 +122,11 @@ class PlainView:
         self._y = _Run(np.array(grid.latitude), grid.latitude_edges, horizontal.rows, *box[:2])
         self._x = _Run(x, x_edges, np.tile(horizontal.columns, len(turns)), *box[2:])
 
-    def prepare(self, axes: Axes, at_left: bool, at_bottom: bool) -> None:
+    def prepare(self, axes: Axes, inches: float, at_left: bool, at_bottom: bool) -> None:
         south, north, west, east = self.box
         axes.set(xlim=(west, east), ylim=(south, north), aspect=self.stretch)
-        _mark_degrees(axes.xaxis, east - west, "WE")
-        _mark_degrees(axes.yaxis, north - south, "SN")
+        _mark_degrees(axes.xaxis, east - west, "WE", inches / 0.75)
+        _mark_degrees(axes.yaxis, north - south, "SN", inches * self.shape / 0.4)
         axes.tick_params(labelsize=8, length=2.5, labelleft=at_left, labelbottom=at_bottom)
 
     def coast(self) -> np.ndarray:
@@ -153,10 +155,21 @@ class PlainView:
             return Surface(self._x.centres, self._y.centres, values)
         parts = math.ceil(self.points / max(len(self._x.shown), len(self._y.shown)))
         x, y = self._x.divided(parts), self._y.divided(parts)
-        fine = values
-        for axis, (run, points) in enumerate([(self._y, y), (self._x, x)]):
-            fine = PchipInterpolator(run.centres, fine, axis)(points.clip(*run.centres[[0, -1]]))
+        latitudes, values = self._with_poles(array, values)
+        fine = PchipInterpolator(latitudes, values, 0)(y.clip(*latitudes[[0, -1]]))
+        fine = PchipInterpolator(self._x.centres, fine, 1)(x.clip(*self._x.centres[[0, -1]]))
         return Surface(x, y, fine.clip(values.min(), values.max()))  # against rounding
+
+    def _with_poles(self, array: xr.DataArray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A pole takes the mean of the row around it, or all contours would meet there."""
+        own, latitudes = self.horizontal, self._y.centres
+        for end, pole in ((0, -90), (-1, 90)):
+            if own.grid.is_global and latitudes[end] == own.grid.latitude[end] != pole:
+                ring = self._values(array, own.rows[[end]], own.columns)
+                position = len(latitudes) if end else 0
+                latitudes = np.insert(latitudes, position, pole)
+                values = np.insert(values, position, np.nanmean(ring), axis=0)
+        return latitudes, values
 
 
 class _Run:
@@ -182,9 +195,10 @@ def only_where(points: np.ndarray, keep: np.ndarray) -> np.ndarray:
     return np.where(keep[:, None], points, np.nan)[keep | np.roll(keep, 1)]
 
 
-def _mark_degrees(axis: Axis, extent: float, sides: str) -> None:
+def _mark_degrees(axis: Axis, extent: float, sides: str, room: float) -> None:
+    """There is ``room`` for so many labels."""
     if extent > 130:
         axis.set_major_locator(MultipleLocator(90 if extent > 200 else 45))
     else:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 10]))
+        axis.set_major_locator(MaxNLocator(min(max(int(room), 2), 6), steps=[1, 2, 3, 5, 10]))
     axis.set_major_formatter(lambda value, _: degrees(value, sides))

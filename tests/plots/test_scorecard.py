@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+import xdef
+from tests.helpers import refuses
+from tests.plots.drawn import colour, fill, texts, trial
+
+
+def rmse(fc, truth):
+    error = fc["t2m"].mean("member") - truth["t2m"].sel(time=fc["valid_time"])
+    return np.sqrt((error**2).mean(["init", "latitude", "longitude"])).values
+
+
+def test_better_is_blue_and_marked_and_a_tie_is_not_marked():
+    (ours, truth), (theirs, _) = trial(30), trial(30, noise=2, seed=1)
+    theirs["t2m"][:, :, 1] = ours["t2m"][:, :, 1]
+    axes = ours.defens.plot.scorecard(theirs, truth, metrics="rmse").axes[0]
+    gain = 100 * (1 - rmse(ours, truth) / rmse(theirs, truth))
+    np.testing.assert_allclose(fill(axes).get_array(), [gain], atol=1e-3)
+    assert [text.get_text() for text in axes.texts[:2]] == [f"▲{gain[0]:.0f}", "0"]
+    red, _, blue = colour(axes, 0.1, 0.2)
+    assert blue > red + 0.2
+    reverse = theirs.defens.plot.scorecard(ours, truth, metrics="rmse", lead=24).axes[0]
+    assert reverse.texts[0].get_text().startswith("▼") and fill(reverse).get_array().shape == (1, 1)
+
+
+def test_a_score_that_is_better_when_higher():
+    (ours, truth), (theirs, _) = trial(30), trial(30, noise=9, seed=1)
+    axes = ours.defens.plot.scorecard(theirs, truth, metrics="roc_area", above=280).axes[0]
+    assert (fill(axes).get_array() > 5).all()
+    with refuses("cannot show bias"):
+        ours.defens.plot.scorecard(theirs, truth, metrics=["rmse", "bias"])
+
+
+def test_each_row_is_the_field_metric_and_region_that_it_names(fc, sim):
+    options = {"metrics": ["crps", "rmse"], "region": ["tropics", "europe"]}
+    with pytest.warns(xdef.XdefWarning, match="too few blocks"):
+        figure = fc.defens.plot.scorecard("persistence", sim, variables=["t850", "z"], **options)
+        ratios = fc[["temperature", "geopotential"]].defens.compare("persistence", sim, **options)
+    axes = figure.axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["t850", "z500", "z850"] * 4
+    groups = [text.get_text() for text in axes.texts[-4:]]
+    assert groups == ["CRPS\nTropics", "CRPS\nEurope", "RMSE\nTropics", "RMSE\nEurope"]
+    ratio = ratios["geopotential"].sel(
+        statistic="ratio", metric="rmse", region="tropics", level=850
+    )
+    np.testing.assert_allclose(fill(axes).get_array()[8], 100 * (1 - ratio), rtol=1e-5)
+    assert "Against persistence" in texts(figure) and "Too few initial times" in texts(figure)
