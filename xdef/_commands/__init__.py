@@ -1,6 +1,7 @@
 """The ``xdef`` command. Each subcommand imports its work when it runs, so that help is quick."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -30,6 +31,8 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(argv))
     run = options.pop("run")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may be ASCII
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"xdef: warning: {message}", file=sys.stderr)

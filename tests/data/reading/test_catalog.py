@@ -252,7 +252,10 @@ def test_a_catalog_saved_on_windows(era5, tmp_path, encoding):
         (MINE.replace("    args", "\targs").encode(), "line 4, column 1"),
         (MINE.replace("era5-sample", r'"C:\data"').encode(), "escape character 'd' at line 5"),
         (MINE.replace("args:", "driver:").encode(), "duplicate key found on line 4"),
-        (MINE.replace("driver", "drive").encode(), "missing required key 'driver'"),
+        (MINE.replace("driver", "drive").encode(), "'météo' needs a 'driver'"),
+        (MINE.replace("driver: ", "driver:\xa0").encode(), "line 3 has a no-break space"),
+        (MINE.replace("xdef", "xdef.").encode(), "driver or plugin of it cannot be imported"),
+        (b"", "holds no 'sources'"),
         (MINE.encode("cp1252"), "line 2. Save it as UTF-8"),
     ],
 )
@@ -260,3 +263,16 @@ def test_a_faulty_catalog_is_refused_with_the_place(tmp_path, content, message):
     (tmp_path / "mine.yaml").write_bytes(content)
     with refuses(message):
         xdef.open_dataset(f"{tmp_path}/mine.yaml#météo")
+
+
+def test_empty_values_and_numbers_for_names_are_forgiven(era5, tmp_path):
+    text = MINE.replace("météo:", "1959:\n    description:") + 'metadata:\n  version: "1"\n'
+    (tmp_path / "mine.yaml").write_text(text)
+    xr.testing.assert_identical(xdef.open_dataset(f"{tmp_path}/mine.yaml#1959"), era5)
+
+
+def test_an_entry_that_names_itself(tmp_path):
+    path = tmp_path / "mine.yaml"
+    path.write_text(MINE.replace("era5-sample", f"{path}#météo"), "utf8")
+    with refuses("refers to itself"):
+        xdef.open_dataset(f"{path}#météo")

@@ -3,17 +3,21 @@
 import contextlib
 import io
 import os
+import re
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 import yaml
-from intake.catalog.base import Catalog, VersionError
+from intake.catalog.base import Catalog
 from intake.catalog.exceptions import ValidationError
 from intake.catalog.local import LocalCatalogEntry, YAMLFileCatalog
 from intake.readers.entry import Catalog as ReaderCatalog
 from intake.readers.readers import BaseReader
 from intake.source.base import DataSource
+from intake.utils import yaml_load
 
 from xdef._core.errors import InputError, NotFoundError, XdefError, one_line, unknown
 from xdef._core.files import read_text
@@ -23,6 +27,7 @@ _PACKAGE = Path(__file__).parents[2]
 # A wheel holds the catalogs inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "catalogs" if (_PACKAGE / "catalogs").is_dir() else _PACKAGE.parent / "catalogs"
 DRIVER = "xdef._data.catalog.Source"
+_OPENING: ContextVar[tuple[tuple[str, Path | None], ...]] = ContextVar("entries", default=())
 
 
 def catalog() -> Catalog:
@@ -57,14 +62,17 @@ def entry(name: str, path: Path | None = None) -> Iterator[DataSource | BaseRead
     entries = catalog() if path is None else _open(path)
     if name not in _names(entries):
         raise NotFoundError(str(unknown("file or catalog entry", name, _names(entries))))
+    if (name, path) in _OPENING.get():
+        raise InputError(f"The catalog entry {name!r} refers to itself, or to no path that exists.")
+    outer = _OPENING.set((*_OPENING.get(), (name, path)))
     try:
         yield entries[name]
     except XdefError:
         raise
-    except RecursionError as error:
-        raise InputError(f"The catalog entry {name!r} refers to itself.") from error
     except Exception as error:  # any driver may be behind it
         raise InputError(f"Cannot open the catalog entry {name!r}: {one_line(error)}") from error
+    finally:
+        _OPENING.reset(outer)
 
 
 def read(source: DataSource | BaseReader, name: str) -> xr.Dataset:
@@ -79,23 +87,49 @@ def _names(entries: Catalog | ReaderCatalog) -> list[str]:
 
 
 def _open(path: Path) -> Catalog | ReaderCatalog:
+    """From its own text, since intake reads only UTF-8, and takes brackets in a path for a glob."""
     if not path.is_file():
         raise NotFoundError(f"The catalog {path} does not exist.")
     text = read_text(path)
     try:
-        return _parsed(text, path.resolve())
+        table = _table(text)
+        version = table.get("version") or (table.get("metadata") or {}).get("version") or 1
+        if float(version) > 1 or ("entries" in table and "sources" not in table):
+            return _version_2(table, path.resolve())
+        return _version_1(table, path.resolve())
     except Exception as error:  # YAML's and intake's own
         raise InputError(f"Cannot read the catalog {path}: {_fault(error)}") from error
 
 
-def _parsed(text: str, path: Path) -> Catalog | ReaderCatalog:
-    """From its text, since intake reads only UTF-8, and takes brackets in a path for a glob."""
-    file = io.BytesIO(text.encode())
+def _table(text: str) -> dict[str, Any]:
+    # Pasted from a web page, it looks right, and YAML takes it for part of a name.
+    if odd := re.search(r"^ *([\w.-]+:|-)?\xa0", text, re.M):
+        line = text.count("\n", 0, odd.end()) + 1
+        raise ValueError(f"line {line} has a no-break space. Type a plain one.")
+    table = yaml_load(text.replace("!template ", ""))  # a tag that intake once had, and ignores
+    if not isinstance(table, dict):
+        raise ValueError("it holds no 'sources'.")
+    return table
+
+
+def _version_1(table: dict[str, Any], path: Path) -> Catalog:
+    """A key with no value counts as absent, and a name such as 2020 as text."""
+    if not isinstance(table.get("sources"), dict):
+        raise ValueError("it holds no 'sources', with a name for each entry.")
+    sources = {}
+    for name, entry in table["sources"].items():
+        if not isinstance(entry, dict) or not (entry.get("driver") or "cls" in entry):
+            raise ValueError(f"the entry {name!r} needs a 'driver', indented below it.")
+        sources[str(name)] = {key: value for key, value in entry.items() if value is not None}
+    metadata = {k: v for k, v in (table.get("metadata") or {}).items() if k != "version"}
+    plain = table | {"version": 1, "metadata": metadata, "sources": sources}
+    file = io.BytesIO(yaml.dump(plain, sort_keys=False).encode())
     file.name = str(path)  # which gives CATALOG_DIR
-    try:
-        return YAMLFileCatalog(file, ttl=None)
-    except VersionError:
-        readers = ReaderCatalog.from_dict(yaml.safe_load(text))
+    return YAMLFileCatalog(file, ttl=None)
+
+
+def _version_2(table: dict[str, Any], path: Path) -> ReaderCatalog:
+    readers = ReaderCatalog.from_dict(table | {"version": 2})
     readers.user_parameters.update(
         CATALOG_PATH=str(path), CATALOG_DIR=f"file://{path.parent.as_posix()}", STORAGE_OPTIONS={}
     )
@@ -104,6 +138,8 @@ def _parsed(text: str, path: Path) -> Catalog | ReaderCatalog:
 
 def _fault(error: Exception) -> str:
     """YAML and intake put the cause and its place after their first line."""
+    if isinstance(error, AttributeError | ImportError) and "module" in str(error):
+        return f"a driver or plugin of it cannot be imported ({one_line(error)})."
     if isinstance(error, ValidationError) and error.errors:
         return str(error.errors[0])
     if not isinstance(error, yaml.MarkedYAMLError):
