@@ -157,9 +157,13 @@ def test_a_folder_is_read_by_content(days, tmp_path):
     assert len(sources.forecast_parts(f"{folder}/deeper/**/*")) == 1
 
 
-@pytest.mark.parametrize("name", ["gfs.t00z.pgrb2.1p00.f012", "stations.csv", "z500.nc.part"])
+@pytest.mark.parametrize(
+    "name", ["gfs.t00z.pgrb2.1p00.f012", "stations.csv", "z500.nc.part", ".cache/part", "a.xlsx"]
+)
 def test_what_a_folder_leaves_unread_is_named(days, halves, tmp_path, name):
-    fill(tmp_path, halves | {name: halves["z500.nc"][:99] if "part" in name else b"<html>404"})
+    other = zipped({"sheet.xml": b"<a/>"}) if "xlsx" in name else b"<html>404"
+    fill(tmp_path := tmp_path / ".data", halves)
+    fill(tmp_path, {name: halves["z500.nc"][:99] if "part" in name else other})
     with pytest.warns(xdef.XdefWarning, match=f"Left unread.*{name}"):
         xr.testing.assert_equal(xdef.open_dataset(tmp_path), days)
     fill(tmp_path, {"failed.GRIB2": b""})

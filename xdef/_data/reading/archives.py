@@ -3,9 +3,12 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
+import shutil
 import tarfile
 import tempfile
+import weakref
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path, PureWindowsPath
@@ -40,19 +43,20 @@ class Unpacked:
 
     def __init__(self, archive: Path) -> None:
         self._archive = archive
-        self._temporary = tempfile.TemporaryDirectory(prefix="xdef-")
-        self.folder = Path(self._temporary.name) / archive.name
+        temporary = tempfile.mkdtemp(prefix="xdef-")
+        remove = weakref.finalize(self, _remove, temporary, os.getpid())
+        self.folder = Path(temporary) / archive.name
         self._limit = min(MOST_BYTES, max(ALWAYS_BYTES, MOST_RATIO * archive.stat().st_size))
         self._room, self._used = int(0.9 * free_disk(self.folder)), 0
         try:
             self._unpack(archive, self.folder, depth=1)
         except BaseException:
-            self._temporary.cleanup()
+            remove()
             raise
 
     def held_by(self, ds: xr.Dataset) -> xr.Dataset:
         """``ds``, read from `folder`, with a reference to it in each of its lazy arrays."""
-        ds, hold = ds.copy(), _Hold(self._temporary)
+        ds, hold = ds.copy(), _Hold(self)
         for variable in ds.variables.values():
             if variable.chunks is None:
                 variable.load()
@@ -112,14 +116,19 @@ class Unpacked:
 class _Hold:
     """A task that changes nothing, and keeps a folder alive in the process that made it."""
 
-    def __init__(self, folder: tempfile.TemporaryDirectory[str] | None = None) -> None:
-        self.folder = folder
+    def __init__(self, unpacked: Unpacked | None = None) -> None:
+        self.unpacked = unpacked
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         return block
 
     def __reduce__(self) -> tuple[type["_Hold"], tuple[()]]:
         return _Hold, ()
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # a forked worker has a copy of the reference
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _members(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:

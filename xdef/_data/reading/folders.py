@@ -25,14 +25,13 @@ def data_among(paths: Iterable[Path]) -> list[Path]:
     """The files, archives and zarr stores that are among ``paths`` or below them, each once."""
     given, found, unread = set(paths), [], []
     outermost = sorted(path for path in given if given.isdisjoint(path.parents))
-    for path in _entries(outermost, set()):
-        hidden = path.name.startswith(".")
-        known = path.is_file() and formats.format_of(formats.head_of(path)) is not None
-        if DATA_SUFFIX.search(path.name):
+    for path, hidden in _entries(outermost, set()):
+        known = path.is_dir() or (path.is_file() and _is_known(path))
+        if DATA_SUFFIX.search(path.name) or path.suffix.lower() == ".zarr":
             wanted = known or not hidden  # macOS leaves a hidden namesake of each file
         else:
             wanted = known and not (hidden or _LEFTOVER.fullmatch(path.name))
-        if wanted or path.is_dir():
+        if wanted:
             found.append(path)
         elif known or not (hidden or _COMPANION.fullmatch(path.name)):
             unread.append(path)
@@ -44,18 +43,26 @@ def data_among(paths: Iterable[Path]) -> list[Path]:
     return found
 
 
-def _entries(paths: Iterable[Path], seen: set[Path]) -> Iterator[Path]:
-    """Links are followed, and ``seen`` ends their circles."""
+def _is_known(file: Path) -> bool:
+    return formats.format_of(formats.head_of(file)) is not None
+
+
+def _entries(
+    paths: Iterable[Path], seen: set[Path], hidden: bool | None = None
+) -> Iterator[tuple[Path, bool]]:
+    """Files and stores, and whether each is hidden. Links are followed, but not in circles."""
     for path in paths:
         if (real := Path(os.path.realpath(path))) in seen:
             continue
         seen.add(real)
+        # A folder that was named is meant, though its name may hide it.
+        hides = hidden is not None and (hidden or path.name.startswith("."))
         if not path.is_dir() or formats.is_zarr(path) or path.suffix.lower() == ".zarr":
-            yield path
+            yield path, hides
         elif path.name not in (".git", "__pycache__", ".ipynb_checkpoints"):
             with reading(f"the folder {path}"):
                 inside = sorted(path.iterdir())
-            yield from _entries(inside, seen)
+            yield from _entries(inside, seen, hides)
 
 
 def matches(pattern: Path) -> list[Path]:

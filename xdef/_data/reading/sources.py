@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from xdef._core.errors import InputError, NotFoundError
+from xdef._core.errors import InputError, NotFoundError, warn
 from xdef._core.files import reading  # noqa: F401  (until its users import it from there)
 from xdef._data.reading import archives, folders, formats
 from xdef._data.reading.merge import merge
@@ -120,7 +120,9 @@ class _Opener:
                 yield str(path), formats.open_path(path, self.as_forecasts)
                 continue
             unpacked = archives.Unpacked(path)
-            for origin, ds in self._among([unpacked.folder]):
+            if not (inside := list(self._among([unpacked.folder]))) and paths != [path]:
+                warn(f"Left unread, as an archive of no netCDF, zarr or GRIB: {path}.")
+            for origin, ds in inside:
                 yield origin.replace(str(unpacked.folder), str(path)), unpacked.held_by(ds)
 
     def _at_url(self, url: str) -> list[Part]:
