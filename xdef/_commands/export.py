@@ -9,7 +9,7 @@ from xdef._commands.arguments import add_quiet_flag, command
 def register(commands: Any) -> None:
     parser = command(commands, export)
     add = parser.add_argument
-    add("forecast", metavar="FORECAST", help="a zarr store or a .nc file that xdef wrote")
+    add("forecast", metavar="FORECAST", help="an ensemble, from xdef or anyone")
     add("--out", required=True, type=Path, metavar="PATH", help="a folder, or a .grib2 file")
     add("--overwrite", action="store_true", default=False, help="replace an export at --out")
     add_quiet_flag(parser)
@@ -17,10 +17,10 @@ def register(commands: Any) -> None:
 
 def export(forecast: str, out: Path, overwrite: bool, progress: bool) -> None:
     """Write a forecast as netCDF files that cdo opens, one for each member, or as GRIB 2."""
-    from xdef._data.reading.sources import open_dataset
     from xdef._data.writing.targets import format_named
+    from xdef._verification.forecasts.foreign import open_forecast
 
-    methods = open_dataset(forecast).defens
+    methods = open_forecast(forecast).defens
     write = methods.to_grib if format_named(out) == "grib" else methods.to_cdo
     write(out, overwrite=overwrite, progress=progress)
     print(f"{out}: complete")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xdef
 from tests.helpers import GRAVITY, refuses
 from xdef._data.writing import grib, grib_keys
 from xdef._ensemble.runner import Runner
@@ -51,6 +52,14 @@ def test_cfgrib_reads_a_stored_forecast_to_the_bit(sim, fc, request_options, tmp
     rows = keys_of(path, "shortName", "stepRange", "number", "typeOfEnsembleForecast")
     assert [row[1] for row in rows if row[0] == "tp"][:6:2] == ["0-6", "6-12", "12-18"]
     assert {row[2:] for row in rows} == {(0, 5), (5, 6)}
+
+
+def test_a_grib_export_opens_as_the_forecast_again(fc, tmp_path):
+    fc.defens.to_grib(tmp_path / "fc.grib2")
+    found = xdef.open_forecast(tmp_path / "fc.grib2").sortby(["latitude", "isobaricInhPa"])
+    np.testing.assert_array_equal(found["valid_time"], fc["valid_time"])
+    np.testing.assert_array_equal(found["t"], fc["temperature"])
+    np.testing.assert_allclose(found["tp"], 1000 * fc["total_precipitation_6hr"], rtol=1e-6)
 
 
 def test_a_grib_store_is_reopened_or_overwritten_as_others_are(pair, tmp_path, monkeypatch):
@@ -139,11 +148,13 @@ def test_large_ensembles_minutes_and_lead_zero(fc, tmp_path, monkeypatch):
     assert rows == [(number, *when) for when in valid for number in (255, 70_000) for _ in rain]
 
 
-def test_what_grib_cannot_hold_is_refused_before_any_work(pair, one, tmp_path, monkeypatch):
-    daily = one["temperature"].assign_attrs(cell_methods="lead: maximum")
+def test_what_grib_cannot_hold_is_refused_before_any_work(pair, fc, one, tmp_path, monkeypatch):
+    warmth = fc[["temperature"]]
+    usual = warmth.isel(init=0, member=0, lead=0, drop=True)
     for made, message in (
         (one.rename(temperature="mine"), "no GRIB 2 code for mine"),
-        (one.assign(temperature=daily), "no GRIB 2 code for temperature"),
+        (warmth.defens.aggregate("12h", "max"), "no GRIB 2 code for temperature"),
+        (warmth.defens.derive("anomaly", climatology=usual), "no GRIB 2 code"),
         (one.isel(latitude=[0, 1, 5]), "evenly spaced or global Gaussian"),
         (one.isel(longitude=[0, 1, 3]), "evenly spaced longitudes"),
     ):

@@ -36,7 +36,7 @@ from xdef._data.writing import exports
 from xdef._data.writing.grib_keys import Keys, field_keys, grid_keys
 
 _HEADER: Keys = {
-    "centre": 255,  # missing
+    "centre": 65535,  # missing
     "tablesVersion": 32,
     "significanceOfReferenceTime": 1,  # the start of a forecast
     "productionStatusOfProcessedData": 2,  # research
