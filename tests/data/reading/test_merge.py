@@ -1,11 +1,24 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xdef
-from tests.data.files import PATTERN, RAIN, T850, at, by_cfgrib, member, put, run, series, span
+from tests.data.files import (
+    PATTERN,
+    RAIN,
+    START,
+    T850,
+    at,
+    by_cfgrib,
+    member,
+    put,
+    run,
+    series,
+    span,
+)
 from xdef._data.reading.merge import merge
 
 
@@ -126,6 +139,16 @@ def test_the_first_of_a_list_wins_over_a_newer_forecast():
     old, new = (warm(start, [12], forecast_reference_time=at([start])[0]) for start in (0, 6))
     with pytest.warns(xdef.XdefWarning, match="old, and not new"):
         assert means(merge([("old", old), ("new", new)], ranks=[0, 1])["t850"]) == 0
+
+
+def test_a_large_file_that_was_opened_without_dask_stays_unread():
+    vast = np.broadcast_to(np.float32(280), (300_000, 6, 12))
+    ds = series(0.0, [0], "t850").drop_dims("time")
+    ds = ds.assign(
+        t850=(("time", *ds.dims), vast), time=pd.date_range(START, periods=len(vast), freq="h")
+    )
+    merged = xdef.open_dataset([ds, warm(1, name="lsm")])
+    assert merged["t850"].chunks and merged["t850"][-1].mean() == 280
 
 
 def test_overlaps_that_disagree_warn_once():

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xdef._core.errors import InputError, XdefError, listing, one_line, warn
-from xdef._data.reading.joining import labels, namesakes
-from xdef._data.reading.joining.mosaic import Mosaic
+from xdef._data.reading.joining import labels, mosaic, namesakes, overlaps, seams
+from xdef._data.reading.joining.claims import Claims
 from xdef._data.reading.joining.pieces import TIMES, Piece, Speller
 from xdef._data.recognition import units
 from xdef._data.recognition.clock import REFERENCE, Clock
@@ -45,7 +45,7 @@ def merge(
     ]
     try:
         ds = _joined(labels.with_pressures(pieces), speller)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, pd.errors.InvalidIndexError) as error:
         if isinstance(error, XdefError):
             raise
         raise InputError(f"The files do not fit together: {one_line(error)}") from error
@@ -70,9 +70,11 @@ def _joined(pieces: list[Piece], speller: Speller) -> xr.Dataset:
         group = labels.with_members(group, member) if ensemble else group
         group = labels.with_levels(_stamped_alike(group, stamps), name)
         group = [each for piece in group for each in labels.without_repeats(piece)]
-        mosaic = Mosaic(group, _intervals(group, stamps), speller.horizontal.dims)
-        arrays.append(_variable(name, mosaic.mended()).assign_coords(speller.horizontal.coords))
-        if origins := mosaic.disagreement():
+        claims = Claims(group, _intervals(group, stamps), speller.horizontal.dims)
+        arrays.append(
+            _variable(name, seams.mended(claims)).assign_coords(speller.horizontal.coords)
+        )
+        if origins := overlaps.disagreement(claims):
             disputes[name] = origins
     if disputes:
         used, other = next(iter(disputes.values()))
@@ -122,21 +124,21 @@ def _intervals(pieces: list[Piece], others: pd.Index) -> list[Intervals] | None:
     return None
 
 
-def _variable(name: Hashable, mosaic: Mosaic) -> xr.DataArray:
-    attrs = dict(mosaic.pieces[0].array.attrs)
-    periods = [piece.array.attrs.get(record.PERIOD) for piece in mosaic.pieces]
-    if len({piece.array.attrs.get("GRIB_level") for piece in mosaic.pieces}) > 1:
+def _variable(name: Hashable, claims: Claims) -> xr.DataArray:
+    attrs = dict(claims.pieces[0].array.attrs)
+    periods = [piece.array.attrs.get(record.PERIOD) for piece in claims.pieces]
+    if len({piece.array.attrs.get("GRIB_level") for piece in claims.pieces}) > 1:
         attrs.pop("GRIB_level", None)
-    if len({piece.array.attrs.get("level_desc") for piece in mosaic.pieces} - {None}) > 1:
+    if len({piece.array.attrs.get("level_desc") for piece in claims.pieces} - {None}) > 1:
         attrs.pop("level_desc", None)
     if record.VARYING in periods:
         attrs[record.PERIOD] = record.VARYING
-    array = mosaic.joined().rename(name).assign_attrs(attrs)
-    if mosaic.pieces[0].is_constant:
+    array = mosaic.joined(claims).rename(name).assign_attrs(attrs)
+    if claims.pieces[0].is_constant:
         return array.squeeze([dim for dim in TIMES if array.sizes.get(dim) == 1], drop=True)
-    if mosaic.intervals is None:
+    if claims.intervals is None:
         return array
-    return record.write(array, mosaic.joined_intervals(), any(periods))
+    return record.write(array, claims.joined_intervals(), any(periods))
 
 
 def _with_reference(ds: xr.Dataset, pieces: list[Piece]) -> xr.Dataset:
