@@ -21,15 +21,15 @@ MEMBER, MEAN, TRUTH = "0.6", BLUE, VERMILION
 PALETTES = {
     "plain": ("deep", 0.75, 0.0),
     "height": ("haline", 0.28, 1.0),
-    "pressure": ("delta", 0.15, 0.85),
-    "temperature": ("thermal", 0.17, 1.0),
+    "pressure": ("delta", 0.22, 0.78),
+    "temperature": ("thermal", 0.2, 1.0),
     "rain": ("rain", 0.08, 0.95),
     "moisture": ("tempo", 0.0, 0.85),
     "speed": ("speed", 0.0, 0.85),
     "signed": ("curl", 0.1, 0.9),
     "difference": ("balance", 0.1, 0.9),
     "spread": ("amp", 0.0, 0.75),
-    "probability": ("dense", 0.0, 0.85),
+    "probability": ("dense", 0.0, 0.75),
 }
 
 
