@@ -1,14 +1,17 @@
+import resource
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import torch
 
 import xdef
 from tests.helpers import refuses
 from tests.training.small import STEPS, before_steps, fit
 from xdef._commands import main
 from xdef._core.signals import STOPS, HeldSignals, Terminated, unwinding_on_sigterm
+from xdef._model import history_of
 from xdef._training.networks import checkpoints
 from xdef._training.networks.checkpoints import Checkpoint
 from xdef._training.selection import Selection
@@ -86,7 +89,10 @@ def test_a_crash_repeats_no_row(pair, unbroken_folder, tmp_path, monkeypatch, ca
         fit(pair, out=tmp_path)
     monkeypatch.undo()
     assert "forecaster: step 15 of 21, checkpoint at 7," in info(tmp_path, capsys)
+    rows = []
+    before_steps(monkeypatch, lambda *_: rows.append(history_of(tmp_path).sizes["record"]))
     fit(pair, out=tmp_path)
+    assert rows == list(range(7, sum(STEPS.values())))
     assert_same_run(tmp_path, unbroken_folder)
 
 
@@ -177,6 +183,18 @@ def test_checkpoints_take_a_small_share_of_the_time(tmp_path, monkeypatch, writi
     assert not checkpoint.due
     clock.now = writing + 1.001 * pause
     assert checkpoint.due
+
+
+def test_a_full_disk_leaves_the_checkpoint_before(tmp_path):
+    (checkpoint := Checkpoint(tmp_path / "stage.pt")).write({"step": 3})
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**16, limits[1]))
+    try:
+        with refuses("Cannot write .*stage.pt", OSError):
+            checkpoint.write({"step": 4, "average": torch.zeros(2**16)})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert checkpoint.read() == {"step": 3}
 
 
 @pytest.mark.parametrize("kept", [0, 10, 600])
