@@ -48,7 +48,7 @@ def crps():
     best = min(theirs, key=times.get)
     return [
         [
-            f"CRPS of {MEMBERS} members at 0.25°: {name} over {best}, the faster of {' and '.join(theirs)}",
+            f"CRPS of {MEMBERS} members at 0.25°: {name} over {best}, the faster peer",
             f"**{times[name] / times[best]:.2f}**",
             f"{times[name]:.3g} s / {times[best]:.3g} s",
         ]

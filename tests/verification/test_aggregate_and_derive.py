@@ -128,6 +128,7 @@ def test_totals_that_were_summed_by_hand_are_noticed():
     rain = FC[["tp"]].isel(lead=slice(8))
     for summed in (
         rain.resample(lead="24h").sum(keep_attrs=True),
+        FC[["t2m"]].resample(lead="24h").max(),
         rain.coarsen(lead=4).sum(keep_attrs=True),
         rain.sum("lead", keep_attrs=True),
         rain.assign(tp=rain["tp"].assign_attrs(cell_methods="lead: sum")).isel(lead=[3, 7]),

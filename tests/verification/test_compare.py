@@ -1,3 +1,6 @@
+import tracemalloc
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -118,6 +121,8 @@ def test_few_initial_times_warn_and_one_has_no_interval():
         FC.isel(init=0).defens.compare(OTHER.isel(init=1), TRUTH)
     with refuses("no lead in common"):
         FC.isel(lead=[0]).defens.compare(OTHER.isel(lead=[1]), TRUTH)
+    with refuses("Did you mean 'persistence'"):
+        FC.defens.compare("persistance", TRUTH)
     with refuses("share no variable"):
         FC[["z"]].defens.compare(OTHER[["t2m"]], TRUTH)
 
@@ -142,3 +147,25 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
         "score --region global ours.nc --truth truth.nc --derive thickness --aggregate 24h mean"
     )
     assert printed.startswith("thickness (m)") and "24 h" in printed and "18 h" not in printed
+
+
+def test_memory_is_flat_at_ten_times_the_initial_times():
+    grid = {"latitude": np.arange(-89.0, 90, 2), "longitude": np.arange(0.0, 360, 2)}
+    truth = made_up.weather(days=6, **grid)
+    run = made_up.forecast(truth, [0], steps=2, members=16).drop_vars(["valid_time", "init"])
+
+    def peak(count):
+        """Of a lazy forecast, whose 2 MB for each initial time exist only while they are used."""
+        fc = xr.concat([run.chunk()] * count, "init").assign_coords(
+            init=truth["time"].values[:count]
+        )
+        highs = fc.defens.aggregate("12h", "max")
+        with warnings.catch_warnings(action="ignore"):
+            highs.isel(init=0).defens.compare(fc, truth)  # so that no import is counted
+            tracemalloc.start()
+            highs.defens.compare(fc, truth, metrics="rmse")
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    assert peak(10) < 1.3 * peak(1)

@@ -127,6 +127,7 @@ SAVED = {
     "date and hour": text(
         ROWS.assign(date=ROWS["time"].dt.date, time=ROWS["time"].dt.hour)
     ).encode(),
+    "a row of units": text().replace("\n", "\n,UTC,degrees,degrees,K\n", 1).encode(),
     "marked gaps": (text() + GAPS).encode(),
 }
 
@@ -154,6 +155,21 @@ def test_a_csv_that_cannot_be_trusted_names_its_line(row, message, tmp_path):
     path.write_text(f"id,time,lat,lon,t2m\nA,2021-03-01 06:00,1,2,280\n{row}\n")
     with refuses(message):
         FC.defens.score(path)
+
+
+def test_spellings_of_one_name_are_one_station(tmp_path):
+    mixed = text().replace("Lima", "Limá", 1).replace("Lima", "LIMA.", 1).encode()
+    (path := tmp_path / "stations.csv").write_bytes(mixed + b"# caf\xe9\n")
+    assert FC.defens.align(path)["station"].values.tolist() == ["Berlin", "Limá", "Dakar"]
+
+
+def test_a_climatology_may_be_the_stations_own():
+    usual = STATIONS.mean("time", keep_attrs=True)
+    made = (
+        FC[["t2m"]].defens.at(NORTH, EAST, names=NAMES).defens.derive("anomaly", climatology=usual)
+    )
+    expected = (observed(STATIONS, FC) - usual)["t2m"]
+    np.testing.assert_allclose(made.defens.align(STATIONS)["t2m"], expected, atol=1e-4)
 
 
 def test_daily_rain_at_stations(tmp_path):

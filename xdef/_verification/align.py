@@ -12,10 +12,6 @@ from xdef._verification.forecasts.space import space_of
 from xdef._verification.truth import opening
 
 
-def require_forecast(forecast: xr.Dataset) -> None:
-    as_forecast(forecast)
-
-
 def align(forecast: xr.Dataset, truth: Openable) -> xr.Dataset:
     """Lazy where ``truth`` is."""
     forecast, truth = as_forecast(forecast), opening.open_truth(truth)

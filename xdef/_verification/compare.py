@@ -1,5 +1,6 @@
 """The ratios of two forecasts' scores on the cases that both have, with paired intervals."""
 
+import difflib
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xdef._core.errors import InputError
+from xdef._core.errors import InputError, XdefError, unknown
 from xdef._data.recognition import axes, times
 from xdef._verification import streaming
 from xdef._verification.bootstrap import Bootstrap, Duration
@@ -51,7 +52,7 @@ def compare(
         trial = Trial.of(forecast, truth, options, chosen)
         rival, their_members = _baseline(other, trial, climatology)
     else:
-        forecast, theirs = _shared(forecast, open_forecast(other))
+        forecast, theirs = _shared(forecast, _opened(other))
         trial = Trial.of(forecast, truth, options, chosen, theirs)
         if isinstance(trial.space, axes.Horizontal) and STATION not in theirs.dims:
             theirs = opening.averaged(theirs, trial.space.grid, truth)
@@ -88,6 +89,15 @@ def compare(
         confidence=bootstrap.confidence,
         blocks=bootstrap.blocks,
     )
+
+
+def _opened(other: Openable) -> xr.Dataset:
+    try:
+        return open_forecast(other)
+    except XdefError:
+        if isinstance(other, str) and difflib.get_close_matches(other, BASELINES, cutoff=0.9):
+            raise unknown("baseline", other, BASELINES) from None
+        raise
 
 
 def _for_size(metric: Metric, members: int) -> Metric:

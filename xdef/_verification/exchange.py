@@ -8,7 +8,7 @@ from xdef._data.packing.layout import Layout
 from xdef._verification.forecasts import recipe
 from xdef._verification.forecasts.foreign import as_forecast, over_init_and_lead
 from xdef._verification.forecasts.selection import period_of
-from xdef._verification.forecasts.space import held_fields
+from xdef._verification.forecasts.space import STATION, held_fields
 
 _TAKEN = ("", "time", "prediction_timedelta", "level", "latitude", "longitude")
 
@@ -28,6 +28,8 @@ def to_weatherbench(forecast: xr.Dataset, member_dim: str = "realization") -> xr
     forecast = over_init_and_lead(as_forecast(forecast))
     if any(recipe.is_anomaly(array.attrs) for array in forecast.values()):
         raise InputError("WeatherBench 2 would take anomalies for the fields. Convert those.")
+    if STATION in forecast.dims:
+        raise InputError("WeatherBench 2's layout is for grids, and this forecast is at stations.")
     layout = Layout.infer(forecast, period_of(held_fields(forecast)))
     packed = layout.pack(forecast, keep=("init", "lead"))
     plain = Layout.plain(layout.channels, layout.grid, layout.step)

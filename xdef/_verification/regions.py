@@ -1,11 +1,11 @@
 """The weights that a score gives each point."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import xarray as xr
 
-from xdef._core.errors import InputError, finite_number, unknown
+from xdef._core.errors import InputError, finite_number, listed, unknown
 from xdef._verification.forecasts.placing import placed
 from xdef._verification.forecasts.space import Space, Stations
 
@@ -97,7 +97,8 @@ def _mask(region: Regions, origin: Space, space: Space) -> xr.DataArray:
         return _field(flags, "region", origin, space) >= 0.5
     inside = xr.DataArray(True)
     for name, bounds in box.items():
-        bands = bounds if isinstance(bounds, list) and isinstance(bounds[0], slice) else [bounds]
+        several = isinstance(bounds, list) and any(isinstance(each, slice) for each in bounds)
+        bands: Iterable[object] = listed(bounds) if several else [bounds]
         inside = inside & (sum(_band(name, band, space) for band in bands) > 0)
     return inside
 

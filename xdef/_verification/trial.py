@@ -167,7 +167,8 @@ def warn_of_training_days(forecast: xr.Dataset, scored: np.ndarray, whose: str =
 def _warn_of_unknown_members(forecast: xr.Dataset) -> None:
     levels = {own[0].level_name for own in forecast_fields(forecast).values()}
     known = {*TIMES, *space_of(forecast).dims, *levels}
-    others = [dim for dim, size in forecast.sizes.items() if dim not in known and size > 1]
+    shared = set.intersection(*(set(array.dims) for array in forecast.values())) - known
+    others = [dim for dim, size in forecast.sizes.items() if dim in shared and size > 1]
     if others and "member" not in forecast.dims:
         warn(
             f"Each entry of {listing(others)} is scored as a forecast of its own. "

@@ -35,6 +35,18 @@ def require_plain_leads(ds: xr.Dataset) -> None:
                     f"leads look resampled. {ADVICE} If you have summed it already, set its "
                     f"attribute {PERIOD_ATTRIBUTE}, and label each window by its end."
                 )
+    if "xdef_version" in ds.attrs and "valid_time" not in ds.coords and _has_long_steps(ds):
+        raise InputError(
+            f"The forecast has lost its valid_time, as resampling its leads does. {ADVICE} If its "
+            "values are those of instants, assign init + lead as valid_time."
+        )
+
+
+def _has_long_steps(ds: xr.Dataset) -> bool:
+    if ds["lead"].dtype.kind != "m":
+        return False
+    spacing = times.spacing(pd.TimedeltaIndex(ds["lead"].values.ravel()))
+    return spacing is None or spacing > 6 * times.HOUR
 
 
 def skipped_totals(array: xr.DataArray) -> float:

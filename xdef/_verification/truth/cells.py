@@ -22,6 +22,7 @@ _NUMBERS = {
     for mark, group in (".,", ",.")
 }
 _YEAR_LAST = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d\d)(?!\d)"
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _HEMISPHERES = {"latitude": "ns", "longitude": "ew"}
 
 
@@ -52,13 +53,13 @@ class Table:
             raise InputError(f"{path} has no row below its header.")
         return cls(path, header, pd.DataFrame(list(rows.values()), list(rows)))
 
-    def take_units(self, numeric_column: int) -> dict[int, str]:
-        """Remove and return a row of units, which says "degrees" in a column of positions."""
+    def take_units(self, numeric_columns: Sequence[int]) -> dict[int, str]:
+        """Remove and return a first row of units, which has no digit in these columns."""
         first = self.cells.iloc[0]
-        if len(self.cells) < 2 or not re.match(r"\W*(deg|°)", first[numeric_column].lower()):
+        if len(self.cells) < 2 or first[numeric_columns].str.contains(r"\d").any():
             return {}
         self.cells = self.cells.iloc[1:]
-        return {column: text.strip("[]() ") for column, text in enumerate(first)}
+        return {column: text.strip("[]()- ") for column, text in enumerate(first)}
 
     def texts(self, column: int) -> pd.Series:
         return self.cells[column]
@@ -150,18 +151,16 @@ def _text(path: Path) -> str:
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # A wrong code page can misspell a station's name, but changes no number.
-        return data.decode("cp1252", "replace")
+    # What is not UTF-8 is taken as Windows' code page. At worst that misspells a station's name.
+    text = data.decode("utf-8-sig", "surrogateescape").replace("\0", "")
+    return _NOT_UTF8.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
 
 
 def _header(
     path: Path, lines: list[str], is_header: Callable[[Sequence[str]], bool]
 ) -> tuple[int, str, list[str]]:
     for start, line in enumerate(lines[:_LINES_OF_PREAMBLE]):
-        for delimiter in (each for each in _DELIMITERS if each in line and "\0" not in line):
+        for delimiter in (each for each in _DELIMITERS if each in line):
             (row,) = csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True)
             if is_header(cells := [cell.strip() for cell in row]):
                 return start, delimiter, cells

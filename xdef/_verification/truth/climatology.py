@@ -75,9 +75,7 @@ class Climatology(Reader):
         ds = ds.chunk() if lazy else ds
         if "time" not in ds.dims:
             return Cyclic(forecast, ds)
-        climatology = Climatology(forecast, tidy(ds), _ROLE)
-        climatology.require_overlap(forecast["valid_time"].variable)
-        return climatology
+        return Climatology.of_one_series(forecast, tidy(ds), _ROLE)
 
     def require(self, valid: xr.Variable) -> None:
         """Refuse a climatology that lacks one of these times."""
@@ -97,7 +95,7 @@ class Cyclic(Climatology):
         ds = ds.expand_dims([name for name in CYCLES if name in ds.coords and not ds[name].ndim])
         first = forecast["valid_time"].values.ravel()[:1]
         super().__init__(forecast, ds.assign_coords(time=first), _ROLE)
-        self.data = self.data.drop_vars("time")
+        self.data = self.data.drop_vars("time", errors="ignore")
 
     def require(self, valid: xr.Variable) -> None:
         for source in self.sources.values():

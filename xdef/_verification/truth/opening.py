@@ -41,9 +41,7 @@ def _over_time(truth: Openable) -> Openable:
 
 def truth_reader(forecast: xr.Dataset, truth: xr.Dataset) -> Reader:
     """Stations observe few of a forecast's variables, so theirs are all that is asked of them."""
-    reader = Reader(forecast, truth, "truth", partial=STATION in truth.dims)
-    reader.require_overlap(forecast["valid_time"].variable)
-    return reader
+    return Reader.of_one_series(forecast, truth, "truth", partial=STATION in truth.dims)
 
 
 def at_its_stations(forecast: xr.Dataset, truth: xr.Dataset) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Hashable, Mapping
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -50,19 +51,25 @@ class Reader:
         """Whether the data has each of these times."""
         return _positions(self._keys, valid.values) >= 0
 
-    def require_overlap(self, valid: xr.Variable) -> None:
-        """Refuse data of other times, of several members, or in wrong units."""
-        found = _positions(self._keys, valid.values)
+    @classmethod
+    def of_one_series(
+        cls, forecast: xr.Dataset, data: xr.Dataset, role: str, partial: bool = False
+    ) -> Self:
+        """It refuses data of other times, of several members, or in wrong units."""
+        index, valid = time_index(data), forecast["valid_time"].values
+        found = _positions(_keys(index), valid)
         if (found < 0).all():
             raise InputError(
-                f"The {self.role} has {times.extent(self.index)}, and none of the forecast's valid "
-                f"times, {times.extent(times.as_index(valid.values.ravel()))}."
+                f"The {role} has {times.extent(index)}, and none of the forecast's valid times, "
+                f"{times.extent(times.as_index(valid.ravel()))}."
             )
-        for source in self.sources.values():
-            data = self.data[source.names]
-            if data.sizes.get(axes.member_dimension(data), 1) > 1:
-                raise InputError(f"The {self.role} is an ensemble. Select one member of it first.")
-            self.require_plausible(source, data, self.index[np.unique(found[found >= 0])])
+        reader = cls(forecast, data, role, partial)
+        for source in reader.sources.values():
+            own = reader.data[source.names]
+            if own.sizes.get(axes.member_dimension(own), 1) > 1:
+                raise InputError(f"The {role} is an ensemble. Select one member of it first.")
+            reader.require_plausible(source, own, index[np.unique(found[found >= 0])])
+        return reader
 
     def require_plausible(self, source: Source, data: xr.Dataset, when: pd.Index) -> None:
         if (layout := source.checked) is None:

@@ -38,6 +38,7 @@ def read(paths: Sequence[str | os.PathLike[str]]) -> xr.Dataset:
     if clashes := {name for each in units for name in each if each[name] != stated[name]}:
         raise InputError(f"The files give {listing(sorted(clashes))} in different units.")
     rows = pd.concat(frames, ignore_index=True)
+    rows[STATION] = _spelled_alike(rows)
     stations = _stations(rows)
     grouped = rows.groupby(["time", STATION])[list(stated)]
     values = grouped.first()
@@ -56,8 +57,8 @@ def _rows(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
     columns = _columns(table.header)
     if not {"time", "date"} & set(columns):
         raise InputError(f"{path} needs a column time, and has {listing(table.header)}.")
-    below = table.take_units(columns["latitude"])
     when = [columns[role] for role in ("date", "time", "hour") if role in columns]
+    below = table.take_units([when[0], columns["latitude"]])
     rows = pd.DataFrame({"time": table.times(when)})
     for role in ("latitude", "longitude"):
         rows[role] = table.degrees(columns[role], role)
@@ -100,6 +101,13 @@ def _columns(header: Sequence[str]) -> dict[str, int]:
 
 def _is_header(cells: Sequence[str]) -> bool:
     return {"latitude", "longitude"} <= set(_columns(cells))
+
+
+def _spelled_alike(rows: pd.DataFrame) -> pd.Series:
+    """At one place, names that differ only in case, accents or punctuation are one station's."""
+    plain = rows[STATION].str.normalize("NFKD").str.casefold().str.replace(r"\W", "", regex=True)
+    alike = rows.groupby([plain.rename("plain"), "latitude", "longitude"], dropna=False)
+    return alike[STATION].transform("first")
 
 
 def _stations(rows: pd.DataFrame) -> Stations:
