@@ -84,6 +84,13 @@ def test_narrow_types_are_widened_first(kind, lazy):
     np.testing.assert_array_equal(packed[:, 0], 100 * ds["msl"].values.astype(float))
 
 
+def test_running_totals_of_another_field_than_rain_warn():
+    ds = weather()[["msl"]].rename(msl="ssrd")
+    ds["ssrd"].attrs = {"accumulation_period": "varying"}
+    with pytest.warns(UserWarning, match="ssrd holds running totals"):
+        Layout.infer(ds, HOUR).pack(ds, TIMES)
+
+
 def test_a_time_that_is_lacking_is_not_taken_from_another():
     with refuses("msl lacks 2020-01-02T06"):
         Layout.infer(weather(), HOUR, ["msl"]).pack(weather(), TIMES + 6 * HOUR)

@@ -32,6 +32,8 @@ def field(name, attrs=None, **coords):
         (field("HGT_500mb"), "z500"),
         (field("Geopotential_height_isobaric", isobaric1=50000.0), "z500"),
         (field("t", level=850), "t850"),
+        (field("t", vertical=((), 85, {"units": "kPa", "axis": "Z"})), "t850"),
+        (field("t", reference=((), 1000, {"units": "hPa"})), "t"),
         (field("msl", level=850), "msl"),
         (field("t", {"GRIB_typeOfLevel": "tropopause"}, isobaricInhPa=850.0), "t"),
         (field("t", level=((), 100, {"long_name": "model_level_number"})), "t"),

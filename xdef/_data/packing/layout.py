@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, listing
+from xdef._core.errors import InputError, listing, warn
 from xdef._core.grid import Grid
 from xdef._core.remap import conservative_matrices, remap
 from xdef._data.packing.levels import Group, group_channels
@@ -176,6 +176,8 @@ class Layout:
             return variable
         if field.channel.variable == PRECIPITATION:
             return precipitation.over_step(field.read(ds), field, when, self.step).variable
+        if field.attrs.get(precipitation.PERIOD_ATTRIBUTE) == "varying":
+            warn(f"{field.name} holds running totals, which are taken as they stand, not as steps.")
         positions = time_index(ds).get_indexer(when)
         if (positions < 0).any():
             raise InputError(f"{field.name} lacks {listing(times.labels(when[positions < 0]))}.")

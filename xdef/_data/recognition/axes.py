@@ -65,7 +65,7 @@ class Horizontal:
         )
         if latitude.dims == longitude.dims:
             raise InputError(
-                "The data is a list of points, as a reduced Gaussian grid is. "
+                "The data is a list of points, such as stations, and not a grid. "
                 "Remap it to a regular latitude-longitude grid first."
             )
         north, rows, user_rows = np.unique(
@@ -146,8 +146,12 @@ def first_state(ds: xr.Dataset) -> xr.Dataset:
 
 def pressure_axis(array: xr.DataArray) -> tuple[Hashable, np.ndarray] | None:
     """The pressure coordinate of ``array``, a dimension before a scalar, and its values in hPa."""
-    found = [*array.cf.standard_names.get("air_pressure", []), *_named(array, "level")]
-    found += array.cf.axes.get("Z", [])
+    found = _named(array, "level")
+    # cf-xarray takes milliseconds for each variable, and an axis that only it finds has units.
+    measured = [name for name, each in array.coords.variables.items() if _in_pressure(each.attrs)]
+    if len({*found, *measured}) > len(found[:1]):
+        found = [*array.cf.standard_names.get("air_pressure", []), *found]
+        found += array.cf.axes.get("Z", [])
     axes = [array[name] for name in dict.fromkeys(found) if name in array.coords]
     for axis in sorted(axes, key=lambda axis: -axis.ndim):
         about = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
@@ -164,6 +168,10 @@ def pressure_axis(array: xr.DataArray) -> tuple[Hashable, np.ndarray] | None:
             continue
         return axis.name, (values * scale).round(3)
     return None
+
+
+def _in_pressure(attrs: dict) -> bool:
+    return units.is_pressure(str(attrs.get("units", "")))
 
 
 def height_above_ground(array: xr.DataArray) -> float | None:

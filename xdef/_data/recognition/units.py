@@ -49,6 +49,14 @@ def is_rate(units: str) -> bool:
 
 
 @functools.cache
+def is_pressure(units: str) -> bool:
+    try:
+        return bool(units) and not units.startswith("degree") and bool(conversion("", units, "hPa"))
+    except InputError:
+        return False
+
+
+@functools.cache
 def conversion(
     name: str, source: str, target: str, bridge: str = "", seconds: float = 0
 ) -> tuple[float, float]:
