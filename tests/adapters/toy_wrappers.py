@@ -42,14 +42,16 @@ def shrink(monkeypatch):
     monkeypatch.setattr(module, "aurora_insolation", lambda *_, **__: np.zeros((2, 8, 16)))
 
 
+def typical_value(label):
+    channel = port_of(label.partition(":")[0], 6 * HOUR).as_output().channel
+    low, high = plausible_mean(channel) or (1, 2)
+    tiny = channel.variable in ("specific_humidity", "total_precipitation")
+    return np.float32(1e-3 if tiny else (max(low, 0) + high) / 2)
+
+
 def fields(labels, hours, latitude=LATITUDE, longitude=LONGITUDE):
     """Random, positive values of the right size, over time and variable."""
-    rng, typical = np.random.default_rng(0), []
-    for label in labels:
-        channel = port_of(label.partition(":")[0], 6 * HOUR).as_output().channel
-        low, high = plausible_mean(channel) or (1, 2)
-        tiny = channel.variable in ("specific_humidity", "total_precipitation")
-        typical.append(1e-3 if tiny else (max(low, 0) + high) / 2)
+    rng, typical = np.random.default_rng(0), [typical_value(label) for label in labels]
     noise = rng.random((len(hours), len(labels), len(latitude), len(longitude)), "float32")
     noise *= 0.1
     noise += 0.95

@@ -96,6 +96,8 @@ def port_of(label: str, step: datetime.timedelta, units: str | None = None) -> P
     """The field that earth2studio calls ``label``."""
     if label == "z":
         return Port(label, "orography", units or "m2 s-2")
+    if label == "tprate":
+        return Port(label, label, "mm h-1")
     if _ALOFT.fullmatch(label):  # its u10 is at 10 hPa, where ECMWF's is at 10 m
         return Port(label, f"{label}hPa", units)
     if hours := accumulation_hours(label):
