@@ -2,7 +2,12 @@
 
 The model is the small demonstration checkpoint in the neuralgcm package (weights CC BY-SA 4.0),
 started from the ERA5 state that comes with it. Its own random key is held fixed, which makes it
-deterministic, so all of the spread is xdef's.
+deterministic, so all of the spread comes from the initial perturbations.
+
+The starter perturbs only z500 and t850. NeuralGCM would lose those: it works out geopotential from
+temperature and surface pressure, and smooths away much of a change to one level. So they are first
+spread over all of its fields and levels. Their size is the starter's, and is not calibrated for
+this model: that takes `xdef.fit` and weeks of ERA5.
 """
 
 import jax
@@ -11,6 +16,9 @@ import numpy as np
 import xarray as xr
 
 import xdef
+
+GAS_CONSTANT, EARTH_RADIUS, EARTH_ROTATION = 287.05, 6.371e6, 7.292e-5
+SATURATION_GROWTH = 0.07  # per kelvin
 
 model = neuralgcm.PressureLevelModel.from_checkpoint(
     neuralgcm.demo.load_checkpoint_tl63_stochastic()
@@ -33,17 +41,52 @@ def neuralgcm_forecast(ds):
     return xr.concat([advance(member) for member in members], "member")
 
 
-# The starter perturbs z500 and t850, and the other 257 fields pass through. It was calibrated for
-# its own forecaster, so xdef warns: a calibration for this one would need weeks of ERA5.
-forecast = era5[model.input_variables].defens.rollout(
-    steps=2,
+def geostrophic_wind(geopotential):
+    """It fades towards the equator, and near the poles, where the columns crowd together."""
+    latitude = np.deg2rad(geopotential["latitude"])
+    sine, columns = np.sin(latitude), geopotential.sizes["longitude"]
+    factor = sine / (sine**2 + 0.25**2) / (2 * EARTH_ROTATION * EARTH_RADIUS)
+    northward = np.rad2deg(geopotential.differentiate("latitude"))
+    across = geopotential.roll(longitude=-1) - geopotential.roll(longitude=1)
+    eastward = across / (4 * np.pi / columns) / np.cos(latitude).clip(min=0.3)
+    return -factor * northward, factor * eastward
+
+
+def in_balance(state, z500, t850):
+    """``state`` with these two changes, and those that go with them in its other fields."""
+    level = state["level"]
+    warming = t850 * level / 850
+    lift = z500 + GAS_CONSTANT * t850 * (500 - level) / 850  # the hydrostatic integral of that
+    u, v = geostrophic_wind(lift)
+    changes = {
+        "geopotential": lift,
+        "temperature": warming,
+        "u_component_of_wind": u,
+        "v_component_of_wind": v,
+    }
+    for water in set(state) - set(changes):  # vapour and cloud keep their ratio to saturation
+        changes[water] = state[water] * SATURATION_GROWTH * warming
+    return state + xr.Dataset(changes).drop_attrs().astype("float32")
+
+
+analysis = era5[model.input_variables].isel(time=0)
+perturbed = analysis.defens.perturb(
     members=3,
-    forecaster=neuralgcm_forecast,
     model=xdef.load_model("starter"),
-    control=True,
+    forecaster=neuralgcm_forecast,
     seed=0,
+    levels="flat",
+)
+members = in_balance(
+    analysis,
+    z500=perturbed["z500"] - analysis["geopotential"].sel(level=500, drop=True),
+    t850=perturbed["t850"] - analysis["temperature"].sel(level=850, drop=True),
+)
+forecast = members.defens.rollout(
+    steps=4, forecaster=neuralgcm_forecast, perturber="none", include_initial=True
 )
 print(forecast)
-spread = forecast["geopotential"].sel(level=[300, 500, 850]).std("member", ddof=1)
-print("Spread of geopotential (m2 s-2):")
-print(spread.weighted(forecast.defens.weights).mean(["latitude", "longitude"]).to_pandas().round(1))
+variance = forecast.sel(level=500).var("member", ddof=1)
+spread = np.sqrt(variance.weighted(forecast.defens.weights).mean(["latitude", "longitude"]))
+print("Spread at 500 hPa, in each field's units:")
+print(spread.reset_coords(drop=True).to_pandas().T.to_string(float_format="{:.3g}".format))
