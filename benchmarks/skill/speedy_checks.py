@@ -24,11 +24,13 @@ def last_state(start):
     return forecast.isel(lead=-1, drop=True)
 
 
-def require(label, ratios, limit):
+def within(label, ratios, limit):
     worst = ratios.max([dim for dim in ratios.dims if dim != "variable"], skipna=False)
     print(f"{label}: median {worst.median():.2g}, at most {worst.max():.2g}", flush=True)
-    if not (worst <= limit).all():
-        raise SystemExit(f"Above {limit}:\n{worst.to_series().loc[lambda x: ~(x <= limit)]}")
+    above = worst.to_series().loc[lambda ratio: ~(ratio <= limit)]
+    if len(above):
+        print(f"Above {limit}:\n{above.to_string()}")
+    return above.empty
 
 
 def main():
@@ -41,7 +43,7 @@ def main():
     unbroken = model.label(last[None], member=[0])
     restarted = last_state(start)
     error = rms(restarted - end)
-    require("Restarts' effect over the forecast error", rms(restarted - unbroken) / error, 0.1)
+    close = within("Restarts' effect over the error", rms(restarted - unbroken) / error, 0.1)
 
     rng, spread = np.random.default_rng(0), start.std(SPACE)
     noise = start.map(lambda field: field.copy(data=rng.standard_normal(field.shape, "float32")))
@@ -50,8 +52,9 @@ def main():
     members = last_state(xr.concat([noisy, start], "member"))
     print(f"CPU seconds of a member step: {(time.process_time() - began) / (2 * STEPS):.2f}")
     moved, again = (rms(members.isel(member=n, drop=True) - restarted) for n in (0, 1))
-    require("Effect of 5% white noise over persistence's error", moved / rms(end - start), 1)
-    require("Effect of another member in the batch", again, 0)
+    stable = within("Effect of 5% noise over persistence's error", moved / rms(end - start), 1)
+    pure = within("Effect of another member in the batch", again, 0)
+    raise SystemExit(not (close and stable and pure))
 
 
 if __name__ == "__main__":
