@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from aurora.insolation import insolation
 
 import xdef
 from tests.contract import AdapterContract
@@ -51,14 +52,15 @@ class TestAurora(AdapterContract):
     pass
 
 
-def test_a_step_is_auroras_own(network, forecaster, weather, static):
-    def tensor(array):
-        return torch.tensor(array.isel(latitude=slice(None, None, -1)).values.copy())
+def tensor(array):
+    return torch.tensor(array.isel(latitude=slice(None, None, -1)).values.copy())
 
-    surface = {"2t": "t2m", "10u": "u10", "10v": "v10", "msl": "msl"}
+
+def batch_of(weather, static, **surface):
+    names = {"2t": "t2m", "10u": "u10", "10v": "v10", "msl": "msl"}
     aloft = dict(zip("ztuvq", list(weather)[:5], strict=True))
-    batch = aurora.Batch(
-        {key: tensor(weather[name])[None] for key, name in surface.items()},
+    return aurora.Batch(
+        {key: tensor(weather[name])[None] for key, name in names.items()} | surface,
         {
             "lsm": tensor(static["lsm"]),
             "z": tensor(static["orography"]) * GRAVITY,
@@ -72,13 +74,81 @@ def test_a_step_is_auroras_own(network, forecaster, weather, static):
             (500, 850),
         ),
     )
+
+
+def test_a_step_is_auroras_own(network, forecaster, weather, static):
     with torch.no_grad():
-        expected = network(batch)
+        expected = network(batch_of(weather, static))
     found = forecaster(weather)
     np.testing.assert_allclose(tensor(found["t2m"]), expected.surf_vars["2t"][0, 0], rtol=1e-4)
     np.testing.assert_allclose(
         tensor(found["geopotential"]), expected.atmos_vars["z"][0, 0], rtol=1e-4
     )
+
+
+def test_it_gets_only_its_own_levels(forecaster, weather):
+    more = weather.isel(level=[0, 0, 1, 1]).assign_coords(level=[500, 550, 850, 875])
+    xr.testing.assert_equal(forecaster(more), forecaster(weather))
+
+
+def tiny(kind, **options):
+    """With every weight at random, since those of LoRA and of the noise start at zero."""
+    torch.manual_seed(0)
+    depths = {"encoder_depths": (1, 1), "decoder_depths": (1, 1)}
+    heads = {"encoder_num_heads": (2, 2), "decoder_num_heads": (2, 2), "num_heads": 2}
+    model = kind(embed_dim=32, autocast=False, **depths, **heads, **options)
+    for weight in model.parameters():
+        weight.data += 0.05 * torch.randn_like(weight)
+    return model.eval()
+
+
+def rollout(model, weather, static, members=1, **options):
+    forecaster = xdef.adapters.from_aurora(model, static)
+    return weather.defens.rollout(3, members, forecaster=forecaster, perturber="none", **options)
+
+
+def test_a_rollout_counts_its_steps_for_the_fine_tuned_weights(weather, static):
+    model = tiny(
+        aurora.Aurora, lora_mode="all", positive_atmos_vars=("q",), clamp_at_first_step=True
+    )
+    weather = weather.assign(specific_humidity=weather["specific_humidity"].clip(min=0))
+    with torch.no_grad():
+        *_, expected = aurora.rollout(model, batch_of(weather, static), 3)
+    found = rollout(model, weather, static)["t2m"][0, -1]
+    np.testing.assert_allclose(tensor(found), expected.surf_vars["2t"][0, 0], rtol=1e-5)
+
+
+VERSION_1P5 = {
+    "surf_vars": ("2t", "10u", "10v", "msl", "tcc", "scaled_tp_1h", "blh", "insolation"),
+    "output_only_surf_vars": ("scaled_tp_1h", "blh"),
+    "static_vars": ("lsm", "z", "slt"),
+    "positive_atmos_vars": ("q",),
+    "clamp_at_first_step": True,
+}
+
+
+def test_version_1p5_keeps_the_fields_that_it_only_gives(weather, static):
+    model, cloud = tiny(aurora.AuroraV1p5, **VERSION_1P5), (weather["t2m"] > 280).astype("float32")
+    weather = weather.assign(specific_humidity=weather["specific_humidity"].clip(min=0))
+    axes = weather["latitude"].values[::-1], weather["longitude"].values
+    sun = insolation(weather.indexes["time"].to_pydatetime(), *axes, enforce_2d=True)
+    more = {"tcc": tensor(cloud)[None], "insolation": torch.tensor(sun).float()[None]}
+    with torch.no_grad():
+        *_, expected = aurora.rollout(model, batch_of(weather, static, **more), 3)
+    weather = weather.assign(total_cloud_cover=(100 * cloud).assign_attrs(units="%"))
+    found = rollout(model, weather, static).isel(member=0, lead=-1)
+    for ours, theirs in {"t2m": "2t", "blh": "blh", "tp1h": "scaled_tp_1h"}.items():
+        wanted = expected.surf_vars[theirs][0, 0].clamp(min=0 if ours == "tp1h" else -np.inf)
+        np.testing.assert_allclose(tensor(found[ours]), wanted, atol=1e-3 * float(wanted.std()))
+    assert (found["tp1h"].units, found["tp1h"].accumulation_period) == ("m", "1h")
+
+
+def test_its_own_noise_follows_the_seed_and_the_member(weather, static):
+    model = tiny(aurora.AuroraV1p5Ensemble, **VERSION_1P5)
+    weather = weather.assign(tcc=xr.zeros_like(weather["t2m"]).assign_attrs(units="1"))
+    whole = rollout(model, weather, static, 2, seed=1)["t2m"]
+    assert whole.std("member").mean() > 0
+    np.testing.assert_array_equal(rollout(model, weather, static, [1], seed=1)["t2m"][0], whole[1])
 
 
 def test_a_grid_with_both_poles_keeps_its_rows(network, weather, static):

@@ -1,6 +1,8 @@
 """Real wrappers around toy cores, against earth2studio's own iterator: `make test-earth2studio`."""
 
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -249,6 +251,38 @@ def test_earth2studios_silencing_of_all_warnings_spares_ours():
         warnings.warn("ours", xdef.XdefWarning, stacklevel=1)
         warnings.warn("theirs", stacklevel=1)
     assert [str(each.message) for each in seen] == ["ours"]
+
+
+def test_a_model_that_can_only_be_called_is_called_afresh():
+    class Trend:
+        def __init__(self):
+            declared = px.Persistence("t850", toys.GRID, history=2)
+            self.input_coords, self.output_coords = declared.input_coords, declared.output_coords
+
+        def __call__(self, x):
+            return x.isel(lead_time=[1]) + x.diff("lead_time")
+
+    ds = dataset(toys.fields(["t850"], [-6, 0]))
+    fc = ds.defens.rollout(3, 1, forecaster=from_earth2studio(Trend()), perturber="none")
+    older, newer = ds["t850"]
+    np.testing.assert_allclose(fc["t850"][0, -1], newer + 3 * (newer - older), rtol=1e-5)
+
+
+def test_a_model_goes_to_the_gpu_of_the_process_that_steps_it():
+    """With a mock, since no GPU is at hand."""
+    model, ds = px.Persistence("t850", toys.GRID), dataset(toys.fields(["t850"], [0]))
+    model.to = lambda device: setattr(model, "device", device)
+    forecaster, first = from_earth2studio(model), torch.device("cuda", 0)
+    stepper = forecaster.stepper(ds, forecaster.layout(ds, None), None)
+    assert stepper.place(torch.device("mps")).type == "cpu" and not hasattr(model, "device")
+    assert stepper.place(first) == model.device == first
+    assert stepper.place(torch.device("cuda", 1)) == model.device == first
+
+
+def test_the_manual_lists_every_model():
+    page = (Path(__file__).parents[2] / "docs" / "earth2studio.md").read_text()
+    kinds = {name for name, each in vars(px).items() if isinstance(each, type)}
+    assert set(re.findall(r"^\| (\w+) \|", page, re.M)) - {"Model"} == kinds - {"PrognosticModel"}
 
 
 def test_the_units_that_ace_keeps_are_converted():
