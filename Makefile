@@ -6,8 +6,8 @@ BIN = .venv/bin
 INSTALL = -m pip install --quiet --constraint constraints.txt
 export XDEF_TEST_DATA = $(abspath $(DATA))
 
-.PHONY: demo test lint docs tutorials test-install starter speedy skill speed paper-step \
-	test-earth2studio test-aurora example-neuralgcm
+.PHONY: demo test lint docs tutorials test-install starter speedy skill skill-outside speed paper-step \
+	earth2studio-table test-earth2studio test-aurora example-neuralgcm
 
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -51,6 +51,9 @@ speedy: .venv/.base
 skill: .venv/.dev
 	$(BIN)/python -m benchmarks.skill --data $(DATA)
 
+skill-outside: .venv-jcm/.done
+	.venv-jcm/bin/python -m benchmarks.skill.outside
+
 speed: .venv/.dev .venv-earth2studio/.done
 	$(BIN)/python -m benchmarks.speed --earth2studio .venv-earth2studio/bin/python
 
@@ -69,7 +72,10 @@ paper-step: .venv/.base
 .venv-aurora/.done: INSTALL = -m pip install --quiet
 
 test-earth2studio: .venv-earth2studio/.done
-	.venv-earth2studio/bin/pytest tests/adapters/test_earth2studio.py
+	.venv-earth2studio/bin/pytest tests/adapters/test_earth2studio*.py
+
+earth2studio-table: .venv-earth2studio/.done
+	.venv-earth2studio/bin/python -m tools.earth2studio_table
 
 test-aurora: .venv-aurora/.done
 	.venv-aurora/bin/pytest tests/adapters/test_aurora.py

@@ -3,9 +3,14 @@ theme: readthedocs
 nav:
   - index.md
   - forecasts.md
+  - verification.md
+  - figures.md
   - data.md
+  - catalogs.md
   - training.md
   - forecasters.md
+  - adapters.md
+  - earth2studio.md
   - models.md
   - method.md
   - skill.md

@@ -2,18 +2,20 @@
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from torch import nn
 
 from xdef._core.errors import InputError, listing
 from xdef._core.options import OPTIONS
 from xdef._models import folder, history
+from xdef._models.config import Calibration
 from xdef._models.parts import ModelParts
 
 
@@ -54,10 +56,28 @@ class Model:
         """``training_loss`` and ``validation_loss`` along ``record``, in the order of training.
 
         Each record has a ``stage``, a ``step`` within that, and a ``run``, which is 1 and then one
-        more for each fine-tuning. ``history.sel(stage="denoiser")`` gives one stage. Validation is
-        on the calibration days, and NaN at the records between. A model of xdef 1.0 has no records.
+        more for each fine-tuning. ``history.groupby("stage")["denoiser"]`` gives one stage.
+        Validation is on the calibration days, and NaN at the records between. A model of xdef 1.0
+        has no records.
         """
         return _as_dataset(self._parts.history)
+
+    @property
+    def spread_skill(self) -> xr.DataArray:
+        """What calibration measured on its days, over ``(perturber, field, lead)``.
+
+        A folder of format version 1 has one field, ``"median"``.
+        """
+        calibration = self._parts.config.calibration or Calibration("", (), {})
+        ratios: Mapping[str, Mapping[str, tuple[float | None, ...]]]
+        ratios = {name: {"median": each} for name, each in calibration.spread_skill.items()}
+        scored = calibration.coverage.spread_skill if calibration.coverage else ratios
+        fields = list(dict.fromkeys(field for each in scored.values() for field in each))
+        leads = pd.to_timedelta(calibration.lead_hours, "h").as_unit("ns")
+        values = np.array([list(each.values()) for each in scored.values()], float)
+        coords = {"perturber": list(scored), "field": fields, "lead": leads}
+        shape = len(scored), len(fields), len(leads)
+        return xr.DataArray(values.reshape(shape), coords, list(coords), "spread_skill")
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model's folder. ``overwrite`` replaces a model, and nothing else."""
@@ -67,6 +87,8 @@ class Model:
     def _facts(self) -> dict[str, str]:
         parts, config = self._parts, self._parts.config
         calibration, auxiliary = config.calibration, config.training.auxiliary
+
+        coverage = calibration.coverage if calibration else None
 
         def size(module: nn.Module) -> str:
             return f"U-Net of {sum(p.numel() for p in module.parameters()):,} parameters"
@@ -83,12 +105,13 @@ class Model:
             "trained on": ", ".join(" to ".join(period) for period in config.training.periods),
             "calibrated on": " to ".join(calibration.period) if calibration else "nothing",
             "calibrated for": calibration.forecaster if calibration else "",
+            "calibrated fields": f"{len(coverage.fields)} on {coverage.grid}" if coverage else "",
             "perturbers": ", ".join(calibration.tunings) if calibration else "",
         }
         return {key: value for key, value in facts.items() if value}
 
     def __repr__(self) -> str:
-        rows = (f"  {key + ':':<19}{value}" for key, value in self._facts().items())
+        rows = (f"  {key + ':':<20}{value}" for key, value in self._facts().items())
         return "\n".join([f"<xdef.Model {self.name!r}>", *rows])
 
     def _repr_html_(self) -> str:
@@ -132,7 +155,7 @@ def _as_dataset(records: Sequence[history.Record]) -> xr.Dataset:
         name: ("record", np.array([getattr(record, name) for record in records], kind))
         for name, kind in history.Record.__annotations__.items()
     }
-    return xr.Dataset(columns).set_coords(["run", "stage", "step"]).set_xindex("stage")
+    return xr.Dataset(columns).set_coords(["run", "stage", "step"])
 
 
 def default_model() -> ModelSource | None:

@@ -19,8 +19,10 @@ for case in (by_name[part] for part in parts if part in by_name):
         measured(case, name)
 if "tables" in parts:
     own = [case for case in by_name.values() if not case.build_forecaster]
-    for section in (report.targets, report.every_ensemble, report.in_units, report.diagnostics):
+    for section in (report.the_default, report.every_ensemble, report.in_units, report.diagnostics):
         section(own)
-    report.other_forecasters([case for case in by_name.values() if case.build_forecaster])
+    report.precipitation(by_name["speedy"])
+    report.other_forecasters([by_name["linear"], by_name["fourier"]])
+    report.every_field(by_name["fine"])
 if "claims" in parts:
     claims.publish_all(by_name["speedy"])

@@ -24,18 +24,23 @@ class Case:
     packaged: str | None = None
     options: dict = field(default_factory=dict)  # for fit, which otherwise takes its defaults
     build_forecaster: object = None
-    longest: int = 120  # hours
+    select: object = None  # picks the variables
+    hours: tuple = (24, 72, 120)  # the leads that are scored
+    longest: int = 0  # hours, for the default and the deterministic run
+    members: int = MEMBERS
 
     @functools.cached_property
     def data(self):
         ds = xdef.open_dataset(self.source)
-        return (foreign.two_channels(ds) if self.build_forecaster else ds).load()
+        return (self.select(ds) if self.select else ds).load()
 
     @functools.cached_property
     def forecaster(self):
         if self.build_forecaster is None:
             return None
-        return self.build_forecaster(self.data.sel(time=self.options["train"]))
+        return self.build_forecaster(
+            self.data.sel(time=slice(*(end or None for end in self.options["train"].split("/"))))
+        )
 
     @functools.cached_property
     def model(self):
@@ -53,10 +58,10 @@ class Case:
         (folder := WORK / "skill" / self.name).mkdir(parents=True, exist_ok=True)
         return folder / f"{ensemble} {hashlib.sha256(identity).hexdigest()[:8]}.nc"
 
-    def rollout(self, hours, members=MEMBERS, **options):
+    def rollout(self, hours, members=None, **options):
         defaults = {"init": self.inits, "model": self.model, "forecaster": self.forecaster}
         return self.data.defens.rollout(
-            hours // 6, members, seed=1, levels="flat", **(defaults | options)
+            hours // 6, members or self.members, seed=1, levels="flat", **(defaults | options)
         )
 
 
@@ -64,8 +69,10 @@ def cases(data):
     def every(hours, first, last):
         return pd.date_range(first, last, freq=f"{hours}h")
 
-    simulated = {"train": slice(None, "2002-08"), "calibrate": "2002-09"}
+    simulated = {"train": "/2002-08", "calibrate": "2002-09"}
     autumn = every(162, "2002-10-01", "2002-12-21")
+    winter = every(18, "2026-01-26", "2026-02-05T18")
+    winter_days = {"train": "/2026-01-15", "calibrate": "2026-01-16/2026-01-25"}
     listed = [
         Case(
             "gfs",
@@ -78,8 +85,8 @@ def cases(data):
             "winter",
             "ERA5 winter",
             data / "era5-winter",
-            every(18, "2026-01-26", "2026-02-05T18"),
-            options={"grid": "64x32", "train": "/2026-01-15", "calibrate": "2026-01-16/2026-01-25"},
+            winter,
+            options=winter_days | {"grid": "64x32"},
         ),
         Case(
             "europe",
@@ -97,6 +104,7 @@ def cases(data):
             None,
             simulated,
             foreign.linear_spectral,
+            foreign.two_channels,
         ),
         Case(
             "fourier",
@@ -106,6 +114,17 @@ def cases(data):
             None,
             simulated,
             foreign.fourier_operator,
+            foreign.two_channels,
+        ),
+        Case(
+            "fine",
+            "Linear spectral model at 2.5°",
+            data / "era5-winter",
+            winter,
+            options=winter_days | {"grid": "64x32", "budget": 1000},
+            # 46 days are few for its 146 unknowns a wavenumber.
+            build_forecaster=functools.partial(foreign.linear_spectral, ridge=0.5),
+            hours=(6, 24, 72),
         ),
     ]
     return {case.name: case for case in listed}

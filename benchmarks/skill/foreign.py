@@ -30,7 +30,7 @@ def _apply(step, ds, mean, scale):
     return state.copy(data=advanced).to_dataset("variable")
 
 
-def linear_spectral(training):
+def linear_spectral(training, ridge=1e-4):
     """For each zonal wavenumber, a ridge regression from one state's waves to the next's."""
     anomalies, mean, scale = _anomalies(training)
 
@@ -41,8 +41,8 @@ def linear_spectral(training):
     now, later = waves(anomalies[:-1].astype(float)), waves(anomalies[1:].astype(float))
     gram = now.conj().mT @ now
     size = gram.shape[1]
-    ridge = 1e-4 * np.trace(gram, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
-    matrices = np.linalg.solve(gram + ridge, now.conj().mT @ later)
+    penalty = ridge * np.trace(gram, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
+    matrices = np.linalg.solve(gram + penalty, now.conj().mT @ later)
 
     def step(fields):
         return np.fft.irfft((waves(fields) @ matrices).transpose(1, 2, 0)).reshape(fields.shape)

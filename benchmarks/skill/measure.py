@@ -1,5 +1,6 @@
 """Runs each ensemble of a case, and keeps its scores for each initial time."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,9 @@ from xdef._data.recognition.times import in_periods
 from xdef._model import parts_of
 
 SPACE = ["latitude", "longitude"]
-SHORT = {"surface_pressure": "sp", "total_precipitation_6hr": "tp"}
-HOURS = (24, 72, 120)
+RAIN = "total_precipitation_6hr"
+SHORT = {"surface_pressure": "sp", RAIN: "tp"}
+DRY = 1e-4  # m in six hours
 BASELINES = ("spectral", "gaussian", "bred", "lagged", "singular")
 ABLATION = "diffusion, denoiser off"
 ENSEMBLES = (
@@ -28,8 +30,8 @@ ENSEMBLES = (
 
 
 def forecast(case, name):
-    hours = case.longest if name in ("diffusion", "deterministic") else HOURS[-1]
-    leads = pd.to_timedelta(sorted({*HOURS, hours}), "h")
+    hours = max(*case.hours, case.longest if name in ("diffusion", "deterministic") else 0)
+    leads = pd.to_timedelta(sorted({*case.hours, hours}), "h")
     if name in ("deterministic", "persistence", "climatology"):
         fc = case.rollout(hours, 1, perturber="none", include_initial=True)
         start = fc.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore")
@@ -38,7 +40,9 @@ def forecast(case, name):
             return _climatological(case, fc)
         return fc if name == "deterministic" else (xr.zeros_like(fc) + start).assign_attrs(fc.attrs)
     options = {"model": _without_denoiser(case.model)} if name == ABLATION else {"perturber": name}
-    return case.rollout(hours, save_every=1 if hours % 24 else 4, **options).sel(lead=leads)
+    return case.rollout(hours, save_every=math.gcd(hours, *case.hours) // 6, **options).sel(
+        lead=leads
+    )
 
 
 def _without_denoiser(model):
@@ -80,7 +84,7 @@ def zonal_spectrum(fields):
 
 
 def measured(case, name):
-    """Scores over ``(metric, init, lead, channel)``, and the diagnostics at 120 h."""
+    """Scores over ``(metric, init, lead, channel)``, and the diagnostics at the last lead."""
     path = case.results(name)
     if not path.exists():
         print(f"{case.name}: {name}", flush=True)
@@ -88,7 +92,7 @@ def measured(case, name):
         scores = fc.defens.score(
             case.data, metrics=["crps", "fair_crps", "rmse", "spread"], dim=SPACE
         )
-        late = fc.sel(lead="120h")
+        late = fc.sel(lead=f"{case.hours[-1]}h")
         truth = late.defens.align(case.data)
         parts = {
             "scores": scores,
@@ -96,10 +100,18 @@ def measured(case, name):
             "spectrum": late.map(zonal_spectrum, keep_attrs=False),
             "true_spectrum": truth.map(zonal_spectrum, keep_attrs=False),
         }
+        if RAIN in fc:
+            for key, rain in (
+                ("dry", fc[[RAIN]]),
+                ("true_dry", fc[[RAIN]].defens.align(case.data)),
+            ):
+                parts[key] = (rain < DRY).weighted(fc.defens.weights).mean({*rain.dims} - {"lead"})
         results = {
             key: part.reset_coords(drop=True).drop_attrs().to_dataarray("channel")
             for key, part in parts.items()
         }
-        xr.Dataset(results).to_netcdf(path)
+        xr.merge([each.rename(key) for key, each in results.items()], join="outer").reindex(
+            channel=list(fc)
+        ).to_netcdf(path)
     saved = xr.load_dataset(path, decode_timedelta=True)
     return saved.assign_coords(channel=[SHORT.get(name, name) for name in saved["channel"].values])

@@ -7,16 +7,21 @@ import xarray as xr
 
 from benchmarks.publish import FIGURES, publish, table
 from benchmarks.skill.cases import MEMBERS
-from benchmarks.skill.measure import BASELINES, ENSEMBLES, HOURS, measured
+from benchmarks.skill.measure import BASELINES, ENSEMBLES, measured
 from xdef._model import parts_of
 from xdef._verification.bootstrap import Bootstrap
 
-LEADS = pd.to_timedelta(HOURS, "h")
-COLUMNS = [f"{hours} h" for hours in HOURS]
+
+def leads(case):
+    return pd.to_timedelta(case.hours, "h")
+
+
+def columns(case):
+    return [f"{hours} h" for hours in case.hours]
 
 
 def scores(case, name):
-    return measured(case, name)["scores"].sel(lead=LEADS)
+    return measured(case, name)["scores"].sel(lead=leads(case))
 
 
 def crps(case, name):
@@ -25,13 +30,13 @@ def crps(case, name):
     return values.sel(metric="fair_crps", drop=True).fillna(values.sel(metric="crps", drop=True))
 
 
-def spread_over_skill(squares):
+def spread_over_skill(squares, members=MEMBERS):
     variance, error = (squares.sel(metric=name, drop=True) for name in ("spread", "rmse"))
-    return np.sqrt(variance / (error - variance / MEMBERS))
+    return np.sqrt(variance / (error - variance / members))
 
 
-def spread_skill(values):
-    return spread_over_skill((values**2).mean("init"))
+def spread_skill(values, members=MEMBERS):
+    return spread_over_skill((values**2).mean("init"), members)
 
 
 def with_interval(case, statistic, *arrays, digits=2):
@@ -56,7 +61,7 @@ def best_baseline(case):
     return each.isel(baseline=each.mean("init").argmin("baseline"))
 
 
-def targets(cases):
+def the_default(cases):
     rows = {"spread/skill": [], "over deterministic": [], "over best baseline": []}
     for case in cases:
         ours, run, best = crps(case, "diffusion"), crps(case, "deterministic"), best_baseline(case)
@@ -79,7 +84,7 @@ def targets(cases):
                 lead + with_interval(case, np.divide, ours.sel(own), best.sel(own), digits=3)
             )
     for name, lines in rows.items():
-        publish("skill.md", name, table(["Data", "Field", *COLUMNS], lines))
+        publish("skill.md", name, table(["Data", "Field", *columns(cases[0])], lines))
 
 
 def every_ensemble(cases):
@@ -148,6 +153,31 @@ def other_forecasters(cases):
         "other forecasters",
         table(["Forecaster", "Field", "Spread/skill", "Fair CRPS over its MAE"], rows),
     )
+
+
+def precipitation(case):
+    ours = measured(case, "diffusion").sel(channel="tp", lead=leads(case))
+    plain = measured(case, "deterministic").sel(channel="tp", lead=leads(case))
+    shares = {"Deterministic": plain["dry"], "Members": ours["dry"], "Truth": ours["true_dry"]}
+    rows = [[name, *(f"{share:.0%}" for share in each.values)] for name, each in shares.items()]
+    publish("skill.md", "dry", table(["Area under 0.1 mm", *columns(case)], rows))
+
+
+def every_field(case):
+    widths = spread_skill(scores(case, "diffusion"), case.members)
+    gains = ratio(crps(case, "diffusion"), crps(case, "deterministic"))
+
+    def cells(values):
+        return " / ".join(f"{value:.2f}" for value in values)
+
+    rows = [
+        [name, *(cells(each.sel(channel=name).values) for each in (widths, gains))]
+        for name in widths["channel"].values
+    ]
+    if len(rows) > 2:
+        within = ((widths >= 0.8) & (widths <= 1.2)).sum("channel").values
+        rows.append([f"**Of {len(rows)}, within 0.8 to 1.2**", " / ".join(map(str, within)), ""])
+    publish("skill.md", case.name, table(["Field", "Spread/skill", "Fair CRPS over its MAE"], rows))
 
 
 def diagnostics(cases):

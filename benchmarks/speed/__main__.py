@@ -23,8 +23,8 @@ from xdef._model import parts_of
 ENVIRONMENT = dict(os.environ)
 
 
-def row(figure, target, ours, theirs, unit="s"):
-    return [figure, target, f"**{ours / theirs:.2f}**", f"{ours:.4g} {unit} / {theirs:.4g} {unit}"]
+def row(figure, ours, theirs, unit="s"):
+    return [figure, f"**{ours / theirs:.2f}**", f"{ours:.4g} {unit} / {theirs:.4g} {unit}"]
 
 
 def printed(*command):
@@ -38,7 +38,9 @@ def bare_loop(model, batch_size, network=None, members=MEMBERS):
     initial = state().defens.perturb(batch_size, model=model, perturber="none").to_dataarray()
     initial = torch.from_numpy(initial.transpose("member", ...).values.copy())
     moments = pd.date_range("2002-10-01", periods=STEPS, freq="6h")
-    forcings = torch.from_numpy(NetworkStepper(model).forcings.at(phases(moments)))[:, None]
+    forcings = torch.from_numpy(NetworkStepper(parts_of(model)).forcings.at(phases(moments)))[
+        :, None
+    ]
 
     forecaster = parts_of(model).forecaster if network is None else network
 
@@ -61,15 +63,10 @@ def perturbers():
     trial = fastest({size: bare_loop(model, size, members=32) for size in (8, 16, 32)}, repeats=1)
     times = fastest(runs | {"bare": bare_loop(model, min(trial, key=trial.get))})
     added = {name: times[name] - times["none"] for name in ("paper", "diffusion")}
-    yield row(
-        'The default over `perturber="none"`', "at most 1.5", times["diffusion"], times["none"]
-    )
-    yield row(
-        'The time that `"paper"` adds, over what the default adds', "at least 7", *added.values()
-    )
+    yield row('The default over `perturber="none"`', times["diffusion"], times["none"])
+    yield row('The time that `"paper"` adds, over what the default adds', *added.values())
     yield row(
         '`"none"` over a bare torch loop, at its best batch size',
-        "at most 1.1",
         times["none"],
         times["bare"],
     )
@@ -92,7 +89,7 @@ def workers():
             )
             run(4)  # the workers import torch
             times |= fastest({count: functools.partial(run, STEPS)}, repeats=2)
-    yield row("One one-thread worker's time over two's", "at least 1.7", times[1], times[2])
+    yield row("One one-thread worker's time over two's", times[1], times[2])
 
 
 def footprint(kind, *sizes, folder=None):
@@ -108,10 +105,8 @@ def scaling():
             footprint("store", *each) for each in ((16, STEPS), sizes, (16, STEPS))
         )
         base = np.mean([before, after], 0)
-        yield row(f"`store=`, ten times the {name}: time", "at most 11", larger[0], base[0])
-        yield row(
-            f"`store=`, ten times the {name}: peak memory", "at most 1.3", larger[1], base[1], "MB"
-        )
+        yield row(f"`store=`, ten times the {name}: time", larger[0], base[0])
+        yield row(f"`store=`, ten times the {name}: peak memory", larger[1], base[1], "MB")
 
 
 def training():
@@ -122,9 +117,34 @@ def training():
         with tempfile.TemporaryDirectory() as folder:
             ds.to_zarr(folder, zarr_format=2, encoding={name: {"compressors": None} for name in ds})
             peaks.append(footprint("train", folder=folder)[1])
-    yield row(
-        "Training on ten times the data: peak memory", "at most 1.3", peaks[1], peaks[0], "MB"
+    yield row("Training on ten times the data: peak memory", peaks[1], peaks[0], "MB")
+
+
+def large_states():
+    jobs = {
+        "A function": (sys.executable, "large", "function"),
+        "A torch module": (sys.executable, "large", "module"),
+        "earth2studio, perturbed once": (options.earth2studio, "earth2studio_large", "plain"),
+        "A function, with noise on all 65 fields": (sys.executable, "large", "noise"),
+        "earth2studio, with white noise on all 65": (
+            options.earth2studio,
+            "earth2studio_large",
+            "noise",
+        ),
+    }
+    rows = []
+    for name, (python, module, kind) in jobs.items():
+        step, copy, peak = printed(python, "-m", f"benchmarks.speed.{module}", kind)
+        rows.append([name, f"{step:.2f} s", f"**{step / copy:.1f}**", f"**{peak:.1f}**"])
+    header = ["Job", "A member step", "In copies of the state", "Peak, in states"]
+    publish("performance.md", "large states", table(header, rows))
+
+
+def large_fit():
+    few, many = (
+        printed(sys.executable, "-m", "benchmarks.speed.large", "fit", n) for n in (20, 200)
     )
+    yield row("`fit` at 1° with 65 fields, ten times the days: peak memory", many, few, "MB")
 
 
 def importing():
@@ -132,12 +152,12 @@ def importing():
         "import time, xarray; t = time.perf_counter(); import xdef; print(time.perf_counter() - t)"
     )
     taken = np.median([printed(sys.executable, "-c", script) for _ in range(3)])
-    yield ["`import xdef`, beyond xarray", "under 0.3 s", f"**{taken:.3f} s**", ""]
+    yield ["`import xdef`, beyond xarray", f"**{taken:.3f} s**", ""]
 
 
 def earth2studio():
     times = printed(options.earth2studio, "-m", "benchmarks.speed.earth2studio_run")
-    yield row("Our time over earth2studio's, both to zarr", "below 1", *times)
+    yield row("Our time over earth2studio's, both to zarr", *times)
 
 
 def accelerations():
@@ -152,13 +172,15 @@ def accelerations():
     with torch.autocast("cpu", torch.bfloat16):
         halved = seconds(plain)
     rows = [
-        row("`torch.compile`", f"{warming:.0f} s", times["compiled"], times["plain"]),
-        row("bfloat16", "none", halved, times["plain"]),
+        row(
+            f"`torch.compile`, after {warming:.0f} s of start-up", times["compiled"], times["plain"]
+        ),
+        row("bfloat16", halved, times["plain"]),
     ]
     publish(
         "performance.md",
         "accelerations",
-        table(["Option", "Start-up", "Time over the plain network's", "From"], rows),
+        table(["Option", "Time over the plain network's", "From"], rows),
     )
 
 
@@ -168,12 +190,13 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", metavar="PART", help="keep the other parts' last rows")
     options = parser.parse_args()
     rows = []
-    for part in (perturbers, earth2studio, workers, scaling, training, importing):
+    for part in (perturbers, earth2studio, workers, scaling, training, large_fit, importing):
         path = WORK / "speed" / f"{part.__name__}.json"
         if not options.only or part.__name__ in options.only or not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(list(part())))
         rows += json.loads(path.read_text())
-    publish("performance.md", "speed", table(["Figure", "Target", "Measured", "From"], rows))
-    if not options.only or "accelerations" in options.only:
-        accelerations()
+    publish("performance.md", "speed", table(["Figure", "Measured", "From"], rows))
+    for own_table in (large_states, accelerations):
+        if not options.only or own_table.__name__ in options.only:
+            own_table()

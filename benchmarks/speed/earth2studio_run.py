@@ -15,11 +15,12 @@ from loguru import logger
 
 import xdef
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, state
-from xdef._ensemble.forecasters.stepper import NetworkStepper
+from xdef._ensemble.forecasters.stepper import Call, NetworkStepper
+from xdef._model import parts_of
 
 logger.remove()
 model, ds = xdef.load_model("starter"), state()
-stepper = NetworkStepper(model)
+stepper = NetworkStepper(parts_of(model))
 fields = ds.defens.perturb(1, model=model, perturber="none").isel(member=0).reset_coords(drop=True)
 fields = (
     fields.to_dataarray()
@@ -35,7 +36,9 @@ class Starter(Persistence):
     def _forward(self, x):
         values, _ = x.e2s.to_torch()
         time = pd.Timestamp(x["time"].values[0] + x["lead_time"].values[-1])
-        return from_torch(stepper(values[:, 0], time, ())[:, None, None], self.output_coords(x))
+        return from_torch(
+            stepper(values[:, 0], Call(time, ()))[:, None, None], self.output_coords(x)
+        )
 
     def step(self, y, state):
         return self._forward(y), None

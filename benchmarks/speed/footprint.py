@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import xdef
-from benchmarks.speed.timing import seconds, state
+from benchmarks.speed.timing import resident_megabytes, seconds, state
 
 kind, folder, *sizes = sys.argv[1:]
 if kind == "store":
@@ -17,6 +17,4 @@ if kind == "store":
 else:
     config = {"calibration": {"perturbers": ["diffusion"]}}
     taken = seconds(lambda: xdef.fit(folder, preset="tiny", config=config, progress=False))
-# Not getrusage, whose peak a process inherits from its parent.
-peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
-print(json.dumps([taken, int(peak.split()[1]) / 1024]))
+print(json.dumps([taken, resident_megabytes()]))

@@ -1,4 +1,5 @@
 import time
+from pathlib import Path
 
 import xdef
 
@@ -21,3 +22,11 @@ def fastest(functions, repeats=3):
         {name: seconds(function) for name, function in functions.items()} for _ in range(repeats)
     ]
     return {name: min(each[name] for each in rounds) for name in functions}
+
+
+def resident_megabytes(entry="VmHWM"):
+    """By default the peak. Not getrusage, whose peak a process inherits from its parent."""
+    line = next(
+        each for each in Path("/proc/self/status").read_text().splitlines() if entry in each
+    )
+    return int(line.split()[1]) / 1024

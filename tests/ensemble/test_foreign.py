@@ -96,7 +96,8 @@ def test_on_a_finer_grid_only_the_perturbation_is_remapped(fitted, pair):
     fine = coarse.sel(axes, method="nearest").assign_coords(axes)
     fine = fine.assign(t850=fine["t850"] + 3 * checks, ice=checks.where(checks["latitude"] > 60))
     options = {"model": fitted, "forecaster": named(lambda ds: ds), "seed": 0}
-    fc = fine.defens.rollout(1, 2, **options).isel(lead=0)
+    with pytest.warns(xdef.XdefWarning, match="On 128x64.*z500, t850, ice were never calibrated"):
+        fc = fine.defens.rollout(1, 2, **options).isel(lead=0)
     np.testing.assert_array_equal(fc["ice"][1], fine["ice"])
     assert float((fc["t850"] * checks).mean()) == pytest.approx(3, abs=0.02)
     change = (fc - fine)["t850"].coarsen(latitude=2, longitude=2).mean()

@@ -16,7 +16,11 @@ def folder(tiny_folder, tmp_path):
 
 def test_a_saved_model_is_the_same_model(tiny, pair, tmp_path):
     tiny.save(tmp_path / "tiny")
-    assert {path.suffix for path in (tmp_path / "tiny").iterdir()} == {".json", ".safetensors"}
+    assert {path.suffix for path in (tmp_path / "tiny").iterdir()} == {
+        ".json",
+        ".safetensors",
+        ".csv",
+    }
     forecasts = [
         pair.defens.rollout(1, 2, model=each, seed=0) for each in (tiny, tmp_path / "tiny")
     ]
@@ -52,7 +56,7 @@ def test_damaged_files_are_named(folder, name, damage, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version is 2.*Upgrade"),
+        ({"format_version": 3}, "format version is 3.*Upgrade"),
         ({"forecaster": {"widths": [10**9]}}, "A width must be at most 4096"),
         ({"forecaster": {"widths": [8], "depth": 10**9}}, "depth must be at most 16"),
         # Within the limits, but 100 GB if it were built.

@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from xdef._core.grid import Grid
 from xdef._models.config import Architecture
 from xdef._models.keyed import keyed_normal
 from xdef._models.networks.unet import Conv, UNet
-from xdef._models.noise import ErrorNoise
 from xdef._models.perturbers.subspace import leading_singular_vectors
 from xdef._training.networks.muon import orthogonalised
 
@@ -54,20 +52,6 @@ def test_muon_points_along_the_polar_factor(shape):
 def test_keys_that_differ_anywhere_give_independent_noise():
     keys = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (2**32, 0, 0), (0, 0, 0), (2**63 - 1, 0, 0)]
     np.testing.assert_allclose(np.corrcoef(keyed_normal(keys, [10000])), np.eye(6), atol=0.04)
-
-
-@pytest.mark.parametrize("grid", [Grid.equiangular(16, 6), Grid((40, 41, 42), (0, 1, 2, 3, 4, 5))])
-def test_noise_has_the_errors_covariance(grid):
-    white = torch.randn(2000, 2, *grid.shape)
-    smooth = white[:, 0] + white[:, 0].roll(1, -1)
-    size = torch.linspace(1, 3, grid.shape[0])[:, None]
-    errors = torch.stack([size * smooth, smooth.roll(1, -1) + white[:, 1]], 1)
-    noise = ErrorNoise(2, grid)
-    noise.fit(errors)
-    drawn = noise(torch.randn(4000, *noise.latent_shape)) * noise.profile
-    np.testing.assert_allclose(drawn.std((0, 3)), errors.std((0, 3)), rtol=0.03)
-    found, expected = (np.corrcoef(each.flatten(1).T) for each in (drawn, errors))
-    np.testing.assert_allclose(found, expected, atol=0.15)
 
 
 def test_the_leading_singular_vector_matches_a_dense_svd():

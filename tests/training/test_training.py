@@ -228,7 +228,7 @@ def test_the_cache_is_built_once(pair, tmp_path, monkeypatch):
         Selection, "read", lambda self, when: sizes.append(len(when)) or read(self, when)
     )
     assert fit(pair, cache=tmp_path).weights_hash == first.weights_hash
-    assert max(sizes) == 5  # the samples that identify the data
+    assert sum(sizes) == 3 * 5  # the samples that find gaps, and identify the two periods
     assert fit(pair + 1, cache=tmp_path).weights_hash != first.weights_hash
 
 

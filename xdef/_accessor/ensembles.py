@@ -52,7 +52,8 @@ class EnsembleMethods:
                 data is an ensemble it may be left out: each member starts from its own state.
             guidance: The paper's omega, from 0 to 1. Lower gives more spread. 0.5 is calibrated.
             walks: The paper's K: how often each state is perturbed. 1 is calibrated.
-            init: One time, or a list or slice of them. By default, the data's last time.
+            init: One time, a list, a slice, or ``"START/END"`` with any stride, as in
+                ``"2020/2021/7D"``. By default, the data's last time.
             model: A path, a packaged name or an `xdef.Model`. By default, that of
                 `xdef.set_options`, then ``XDEF_MODEL``, then ``"starter"``.
             forecaster: A function of Datasets or an `xdef.Forecaster`, in place of the model's.

@@ -21,7 +21,7 @@ def add_ensemble_flags(parser: argparse.ArgumentParser) -> None:
     add("--model", help="a folder or a packaged name (default: $XDEF_MODEL, then starter)")
     add_forecaster_flag(parser)
     add("--perturber", help="diffusion (the default), paper, none, gaussian, spectral, bred, ...")
-    add("--init", nargs="+", metavar="TIME", help="times, or START/END")
+    add("--init", nargs="+", metavar="TIME", help="times, START/END or START/END/7D")
     add("--members", type=int, metavar="N", help="the ensemble's size (default: 16)")
     add("--variables", nargs="+", metavar="NAME", help="keep only these")
     add("--seed", type=int, metavar="N")

@@ -31,6 +31,8 @@ def register(commands: Any) -> None:
     )
     add("--config", metavar="FILE", help="settings in TOML, which flags come before")
     add("--cache", metavar="FOLDER", help="keep the local copy of the data here")
+    add("--budget", type=int, metavar="N", help="the most member steps of the forecaster")
+    add("--batch-size", type=int, metavar="N", help="the most members that it gets at once")
     add("--seed", type=int, metavar="N")
     add("--device", help="a torch device (default: the GPU where there is one)")
     add("--overwrite", action="store_true", help="replace a model at --out")

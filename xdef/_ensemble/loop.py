@@ -4,7 +4,7 @@ A state can be hundreds of megabytes, so the loop changes it in place.
 """
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from xdef._core.errors import InputError, listing
 from xdef._data.packing.forcings import phases
-from xdef._data.recognition.times import Time, label
+from xdef._data.recognition.times import HOUR, Time, label
 from xdef._ensemble.bridge import Bridge
 from xdef._ensemble.forecasters.stepper import Call, NetworkStepper, Stepper
 from xdef._ensemble.starts import Start
@@ -22,6 +22,8 @@ from xdef._ensemble.survival import Passage
 from xdef._models import perturbers
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber, PerturberContext
+from xdef._models.perturbers.tuned import Tuned, strength
+from xdef._models.supplement import Key, Supplement
 
 
 class DivergedError(InputError):
@@ -51,6 +53,7 @@ class Ensemble:
     when: str = "every"
     control: bool = False
     clip: bool = True
+    most_at_once: int | None = None  # of the states that a perturber tries on the forecaster
 
     def on(self, device: torch.device) -> "Ensemble":
         model, stepper = self.model.on(device), self.stepper
@@ -73,7 +76,17 @@ class Ensemble:
             window, state = self._advanced(window, course, step)
             if handed is not None:
                 self._watch(course, step, list(map(Passage, handed, self._seen(state))))
+            if self._supplement is not None:
+                self._supplemented(state, course, step + 1, self._supplement.add_missing)
+                if window.shape[1] > 1:
+                    window[:, -1] = state[:, : window.shape[2]]
             yield state
+
+    def finished(self, state: Tensor, start: Start, members: Sequence[int], step: int) -> Tensor:
+        """The ``state`` after ``step`` steps as the user gets it, and the forecaster does not."""
+        if self._supplement is None:
+            return state
+        return self._supplemented(state, Course(start, members), step, self._supplement.finished)
 
     def initial(self, start: Start, members: Sequence[int]) -> Tensor:
         """The window of states that the forecaster starts from."""
@@ -88,6 +101,8 @@ class Ensemble:
         state = seen = self.bridge.project(latest)
 
         def advance(states: Tensor, ahead: int = 0) -> Tensor:
+            if len(states) > (most := self.most_at_once or len(states)):
+                return torch.cat([advance(part, ahead) for part in states.split(most)])
             own = len(states) == len(members)
             rows = slice(None if own else 1)
             tried = window[rows].expand(len(states), -1, -1, -1, -1).clone()
@@ -131,6 +146,34 @@ class Ensemble:
     def _perturber(self) -> Perturber | None:
         named = self.perturber
         return perturbers.build(named, self.model) if isinstance(named, str) else named
+
+    @cached_property
+    def _supplement(self) -> Supplement | None:
+        """Known once the forecaster has taken a step."""
+        perturber, size = self._perturber, strength(self.guidance)
+        if not (isinstance(perturber, Tuned) and size and self.when == "every"):
+            return None
+        if not Supplement.applies(self.model, perturber.tuning, self.stepper.grid):
+            return None
+        return Supplement(
+            self.model, perturber.tuning, self.stepper.result_channels, size, self.device
+        )
+
+    def _supplemented(
+        self,
+        state: Tensor,
+        course: Course,
+        step: int,
+        treat: Callable[[Tensor, Sequence[Key], float], Tensor],
+    ) -> Tensor:
+        members = course.members
+        control = members.index(0) if self.control and 0 in members else None
+        unperturbed = None if control is None else state[control].clone()
+        keys = [(self.seed, course.start.key, member, step) for member in members]
+        state = treat(state, keys, step * self.stepper.step / HOUR)
+        if unperturbed is not None:
+            state[control] = unperturbed
+        return state
 
     def _perturbs_before(self, step: int) -> bool:
         return step == 0 or (self.when == "every" and step % self.stepper.leads_per_call == 0)
@@ -182,8 +225,7 @@ class Ensemble:
 
     def _clipped(self, states: Tensor, among: Iterable[int] | None = None) -> Tensor:
         """``states``, with the fields that cannot be negative raised to zero in place."""
-        outputs = (output.channel for output in self.stepper.outputs or ())
-        channels = (*self.stepper.channels, *outputs)
+        channels = self.stepper.result_channels
         for index in range(states.shape[-3]) if among is None else among:
             if self.clip and channels[index].non_negative:
                 states[..., index, :, :].clamp_(min=0)

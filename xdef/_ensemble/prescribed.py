@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xdef._core.errors import InputError
+from xdef._core.files import reading
 from xdef._data.packing import checks
 from xdef._data.packing.layout import Layout
-from xdef._data.reading.sources import open_dataset, reading
+from xdef._data.reading.sources import open_dataset
 from xdef._data.recognition import axes, times
 from xdef._data.recognition.fields import recognise
 from xdef._data.recognition.tidy import tidy, time_index

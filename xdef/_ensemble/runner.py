@@ -159,4 +159,4 @@ class Runner:
                 ]
                 yield initial
             if step in self.saved:
-                yield state
+                yield ensemble.finished(state, start, members, step)

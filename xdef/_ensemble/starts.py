@@ -1,6 +1,7 @@
 """Binds a Dataset to a forecaster, and reads and checks its initial states."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +10,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
+from xdef._core.files import reading
 from xdef._data.packing import checks
 from xdef._data.packing.layout import Layout
-from xdef._data.reading.sources import reading
 from xdef._data.recognition import times
 from xdef._data.recognition.tidy import time_index
 from xdef._data.recognition.times import Time
@@ -21,8 +23,8 @@ from xdef._ensemble.forecasters.stepper import NetworkStepper, Stepper
 from xdef._ensemble.prescribed import Prescribed
 from xdef._ensemble.survival import Watch
 from xdef._models.parts import ModelParts
+from xdef._models.perturbers.protocol import LAGS
 
-LAGS = range(1, 9)  # how many steps back the lagged perturber's forecasts may start
 _AHEAD = 4  # steps that a perturber may look beyond the one that it perturbs, as "singular" does
 
 
@@ -67,7 +69,7 @@ class Inputs:
     layout: Layout
     stepper: Stepper
     known: list[int]  # the positions of the model's channels, where it is used
-    ranges: np.ndarray
+    model: ModelParts
     forecaster: str  # its label
     prescribed: Prescribed | None = None
 
@@ -80,7 +82,7 @@ class Inputs:
         forcings: Any = None,
         perturbs: bool = True,
     ) -> "Inputs":
-        config, ranges = model.config, model.statistics.ranges.cpu().numpy()
+        config = model.config
         prescribed = open_forcings(forcings, ds, foreign)
         if foreign is None:
             if model.forecaster is None:
@@ -90,14 +92,14 @@ class Inputs:
                 )
             layout = Layout.match(ds, config.channels, config.grid, config.step)
             every = list(range(len(config.channels)))
-            return cls(ds, layout, NetworkStepper(model), every, ranges, label_of(None))
+            return cls(ds, layout, NetworkStepper(model), every, model, label_of(None))
 
         given = prescribed.layout if prescribed else None
         layout, known = foreign.layout(ds, given), list[int]()
         if perturbs:
             layout, known = _in_the_models_units(ds, layout, model, foreign)
         stepper = foreign.stepper(ds, layout, given)
-        return cls(ds, layout, stepper, known, ranges, label_of(foreign), prescribed)
+        return cls(ds, layout, stepper, known, model, label_of(foreign), prescribed)
 
     def window_times(self, time: Time, lag: int = 0) -> list[Time]:
         stepper = self.stepper
@@ -151,11 +153,21 @@ class Inputs:
         with reading(where):
             states = packed.values.reshape(-1, *packed.shape[-4:])
         if self.known:
-            known, layout = states[:, :, self.known], self.layout.take(self.known)
-            checks.require_finite(known, layout, where)
-            checks.require_in_range(known, layout, self.ranges, where)
+            require_usable(
+                states[:, :, self.known], self.layout.take(self.known), self.model, where
+            )
         checks.require_plausible(states, self.layout, where)
         return states
+
+
+def require_usable(states: np.ndarray, layout: Layout, model: ModelParts, where: str) -> None:
+    """Refuse ``states`` of the model's channels that it cannot perturb. A mask is no gap."""
+    for index, channel in enumerate(layout.channels):
+        values = states[..., index : index + 1, :, :]
+        if channel.name in model.config.masked:
+            values = np.fmax.reduce(abs(values), (-2, -1), keepdims=True)
+        checks.require_finite(values, layout.take([index]), where)
+    checks.require_in_range(states, layout, model.statistics.ranges.cpu().numpy(), where)
 
 
 def open_forcings(forcings: Any, ds: xr.Dataset, foreign: Foreign | None) -> Prescribed | None:
@@ -174,11 +186,22 @@ def _in_the_models_units(
     found = Layout.match(ds, config.channels, config.grid, forecaster.step)
     # By where the data keeps them, since a variable that xdef does not know has several keys.
     places = [(field.name, field.level_index) for field in layout.fields]
-    own = {(f.name, f.level_index): c for f, c in zip(found.fields, config.channels, strict=True)}
+    own = _by_place(found)
     if lacking := [channel.name for place, channel in own.items() if place not in places]:
         raise InputError(
             f"The model {model.name} perturbs {listing(lacking)}, which {forecaster.name} "
             "does not forecast. Fit a model to it with xdef.fit(data, forecaster=...)."
         )
-    channels = [own.get(*pair) for pair in zip(places, layout.channels, strict=True)]
+    coverage = config.calibration.coverage if config.calibration else None
+    scored: dict[tuple[Hashable, int | None], Channel] = {}
+    for each in coverage.fields if coverage else ():
+        if each.channel not in layout.channels:
+            with contextlib.suppress(InputError):  # a field that this data lacks
+                scored |= _by_place(Layout.match(ds, [each.channel], None, forecaster.step))
+    channels = [(scored | own).get(*pair) for pair in zip(places, layout.channels, strict=True)]
     return Layout.match(ds, channels, None, forecaster.step), list(map(places.index, own))
+
+
+def _by_place(layout: Layout) -> dict[tuple[Hashable, int | None], Channel]:
+    pairs = zip(layout.fields, layout.channels, strict=True)
+    return {(field.name, field.level_index): channel for field, channel in pairs}

@@ -33,7 +33,8 @@ def read(model: str | os.PathLike[str]) -> ModelParts:
         )
     if is_unfinished(folder):
         raise InputError(
-            f"The training of {folder} did not finish. Run the same command to resume it."
+            f"The training of {folder} did not finish. Run the same command to resume it: "
+            f"`xdef info {folder}` says how far it got."
         )
     try:
         return _read(folder)
@@ -69,8 +70,11 @@ def _read_config(path: Path) -> tuple[ModelConfig, dict[str, str]]:
         raise InputError(f"config.json is not valid JSON ({one_line(error)}).") from error
     if not isinstance(table, dict) or "format_version" not in table:
         raise InputError("config.json has no format_version.")
-    if (version := table.pop("format_version")) != FORMAT_VERSION:
-        raise InputError(f"its format version is {version!r}, not {FORMAT_VERSION}. Upgrade xdef.")
+    if (version := table.pop("format_version")) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"its format version is {version!r}, and this xdef reads up to {FORMAT_VERSION}. "
+            "Upgrade xdef."
+        )
     checksums = parse(dict[str, str], table.pop("checksums", {}), "config.json: checksums")
     return parse(ModelConfig, table, "config.json"), checksums
 
@@ -94,7 +98,18 @@ def _read(folder: Path) -> ModelParts:
             raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
         own = {key: value.float().clone() for key, value in tensors.items()}
         module.load_state_dict(own, assign=True)
-    return dataclasses.replace(model, history=_read_history(folder)).freeze()
+    config = _with_true_humidity_units(config, model.statistics.ranges[1].tolist())
+    return dataclasses.replace(model, config=config, history=_read_history(folder)).freeze()
+
+
+def _with_true_humidity_units(config: ModelConfig, greatest: list[float]) -> ModelConfig:
+    """Release 1.0 took a relative humidity with no units for percent, even if it was a fraction."""
+    pairs = zip(config.channels, greatest, strict=True)
+    humid = {c: high for c, high in pairs if (c.variable, c.units) == ("relative_humidity", "%")}
+    if max(humid.values(), default=100) > 2:
+        return config
+    channels = (dataclasses.replace(c, units="1") if c in humid else c for c in config.channels)
+    return dataclasses.replace(config, channels=tuple(channels))
 
 
 def _read_history(folder: Path) -> tuple[history.Record, ...]:
@@ -147,8 +162,8 @@ def write(model: ModelParts, folder: Path) -> None:
     }
     with replacing(folder / "config.json") as scratch:
         scratch.write_text(_compact(table) + "\n", encoding="utf-8")
-    if model.forecaster is None:
-        (folder / "forecaster.safetensors").unlink(missing_ok=True)
+    for part in {"forecaster", "spectra"} - model.modules.keys():  # of a model that was replaced
+        (folder / f"{part}.safetensors").unlink(missing_ok=True)
 
 
 def _compact(table: dict[str, Any]) -> str:

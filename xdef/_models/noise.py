@@ -1,13 +1,16 @@
 """Noise with the covariance of a forecaster's errors."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor, nn
 
 from xdef._core.grid import Grid
 
 _ZONAL_RANK, _REGIONAL_RANK = 32, 192
+
+
+def rank_on(grid: Grid) -> int:
+    """The number of modes, which each take as much memory as a state."""
+    return _ZONAL_RANK if grid.periodic else _REGIONAL_RANK
 
 
 class ErrorNoise(nn.Module):
@@ -43,35 +46,3 @@ class ErrorNoise(nn.Module):
         waves = torch.view_as_complex(self.modes) @ torch.view_as_complex(latent).permute(1, 2, 0)
         fields = torch.fft.irfft(waves.permute(2, 1, 0), self.columns, norm="ortho")
         return fields.reshape(len(latent), *self.profile.shape[:2], self.columns)
-
-    @torch.no_grad()
-    def fit(self, errors: Tensor) -> None:
-        """Take the covariance from ``errors``, over ``(sample, channel, latitude, longitude)``."""
-        self.profile = errors.double().square().mean((0, 3)).sqrt()[..., None].float()
-        errors = (errors / self.profile).nan_to_num(0, 0, 0)
-        if self.periodic:
-            modes = _zonal_modes(errors)
-        else:
-            modes = _leading(errors.flatten(1).T, (), _REGIONAL_RANK).T
-        self.modes = modes.half().float().contiguous()  # as it is stored
-
-
-def _zonal_modes(errors: Tensor) -> Tensor:
-    waves = torch.fft.rfft(errors, norm="ortho").flatten(1, 2).permute(2, 1, 0)
-    modes = []
-    for number, wave in enumerate(waves):
-        # Neighbouring wavenumbers are alike, and pooling them triples a short sample.
-        neighbours = waves[max(number - 1, 1) : number + 2] if number else ()
-        # A complex latent has variance 2, of which the real mean and Nyquist waves keep half.
-        is_real = 2 * number % errors.shape[-1] == 0
-        modes.append(_leading(wave, neighbours, _ZONAL_RANK) * (1 if is_real else 0.5**0.5))
-    return torch.view_as_real(torch.stack(modes))
-
-
-def _leading(samples: Tensor, neighbours: Iterable[Tensor], rank: int) -> Tensor:
-    """``rank`` modes of ``(variable, sample)``, scaled so that each variable keeps its variance."""
-    left, values, _ = torch.linalg.svd(torch.cat([samples, *neighbours], 1), full_matrices=False)
-    modes = (left * values)[:, :rank]
-    size = samples.norm(dim=1, keepdim=True) / samples.shape[1] ** 0.5
-    modes = modes * size / modes.norm(dim=1, keepdim=True).clamp(min=1e-12)
-    return nn.functional.pad(modes, (0, rank - modes.shape[1]))

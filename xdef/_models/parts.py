@@ -13,6 +13,7 @@ from xdef._models.history import Record
 from xdef._models.networks.denoiser import Denoiser
 from xdef._models.networks.forecaster import NeuralForecaster
 from xdef._models.noise import ErrorNoise
+from xdef._models.spectrum import Spectra
 
 COMPUTED_FORCINGS = 7  # those that come before the constants
 
@@ -40,13 +41,17 @@ class ModelParts:
     forecaster: NeuralForecaster | None
     denoiser: Denoiser
     statistics: Statistics
+    spectra: Spectra | None = None  # where a calibration needs them
     history: tuple[Record, ...] = ()
 
     @classmethod
     def blank(cls, config: ModelConfig, name: str) -> "ModelParts":
         """With random weights, and no statistics yet."""
         forecaster = NeuralForecaster(config) if config.forecaster else None
-        return cls(name, config, forecaster, Denoiser(config), Statistics(config))
+        calibration, spectra = config.calibration, None
+        if calibration and calibration.coverage and calibration.needs_spectra:
+            spectra = Spectra(len(calibration.coverage.fields), calibration.coverage.grid)
+        return cls(name, config, forecaster, Denoiser(config), Statistics(config), spectra)
 
     @property
     def modules(self) -> dict[str, nn.Module]:
@@ -55,6 +60,7 @@ class ModelParts:
             "forecaster": self.forecaster,
             "denoiser": self.denoiser,
             "statistics": self.statistics,
+            "spectra": self.spectra,
         }
         return {name: module for name, module in modules.items() if module is not None}
 

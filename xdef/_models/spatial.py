@@ -38,3 +38,8 @@ def spatial_moments(state: Tensor) -> tuple[Tensor, Tensor]:
 def unit_size(fields: Tensor) -> Tensor:
     """``fields`` with a mean square of 1 in each member."""
     return fields / fields.square().mean((-3, -2, -1), keepdim=True).sqrt().clamp(min=1e-12)
+
+
+def filled(fields: Tensor) -> Tensor:
+    """``fields`` with each one's mean in place of its NaN, which no network can take."""
+    return fields.where(fields.isfinite(), fields.nanmean((-2, -1), keepdim=True))

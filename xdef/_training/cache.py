@@ -54,10 +54,21 @@ class Series:
         return self.whole.sum() * self.step / (24 * times.HOUR)
 
 
+def _path(selection: Selection, folder: Path) -> Path:
+    return folder / f"{selection.fingerprint}.states"
+
+
+def bytes_to_cache(selection: Selection, folder: Path) -> int:
+    """What `cached` has yet to write."""
+    layout, path = selection.layout, _path(selection, folder)
+    size = 4 * len(selection.times) * len(layout.channels) * math.prod(layout.grid.shape)
+    return size - (path.stat().st_size if path.exists() else 0)
+
+
 def cached(selection: Selection, folder: Path, name: str, progress: bool | None) -> Series:
     """The selected states, from ``folder`` if they are there. A stopped copy is resumed."""
     layout, index = selection.layout, selection.times
-    path = folder / f"{selection.fingerprint}.states"
+    path = _path(selection, folder)
     shape = (len(layout.channels), *layout.grid.shape)
     flags, record = path.with_suffix(".finite"), 4 * math.prod(shape)
     block = max(1, BLOCK_BYTES // (4 * len(layout.channels) * math.prod(layout.source.grid.shape)))

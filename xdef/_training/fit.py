@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from xdef._core.digest import differing
-from xdef._core.errors import ExistsError, InputError
+from xdef._core.errors import ExistsError, InputError, whole_number
 from xdef._core.files import replacing
 from xdef._core.signals import unwinding_on_sigterm
 from xdef._ensemble.forecasters.foreign import ForecasterSource
@@ -24,7 +24,6 @@ from xdef._training.run import run
 from xdef._training.settings import resolve
 
 
-@unwinding_on_sigterm()
 def fit(
     data: Any = None,
     *,
@@ -41,6 +40,8 @@ def fit(
     auxiliary: Any = None,
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     cache: str | os.PathLike[str] | None = None,
+    budget: int | None = None,
+    batch_size: int | None = None,
     seed: int | None = None,
     overwrite: bool = False,
     device: Device | None = None,
@@ -61,13 +62,19 @@ def fit(
             year of three or more, and otherwise the last seventh, or ten days if that is more.
         preset: ``"small"`` (the default), ``"tiny"`` or ``"paper"``.
         variables: Those to learn, such as ``"temperature"`` or ``"z500"``. By default, all.
-        grid: Remap to this many longitudes by latitudes, such as ``"64x32"``.
+            Your own forecaster's other fields are calibrated too.
+        grid: Remap to this many longitudes by latitudes, such as ``"64x32"``. Your own forecaster
+            keeps its grid, and the finer scales are calibrated too.
         start_from: A model to fine-tune, which decides the channels, grid and networks.
         calibrate_only: Keep the networks of ``start_from``, and calibrate anew.
         auxiliary: More data of the same variables to learn from, such as a simulation. The
             forecaster is told which is which, and forecasts as for ``data``.
         config: A TOML file or a dict of settings. Arguments come before it.
         cache: Keep the local copy of the data in this folder, for later runs.
+        budget: The most member steps of the forecaster to spend, on everything but its own
+            training. The default perturber is calibrated first, and others with what is left.
+            1,000 do well.
+        batch_size: The most members that the forecaster is given at once.
         seed: Decides the first weights and the order of the samples. The default is 0.
         overwrite: Replace a model, or another request's checkpoints, at ``out``.
         device: A torch device. By default, the GPU where there is one.
@@ -86,6 +93,8 @@ def fit(
         variables=variables if variables is None or isinstance(variables, str) else list(variables),
         grid=grid,
         calibrate_only=calibrate_only or None,
+        budget=None if budget is None else whole_number("budget", budget),
+        batch_size=None if batch_size is None else whole_number("batch_size", batch_size),
         seed=seed,
     )
     out, cache = out or settings.out, cache or settings.cache
@@ -93,7 +102,7 @@ def fit(
     if target is not None:
         folder.require_writable(target, overwrite)
     plan = Plan.of(settings, data, auxiliary, forecaster, start_from, forcings)
-    with processes.join(device) as group:
+    with unwinding_on_sigterm(), processes.join(device) as group:
         if target is None and group.size > 1:
             raise InputError("Several processes need out=, a folder that they all see.")
         with group.leader_first():
@@ -123,7 +132,8 @@ def _workspace(target: Path | None, plan: Plan, overwrite: bool) -> Path:
     if record.exists():
         if not (changed := differing(request, json.loads(record.read_bytes()))):
             return work
-        if any(work.glob("*.pt")) and not overwrite:
+        begun = any(work.glob("*.pt")) or any(work.glob("trials/*"))
+        if begun and not overwrite:
             raise ExistsError(
                 f"{target} holds the checkpoints of a different request ({', '.join(changed)}). "
                 "Run that again to finish it, or use overwrite."

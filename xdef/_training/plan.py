@@ -30,6 +30,7 @@ class Plan:
     auxiliary: Selection | None
     calibration: Selection
     forecaster: Foreign | None
+    state: Layout | None  # what that forecaster carries
     prescribed: Prescribed | None
     base: ModelParts | None
 
@@ -71,24 +72,30 @@ class Plan:
         periods.require_pairs(held_out, step, "calibration")
         periods.warn_if_short(held_out, step)
 
+        if prescribed is not None:
+            prescribed.require(list(held_out[:-1]))
+
         names = tuple(describe_source(data))
         sampled = held_out if training is None else training
         given_fields = prescribed.layout if prescribed else None
         state = forecaster.layout(ds, given_fields) if forecaster else None
-        layout = choose_layout(ds, step, settings, state, base, sampled)
-        calibration = Selection(ds, layout, held_out, names)
+        layout, masked = choose_layout(ds, step, settings, state, base, sampled)
+        calibration = Selection(ds, layout, held_out, names, masked)
         if training is None:
-            return cls(settings, None, None, calibration, forecaster, prescribed, base)
+            return cls(settings, None, None, calibration, forecaster, state, prescribed, base)
         auxiliary = (settings.auxiliary or None) if auxiliary is None else auxiliary
-        extra = None if auxiliary is None else _auxiliary(auxiliary, settings, layout)
-        trained = Selection(ds, layout, training, names)
-        return cls(settings, trained, extra, calibration, forecaster, prescribed, base)
+        extra = None if auxiliary is None else _auxiliary(auxiliary, settings, calibration)
+        trained = Selection(ds, layout, training, names, masked)
+        return cls(settings, trained, extra, calibration, forecaster, state, prescribed, base)
 
     def request(self) -> dict[str, Any]:
         """All that decides the result, to tell whose checkpoints a folder holds."""
         settings = dataclasses.asdict(self.settings)
         selections = (self.training, self.calibration)
-        return {key: settings[key] for key in settings if key not in ("out", "cache")} | {
+        # These may change between tries, as when a batch was too large: each trial knows its own.
+        free = ("out", "cache", "budget", "batch_size", "forcings")
+        return {key: settings[key] for key in settings if key not in free} | {
+            "forcings": self.prescribed and self.prescribed.names,
             "data": [selection and selection.fingerprint for selection in selections],
             "auxiliary": self.auxiliary and self.auxiliary.fingerprint,
             "start_from": self.base and self.base.weights_hash,
@@ -117,9 +124,9 @@ def _unseen(held_out: pd.Index, base: ModelParts) -> pd.Index:
     return held_out
 
 
-def _auxiliary(source: Any, settings: Settings, like: Layout) -> Selection:
-    ds = tidy(open_dataset(source))
+def _auxiliary(source: Any, settings: Settings, own: Selection) -> Selection:
+    ds, like = tidy(open_dataset(source)), own.layout
     index = periods.on_step(time_index(ds), like.step)
     when = times.within(index, settings.auxiliary_period, "auxiliary_period")
     layout = Layout.match(ds, like.channels, like.grid, like.step, "auxiliary data")
-    return Selection(ds, layout, when, tuple(describe_source(source)))
+    return Selection(ds, layout, when, tuple(describe_source(source)), own.masked)

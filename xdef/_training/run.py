@@ -1,29 +1,28 @@
 """Carries out a plan of training, stage by stage."""
 
 import copy
-import statistics
 import sys
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
 import torch
 
-from xdef._core.errors import warn
 from xdef._data.recognition import times
-from xdef._ensemble.forecasters.foreign import label_of
 from xdef._ensemble.starts import Inputs
-from xdef._models.config import Calibration
 from xdef._models.parts import ModelParts
+from xdef._training import report
 from xdef._training.cache import cached
+from xdef._training.calibration.budget import validation_count
 from xdef._training.calibration.calibrate import calibrate
+from xdef._training.calibration.ledger import Ledger
 from xdef._training.calibration.trials import Trials
+from xdef._training.calibration.truth import Truth
+from xdef._training.calibration.validation import against_persistence, rehearse
+from xdef._training.needs import Needs
 from xdef._training.networks.processes import ProcessGroup
 from xdef._training.networks.train import train_networks
 from xdef._training.networks.untrained import untrained
 from xdef._training.plan import Plan
-
-_UNSTABLE = 5.0  # times the error of persistence
 
 
 def run(
@@ -35,6 +34,9 @@ def run(
         if group.leads and progress is not False:
             print(text, file=sys.stderr)
 
+    needs, settings = Needs.of(plan, group.device, cache), plan.settings
+    say(str(needs))
+    needs.require_room(work, cache)
     selections = {
         "training": plan.training,
         "auxiliary": plan.auxiliary,
@@ -48,55 +50,31 @@ def run(
         say(f"{name.capitalize()} data: {each.whole.sum()} states, {times.extent(each.times)}")
     held_out = series.pop("calibration")
 
-    if plan.training is None:
-        model = copy.deepcopy(plan.base)
-        assert model is not None
-    else:
+    if plan.training is not None:
         model = untrained(plan, plan.training, series["training"])
-    # Before the long part, so that a forecaster that does not fit the data fails at once.
-    inputs = Inputs.bind(
-        plan.calibration.ds, model, plan.forecaster, plan.prescribed and plan.prescribed.ds
-    )
-    trials = Trials(model, inputs, held_out, plan.settings.seed)
-    if plan.forecaster is not None:
-        trials.run("none", [(int(trials.usable()[0]), 1)], 2, lambda *_: None)
+    else:
+        assert plan.base is not None
+        uncalibrated = replace(plan.base.config, calibration=None)
+        model = copy.deepcopy(replace(plan.base, config=uncalibrated, spectra=None))
+    forcings = plan.prescribed.ds if plan.prescribed else None
+    truth = Truth(Inputs.bind(plan.calibration.ds, model, plan.forecaster, forcings), held_out)
+    ledger = Ledger(work / "trials", settings.budget)
+    if plan.forecaster is not None and group.leads:
+        rehearse(Trials(model.on(group.device), truth, ledger, settings.seed, settings.batch_size))
     if plan.training is not None:
         model = train_networks(model, plan, list(series.values()), held_out, group, work, progress)
     for module in model.freeze().modules.values():
         module.to(group.device)
+    if not group.leads:
+        return model
 
-    if group.leads:
-        validation = trials.against_persistence()
-        say(_table("RMSE over persistence's, on the calibration days", validation))
-        _warn_if_unstable(validation)
-        label = label_of(plan.forecaster)
-        calibration = calibrate(trials, plan.settings.calibration, label, work, progress)
-        say(_table("Spread/skill by lead, on the calibration days", _by_lead(calibration)))
-        config = replace(
-            model.config,
-            training=replace(model.config.training, validation=validation),
-            calibration=replace(calibration, period=plan.calibration.period),
-        )
-        model = replace(model, config=config)
-    return model.on(torch.device("cpu"))
-
-
-def _warn_if_unstable(validation: dict[str, dict[str, float]]) -> None:
-    lead, ratios = list(validation.items())[-1]
-    # The median, since persistence is all but perfect for a field like soil moisture.
-    if (ratio := statistics.median(ratios.values())) > _UNSTABLE:
-        warn(
-            f"The forecaster's error at {lead} is {ratio:.3g} times that of persistence. It seems "
-            "to be unstable, and no perturber can make a calibrated ensemble of it."
-        )
-
-
-def _by_lead(calibration: Calibration) -> dict[str, dict[str, float]]:
-    return {
-        f"{hours:g}h": {name: ratios[index] for name, ratios in calibration.spread_skill.items()}
-        for index, hours in enumerate(calibration.lead_hours)
-    }
-
-
-def _table(title: str, columns: dict[str, dict[str, float]]) -> str:
-    return f"{title}:\n{pd.DataFrame(columns).to_string(float_format='{:.2f}'.format)}"
+    trials = Trials(model, truth, ledger, settings.seed, settings.batch_size)
+    validation = against_persistence(trials, validation_count(settings.budget, truth.step))
+    say(report.validation_table(validation))
+    report.warn_if_unstable(validation)
+    model = calibrate(trials, settings, plan.calibration.period, progress)
+    assert model.config.calibration is not None
+    say(report.calibration_tables(model.config.calibration, settings.calibration.perturbers))
+    report.warn_if_miscalibrated(model.config.calibration, truth.lacking)
+    training = replace(model.config.training, validation=validation)
+    return replace(model, config=replace(model.config, training=training)).on(torch.device("cpu"))

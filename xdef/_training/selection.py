@@ -4,20 +4,25 @@ import datetime
 import functools
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from xdef._core.digest import digest_bytes
 from xdef._core.errors import InputError, listing, warn
+from xdef._core.files import reading
 from xdef._core.grid import Grid
 from xdef._data.packing.layout import Layout
-from xdef._data.reading.sources import reading
 from xdef._data.recognition import times
 from xdef._models.parts import ModelParts
+from xdef._models.spatial import filled
 from xdef._training.settings import Settings
+
+_FIXED = 0.9  # the share of a field's NaN that every state must have, for them to be a mask
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Selection:
     layout: Layout
     times: pd.Index
     names: tuple[str, ...]
+    masked: tuple[str, ...] = ()  # the channels whose NaN are filled
 
     @property
     def period(self) -> tuple[str, str]:
@@ -37,18 +43,23 @@ class Selection:
         """The states at some times, of the first member where the data is an ensemble."""
         packed = self.layout.pack(self.ds, when).isel(member=0, missing_dims="ignore")
         with reading("the data"):
-            return packed.values
+            states = packed.values
+        for index, channel in enumerate(self.layout.channels):
+            if channel.name in self.masked:
+                states[:, index] = filled(torch.from_numpy(states[:, index])).numpy()
+        return states
 
-    def probe(self) -> np.ndarray:
+    def probe(self) -> Iterator[np.ndarray]:
         """A few states from the start to the end."""
-        return self.read(self.times[np.unique(np.linspace(0, len(self.times) - 1, 5).astype(int))])
+        for position in np.unique(np.linspace(0, len(self.times) - 1, 5).astype(int)):
+            yield self.read(self.times[position : position + 1])[0]
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """Tells changed data under the same names by a sample, without reading it all."""
         layout = self.layout
         identity = repr((layout.channels, layout.grid, layout.step, times.labels(self.times)))
-        return digest_bytes([identity.encode(), self.probe().tobytes()])
+        return digest_bytes([identity.encode(), *(state.tobytes() for state in self.probe())])
 
 
 def choose_layout(
@@ -58,10 +69,10 @@ def choose_layout(
     state: Layout | None,
     base: ModelParts | None,
     index: pd.Index,
-) -> Layout:
+) -> tuple[Layout, tuple[str, ...]]:
     """The base model's channels and grid, or those asked for, or all that is usable.
 
-    ``state`` is that of someone else's forecaster.
+    With them come the names of those that have a mask. ``state`` is a foreign forecaster's.
     """
     if base is not None:
         layout = Layout.match(ds, base.config.channels, base.config.grid, step)
@@ -72,7 +83,7 @@ def choose_layout(
             )
         if settings.grid and _grid(settings.grid, layout.grid).shape != layout.grid.shape:
             raise InputError(f"The model {base.name} decides the grid: {layout.grid}.")
-        return layout
+        return layout, base.config.masked
     if settings.variables is None and state is not None:
         layout = state
     else:
@@ -82,18 +93,33 @@ def choose_layout(
         warn(
             f"The grid is {grid}, and the presets are sized for 64x32. grid='64x32' remaps to that."
         )
-    layout = Layout.match(ds, layout.channels, grid, step)
-    if settings.variables is not None:
-        return layout
-    # Merged files pad the levels that a variable lacks, and some variables cover only the sea.
-    finite = np.isfinite(Selection(ds, layout, index, ()).probe())
-    usable, present = finite.all((2, 3)).any(0), finite.any((0, 2, 3))
+    present, whole, masked = _gaps(Selection(ds, layout, index, ()))
     names = np.array([channel.name for channel in layout.channels])
-    if not usable.any():
-        raise InputError(f"Every variable holds NaN ({listing(names)}). Fill the gaps first.")
-    if (present & ~usable).any():
-        warn(f"{listing(names[present & ~usable])} always holds some NaN, and is left out.")
-    return layout.take(np.flatnonzero(usable).tolist())
+    layout = Layout.match(ds, layout.channels, grid, step)
+    if settings.variables is None:
+        usable = whole | masked
+        if not usable.any():
+            raise InputError(f"Every variable holds NaN ({listing(names)}). Fill the gaps first.")
+        if state is None and (present & ~usable).any():
+            warn(f"{listing(names[present & ~usable])} has NaN that move about, and is left out.")
+        layout = layout.take(np.flatnonzero(usable).tolist())
+    return layout, tuple(names[masked].tolist())
+
+
+def _gaps(selection: Selection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which channels ever have a value, which ever have all, and which have a fixed mask.
+
+    Merged files pad the levels that a variable lacks, and some variables cover only the sea.
+    """
+    shape = (len(selection.layout.channels), *selection.layout.grid.shape)
+    always, ever, whole = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape[0], bool)
+    for state in selection.probe():
+        blank = ~np.isfinite(state)
+        always &= blank
+        ever |= blank & ~blank.all((1, 2), keepdims=True)
+        whole |= ~blank.any((1, 2))
+    present = np.asarray(~always.all((1, 2)))
+    return present, whole, present & ~whole & (always.sum((1, 2)) >= _FIXED * ever.sum((1, 2)))
 
 
 def _grid(text: str, source: Grid) -> Grid:

@@ -1,19 +1,23 @@
 """The settings of a run of training: a preset, under a config file, under arguments."""
 
+import datetime
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from xdef._core.errors import InputError, NotFoundError, unknown, whole_number
+from xdef._core.errors import InputError, NotFoundError, listed, unknown, warn, whole_number
 from xdef._core.files import read_text
 from xdef._core.schema import parse
 from xdef._models.config import Architecture, Normalisation, Sampler
 from xdef._models.perturbers import TUNED
 
 PRESETS = Path(__file__).with_name("presets")
+_BACKSLASHES = " Write a Windows path in single quotes, or with forward slashes."
+_LEAST_BUDGET = 50  # member steps: eight errors, and three rounds of trials of a day
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +73,11 @@ class CalibrationSettings:
         whole_number("steps", self.steps)
         whole_number("evaluations", self.evaluations, least=0)
 
+    @property
+    def in_order(self) -> list[str]:
+        """The default first, so that a budget goes to it."""
+        return sorted(dict.fromkeys(self.perturbers), key=lambda name: name != "diffusion")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -90,6 +99,8 @@ class Settings:
     auxiliary_share: float = 0.75
     cache: str | None = None
     seed: int = 0
+    budget: int | None = None
+    batch_size: int | None = None
     normalisation: Normalisation
     forecaster: ForecasterSettings
     denoiser: NetworkSettings
@@ -98,6 +109,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, least=0)
+        if self.budget is not None:
+            whole_number("budget", self.budget, least=_LEAST_BUDGET)
+        if self.batch_size is not None:
+            whole_number("batch_size", self.batch_size)
         if not 0 <= self.auxiliary_share < 1:
             raise InputError(
                 f"auxiliary_share must be from 0 to below 1, not {self.auxiliary_share}."
@@ -113,6 +128,9 @@ def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: 
     for key in ("data", "variables", "auxiliary", "forcings"):
         if isinstance(table.get(key), str):
             table[key] = [table[key]]
+    for key in ("train", "calibrate", "auxiliary_period"):
+        if type(table.get(key)) in (int, datetime.date):  # a year or a day without quotes
+            table[key] = str(table[key])
     name = table.setdefault("preset", "small")
     names = sorted(path.stem for path in PRESETS.glob("*.toml"))
     if name not in names:
@@ -125,9 +143,23 @@ def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: 
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise NotFoundError(f"The config file {path} does not exist.")
+    if not (path := path.expanduser()).is_file():
+        fault = "is a folder" if path.is_dir() else "does not exist"
+        raise NotFoundError(f"The config file {path} {fault}.")
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+        # Quoted, the line shows a no-break space or a curly quote for what it is.
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        shown = f", in {line!a:.100}" if line else ""
+        hint = _BACKSLASHES if "\\" in line else ""
+        raise InputError(f"{path} is not valid TOML: {error}{shown}.{hint}") from error
+    if not table:
+        warn(f"The config file {path} holds no settings.")
+    for key, value in table.items():
+        for each in listed(value):
+            if isinstance(each, str) and re.search(r"[\x00-\x1f]", each):
+                raise InputError(f"{key} in {path} reads as {each!r}.{_BACKSLASHES}")
+    return table

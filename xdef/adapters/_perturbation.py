@@ -8,14 +8,13 @@ import torch
 import xarray as xr
 
 from xdef._core.errors import InputError, whole_number
-from xdef._data.packing.checks import require_finite, require_in_range
 from xdef._data.packing.layout import Layout
 from xdef._data.recognition import times
 from xdef._data.recognition.times import Time
 from xdef._ensemble.forecasters.stepper import Stepper
 from xdef._ensemble.loop import Course, Ensemble
 from xdef._ensemble.request import Request
-from xdef._ensemble.starts import Start
+from xdef._ensemble.starts import Start, require_usable
 from xdef._model import ModelSource, parts_of
 from xdef._models.parts import ModelParts
 from xdef.adapters._earth2studio import array_helpers, restore_our_warnings
@@ -89,8 +88,7 @@ class _Perturbation:
         Layout.match(ds, config.channels, config.grid, config.step, "state")  # checks the extent
         layout = Layout.match(ds, config.channels, None, config.step, "state")
         states = layout.pack(ds).values
-        require_finite(states, layout, "the state")
-        require_in_range(states, layout, model.statistics.ranges.numpy(), "the state")
+        require_usable(states, layout, model, "the state")
         stepper = Stepper(layout.channels, layout.grid, config.step)
         ensemble = Ensemble(
             model, stepper, self.perturber, self.seed or 0, self.guidance, self.walks

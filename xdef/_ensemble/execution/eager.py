@@ -14,6 +14,7 @@ from dask.utils import format_bytes
 from xdef._core.errors import InputError
 from xdef._core.progress import progress_bar
 from xdef._core.resources import available_memory
+from xdef._ensemble.cautions import warn_of_uncalibrated_fields
 from xdef._ensemble.job import Job
 from xdef._ensemble.starts import Start
 
@@ -32,6 +33,7 @@ class _Result:
                 f"In memory this takes {format_bytes(size)}, and only {format_bytes(free)} is "
                 "free. Stream it to disk with store=, or thin it with variables= or save_every=."
             )
+        warn_of_uncalibrated_fields(self.job.runner, self.job.inputs)
         return [np.empty(shape, "float32") for shape in self.job.shapes]
 
     def __iter__(self) -> Iterator[np.ndarray]:

@@ -17,9 +17,12 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 
 from xdef._core.errors import InputError, StorageError, one_line
+from xdef._data.recognition.fields import Field
+from xdef._ensemble.cautions import warn_of_uncalibrated_fields
 from xdef._ensemble.cores import CoreShare
 from xdef._ensemble.job import Job
 from xdef._ensemble.runner import Runner
+from xdef._ensemble.starts import Start
 from xdef._models.devices import choose_device
 
 
@@ -30,16 +33,18 @@ def prepare(job: Job, runs_now: bool) -> None:
         _require_picklable(runner)
     elif runs_now:
         choose_device(runner.device)
-    if runner.knows_outputs:
-        return
-    if client is None:  # a lazy forecast may ask for a device that only later workers will have
-        outputs = (runner if runs_now else replace(runner, device=None)).rehearse(
-            job.start(0), job.members[0]
-        )
-    else:
-        arguments = node(runner, "xdef-model"), node(job.start(0), "xdef-start"), job.members[0]
-        outputs = dask.delayed(Runner.rehearse)(*arguments).compute()
-    runner.ensemble.stepper.outputs = outputs
+    if not runner.knows_outputs:
+        # A lazy forecast may ask for a device that only later workers will have.
+        rehearsing = runner if runs_now or client else replace(runner, device=None)
+        runner.ensemble.stepper.outputs = _rehearsed(rehearsing, job.start(0), job.members[0])
+    warn_of_uncalibrated_fields(runner, job.inputs)
+
+
+def _rehearsed(runner: Runner, start: Start, member: int) -> tuple[Field, ...] | None:
+    if active_client() is None:
+        return runner.rehearse(start, member)
+    arguments = node(runner, "xdef-model"), node(start, "xdef-start"), member
+    return dask.delayed(Runner.rehearse)(*arguments).compute()
 
 
 def active_client() -> distributed.Client | None:

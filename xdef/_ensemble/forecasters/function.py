@@ -1,7 +1,8 @@
 """Labels the loop's tensors for a function of Datasets, and checks what it returns."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ class FunctionStepper(Stepper):
         self.known_attrs = {name: array.attrs for name, array in ds.items()}
         blank = np.broadcast_to(np.float32(0), (len(self.channels), *self.grid.shape))
         template = layout.unpack(blank, self.groups, ())
-        self.returned = Layout.match(template, self.channels, None, self.step)
+        self.reader = Layout.match(template, self.channels, None, self.step)
 
     def __call__(self, window: Tensor, call: Call) -> Tensor:
         moments = [call.time - back * self.step for back in reversed(range(self.history))]
@@ -41,7 +42,8 @@ class FunctionStepper(Stepper):
         if self.prescribed is not None and call.prescribed is not None:
             values = call.prescribed.numpy()
             ds = ds.assign(self.prescribed.unpack(values, self.prescribed.groups(), ["time"]))
-        given = (ds.isel(time=-1) if self.history == 1 else ds).assign(self.constants)
+        given = ds.isel(time=-1) if self.history == 1 else ds
+        given = given.assign(self.constants) if self.constants else given
         taken = set(given)  # before the function can add to it
         result = self._result(given, call)
         if missing := [name for name in latest if name not in result]:
@@ -51,15 +53,21 @@ class FunctionStepper(Stepper):
             )
         if self.outputs is None:
             made = [name for name in result if name not in taken]
-            self.outputs = tuple(f for name in made for f in self._fields(result[name], latest))
-        arrays = {name: _conform(result[name], latest[name]) for name in latest}
-        for name in dict.fromkeys(field.name for field in self.outputs):
+            self.outputs = tuple(f for name in made for f in self._fields(result[name]))
+        wanted = {name: dict(latest.variables[name].sizes) for name in latest}
+        for name in (field.name for field in self.outputs):
             if name not in result:
                 raise InputError(f"its output lacks {name}, which its first step gave.")
-            arrays[name] = self._conform_output(result[name], latest).variable
-        return torch.from_numpy(
-            with_outputs(self.returned, self.outputs).pack(xr.Dataset(arrays)).values
-        )
+            own = {dim: size for dim, size in result.variables[name].sizes.items() if dim != "time"}
+            wanted[name] = own | {
+                dim: latest.sizes[dim] for dim in ("member", *self.layout.output.dims)
+            }
+        conformed = xr.Dataset(dict(_conformed(result, wanted, latest)))
+        return torch.from_numpy(self._reader_with_outputs.pack(conformed).values)
+
+    @cached_property
+    def _reader_with_outputs(self) -> Layout:
+        return with_outputs(self.reader, self.outputs or ())
 
     def _result(self, given: xr.Dataset, call: Call) -> xr.Dataset:
         if not self.carries_state:
@@ -73,23 +81,9 @@ class FunctionStepper(Stepper):
             raise InputError(f"it returned a {type(result).__name__}, not a Dataset.")
         return result
 
-    def _conform_output(self, array: xr.DataArray, latest: xr.Dataset) -> xr.DataArray:
-        """``array`` on the state's grid and members, and with its own levels."""
-        shared = ("member", *self.layout.output.dims)
-        array = array.squeeze([dim for dim in ("time",) if array.sizes.get(dim) == 1])
-        if "member" not in array.dims:
-            array = array.drop_vars("member", errors="ignore")
-            array = array.expand_dims(member=latest.sizes["member"])
-        sizes = dict(array.sizes) | {dim: latest.sizes[dim] for dim in shared}
-        own = {name: c.variable for name, c in array.coords.items() if not {*c.dims} & {*shared}}
-        coords = own | {dim: latest[dim].variable for dim in shared}
-        blank = np.broadcast_to(np.float32(0), list(sizes.values()))
-        like = xr.DataArray(blank, coords, list(sizes), array.name)
-        return xr.DataArray(_conform(array, like), coords, name=array.name)
-
-    def _fields(self, array: xr.DataArray, latest: xr.Dataset) -> Iterator[Field]:
+    def _fields(self, array: xr.DataArray) -> Iterator[Field]:
         """Those of a variable that the function made, which the data may know better."""
-        name, source = array.name, self.returned.source
+        name, source = array.name, self.reader.source
         if not set(source.dims) <= set(array.dims):
             return
         described = array.assign_attrs(self.known_attrs.get(name, {}) | array.attrs)
@@ -108,7 +102,7 @@ class FunctionStepper(Stepper):
         if any(field.channel.key == channel.key for channel in self.channels):
             return False
         try:
-            with_outputs(self.returned, [field]).conversions  # noqa: B018
+            with_outputs(self.reader, [field]).conversions  # noqa: B018
         except InputError:
             return False
         return True
@@ -134,20 +128,37 @@ def _constants(
     }
 
 
-def _conform(array: xr.DataArray, like: xr.DataArray) -> xr.Variable:
-    """``array`` with the dimensions of ``like``, each in its order."""
-    array = array.squeeze(
-        [dim for dim in array.dims if dim not in like.dims and array.sizes[dim] == 1]
-    )
-    if dict(array.sizes) != dict(like.sizes):
-        raise InputError(f"{like.name} has the shape {dict(array.sizes)}, not {dict(like.sizes)}.")
-    for dim in like.dims:
-        if dim == "member" or dim not in array.coords or dim not in like.coords:
-            continue
-        found, wanted = array[dim].values, like[dim].values
-        if not np.allclose(found, wanted, atol=TOLERANCE):
-            order = np.argsort(found)[np.argsort(np.argsort(wanted))]
-            if not np.allclose(found[order], wanted, atol=TOLERANCE):
-                raise InputError(f"{like.name} came back on another {dim} than it was given.")
-            array = array.isel({dim: order})
-    return array.variable
+def _conformed(
+    result: xr.Dataset, wanted: Mapping[Hashable, Mapping[Hashable, int]], given: xr.Dataset
+) -> Iterator[tuple[Hashable, xr.Variable]]:
+    """The ``wanted`` variables at their sizes, with each axis in the order that it was given in."""
+    orders: dict[Hashable, np.ndarray | None] = {"member": None}
+    for name, sizes in wanted.items():
+        variable = result.variables[name].to_base_variable()
+        if spare := [dim for dim, size in variable.sizes.items() if dim not in sizes and size == 1]:
+            variable = variable.squeeze(spare)
+        if name not in given and "member" not in variable.dims:
+            variable = variable.set_dims({"member": sizes["member"], **variable.sizes})
+        if dict(variable.sizes) != sizes:
+            raise InputError(f"{name} has the shape {dict(variable.sizes)}, not {sizes}.")
+        for dim in sizes:
+            if dim not in orders:
+                orders[dim] = _order(result, given, dim, name)
+            if (order := orders[dim]) is not None:
+                variable = variable.isel({dim: order})
+        yield name, variable
+
+
+def _order(
+    result: xr.Dataset, given: xr.Dataset, dim: Hashable, name: Hashable
+) -> np.ndarray | None:
+    """What puts the result's ``dim`` back as it was given, or None if it is so already."""
+    if dim not in result.variables or dim not in given.variables:
+        return None
+    found, wanted = result.variables[dim].values, given.variables[dim].values
+    if found.shape != wanted.shape or np.allclose(found, wanted, atol=TOLERANCE):
+        return None
+    order = np.argsort(found)[np.argsort(np.argsort(wanted))]
+    if not np.allclose(found[order], wanted, atol=TOLERANCE):
+        raise InputError(f"{name} came back on another {dim} than it was given.")
+    return order

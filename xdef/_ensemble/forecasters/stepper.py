@@ -17,6 +17,7 @@ from xdef._data.packing.layout import Layout
 from xdef._data.recognition.fields import Field
 from xdef._data.recognition.times import Time
 from xdef._models.parts import ModelParts
+from xdef._models.spatial import filled
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ class Stepper:
         self.outputs: tuple[Field, ...] | None = ()
         # The times at which it needs any forcings, in steps from that of its call.
         self.prescribed_steps: Sequence[int] = range(1 - history, 1)
+
+    @property
+    def result_channels(self) -> tuple[Channel, ...]:
+        return (*self.channels, *(output.channel for output in self.outputs or ()))
 
     def forcing_steps(self, steps: range) -> list[int]:
         """The times whose forcings some ``steps`` need, in steps from the initial time."""
@@ -98,6 +103,7 @@ class NetworkStepper(Stepper):
         assert model.forecaster is not None
         self.network, self.mean_field = model.forecaster, model.denoiser.mean_field
         self.forcings = forcings or Forcings(config.grid, model.constants)
+        self.masked = bool(config.masked)
 
     def place(self, device: torch.device) -> torch.device:
         return device
@@ -106,4 +112,7 @@ class NetworkStepper(Stepper):
         phase = phases([call.time, call.time + self.step])
         forcings = torch.from_numpy(self.forcings.at(phase[:, :1])).to(window.device)
         means = self.mean_field(phase)[None] if self.network.sees_mean_field else None
-        return self.network(window[:, -1], forcings, means)
+        state = window[:, -1]
+        if not self.masked:
+            return self.network(state, forcings, means)
+        return self.network(filled(state), forcings, means).where(state.isfinite(), state)

@@ -20,7 +20,7 @@ NAMES = (*TUNED, "paper", "none")
 
 def reads_earlier_states(perturber: str | Perturber) -> bool:
     """Whether it may call ``context.lagged``."""
-    kind = TUNED.get(perturber) if isinstance(perturber, str) else perturber
+    kind: object = TUNED.get(perturber) if isinstance(perturber, str) else perturber
     return getattr(kind, "reads_earlier_states", False)
 
 

@@ -35,6 +35,10 @@ class Bred(Tuned):
 
     CYCLES = 2
 
+    @classmethod
+    def member_steps(cls, members: int, steps: int) -> int:
+        return members * (2 * steps + cls.CYCLES)
+
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         memory, share = context.memory, self.tuning.correlation
         if context.step == 0:

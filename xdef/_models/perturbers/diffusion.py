@@ -39,7 +39,7 @@ class Diffusion(Tuned):
         fields = self.noise(self.correlated(context, self.noise.latent_shape))
         if tuning.shaping:
             fields *= self.activity(denoised).mul_(tuning.shaping).add_(1 - tuning.shaping).sqrt_()
-        pull = min(1, (context.step + 1) / self.RAMP) * strength(context)
+        pull = min(1, (context.step + 1) / self.RAMP) * strength(context.guidance)
         drifted = state.lerp(within, pull / 2)
         drifted.addcmul_(denoised - anomaly, scale, value=pull * tuning.drift)
         return drifted.addcmul_(fields, self.size(context))

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from xdef._models.keyed import keyed_normal
 
+LAGS = range(1, 9)  # how many steps back the forecasts of `lagged` may start
+
 
 @dataclass(frozen=True, kw_only=True)
 class PerturberContext:

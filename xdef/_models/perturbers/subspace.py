@@ -8,7 +8,7 @@ from torch import Tensor
 from xdef._core.errors import InputError
 from xdef._models.config import Tuning
 from xdef._models.keyed import keyed_normal
-from xdef._models.perturbers.protocol import PerturberContext
+from xdef._models.perturbers.protocol import LAGS, PerturberContext
 from xdef._models.perturbers.tuned import Tuned
 from xdef._models.spatial import unit_size
 
@@ -36,6 +36,10 @@ class Lagged(Subspace):
 
     reads_earlier_states = True
 
+    @classmethod
+    def member_steps(cls, members: int, steps: int) -> int:
+        return members * steps + sum(LAGS)
+
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
         return (context.lagged() - state) / self.unit
 
@@ -44,6 +48,11 @@ class Singular(Subspace):
     """The perturbations that the linearised forecaster grows most over four steps."""
 
     VECTORS, STEPS, ITERATIONS = 8, 4, 3
+
+    @classmethod
+    def member_steps(cls, members: int, steps: int) -> int:
+        """Each iteration takes two runs for the tangent and one for the adjoint."""
+        return members * steps + 3 * cls.VECTORS * cls.STEPS * cls.ITERATIONS
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
         area = self.unit.new_tensor(self.model.config.grid.weights).sqrt()[:, None]

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from xdef._models.config import Tuning
+from xdef._models.config import EARLY_STEPS, Tuning
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import PerturberContext
 
@@ -18,14 +18,24 @@ class Tuned:
 
     def __init__(self, model: ModelParts, tuning: Tuning) -> None:
         self.model, self.tuning, self.noise = model, tuning, model.statistics.noise
-        factors = self.noise.profile.new_tensor(tuning.channels or (1.0,))
         self.unit = self.noise.profile.clamp(min=1e-30)  # the one-step error, safe to divide by
-        self.error = self.noise.profile * factors[:, None, None]
+        self.error, self.initial_error = (
+            self.noise.profile * self.noise.profile.new_tensor(factors or (1.0,))[:, None, None]
+            for factors in (tuning.channels, tuning.initial_channels or tuning.channels)
+        )
+
+    @classmethod
+    def member_steps(cls, members: int, steps: int) -> int:
+        """The most that a forecast from one initial time asks of the forecaster."""
+        return members * steps
 
     def size(self, context: PerturberContext) -> Tensor:
         """The noise's deviation in physical units, by channel and latitude."""
-        amplitude = self.tuning.amplitude if context.step else self.tuning.initial
-        return self.error * (amplitude * strength(context))
+        tuning, size = self.tuning, strength(context.guidance)
+        if context.step == 0:
+            return self.initial_error * (tuning.initial * size)
+        early = tuning.early if context.step < EARLY_STEPS else 1
+        return self.error * (tuning.amplitude * early * size)
 
     def correlated(self, context: PerturberContext, shape: Sequence[int] | None = None) -> Tensor:
         """Unit noise that remembers the last step's."""
@@ -39,6 +49,6 @@ class Tuned:
         raise NotImplementedError
 
 
-def strength(context: PerturberContext) -> float:
+def strength(guidance: float) -> float:
     """1 at the calibrated guidance of 0.5, and 0 at guidance 1."""
-    return 2 * (1 - context.guidance)
+    return 2 * (1 - guidance)

@@ -1,61 +1,105 @@
 """The last stage of training: it fits the noise to the forecaster's errors, and tunes each
 perturber by the same search."""
 
-import dataclasses
-import json
-import math
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import replace
 
-from xdef._core.files import replacing
+import numpy as np
+
+from xdef._core.errors import InputError
 from xdef._core.progress import progress_bar
-from xdef._core.schema import parse
 from xdef._data.recognition.times import HOUR
-from xdef._models.config import Calibration
-from xdef._training.calibration.search import Result, Search
-from xdef._training.calibration.trials import Trials
-from xdef._training.settings import CalibrationSettings
+from xdef._ensemble.forecasters.stepper import NetworkStepper
+from xdef._ensemble.survival import Watch
+from xdef._models.config import Calibration, Coverage, Tuning
+from xdef._models.parts import ModelParts
+from xdef._models.spectrum import Spectrum
+from xdef._training.calibration import budget
+from xdef._training.calibration.errors import measure_errors
+from xdef._training.calibration.outputs import Outputs, mean_variance
+from xdef._training.calibration.search import Search
+from xdef._training.calibration.trials import Case, Trials
+from xdef._training.settings import Settings
 
-_REPORTED_HOURS = (24, 48, 72, 120, 168, 240)
+_SIZED_HOURS = (24, 72, 120)  # after the first step, the leads at which noise is sized
 
 
 def calibrate(
-    trials: Trials,
-    settings: CalibrationSettings,
-    forecaster: str,
-    work: Path,
-    progress: bool | None,
-) -> Calibration:
-    config = trials.model.config
-    errors = trials.one_step_errors(most=256 if config.grid.periodic else 1024)
-    trials.model.statistics.noise.fit(errors)
-    # A small grid is cheap, and holds few weather systems at a time.
-    steps = round(settings.steps * min(4, max(1, 2048 / math.prod(config.grid.shape))))
-    names = [name for name in settings.perturbers if _possible(name, trials)]
-    results = {}
-    for name in progress_bar(progress, len(names), "calibration", "perturber", items=names):
-        path = work / f"calibration-{name}.json"
-        if not path.exists():
-            with replacing(path) as scratch:
-                result = Search(trials, name, settings).run(steps)
-                scratch.write_text(json.dumps(dataclasses.asdict(result)), encoding="utf-8")
-        results[name] = parse(Result, json.loads(path.read_bytes()), path.name)
+    trials: Trials, settings: Settings, period: tuple[str, ...], progress: bool | None
+) -> ModelParts:
+    """The model of ``trials``, calibrated for as many perturbers as the budget allows."""
+    inputs, ledger, model = trials.truth.inputs, trials.ledger, trials.model
+    count = budget.error_count(settings.budget, model.config.grid)
+    spectra, fields = measure_errors(trials, count)
+    watch = None if isinstance(inputs.stepper, NetworkStepper) else Watch(inputs.forecaster)
+    if inputs.stepper.carries_state:
+        ledger.charge("watch", inputs.stepper.leads_per_call + 1)
 
-    reach = min((len(result.spread_skill) for result in results.values()), default=0)
-    leads = sorted({1, reach, *(hours * HOUR // trials.truth.step for hours in _REPORTED_HOURS)})
-    leads = [lead for lead in leads if 0 < lead <= reach]
-    return Calibration(
-        forecaster,
-        (),
-        {name: result.tuning for name, result in results.items()},
-        tuple(lead * trials.truth.step / HOUR for lead in leads),
-        {
-            name: tuple(each.spread_skill[lead - 1] for lead in leads)
-            for name, each in results.items()
-        },
+    names = [name for name in settings.calibration.in_order if _possible(name, trials)]
+    leads = _sized_leads(trials, names[0], settings) if names else []
+    forcings = inputs.prescribed.names if inputs.prescribed else ()
+    coverage = Coverage(inputs.layout.grid, fields, forcings)
+    hours = tuple(lead * trials.truth.step / HOUR for lead in leads)
+    calibration = Calibration(inputs.forecaster, period, {}, hours, coverage=coverage)
+    model = replace(model, config=replace(model.config, calibration=calibration), spectra=spectra)
+    trials = replace(trials, model=model, watch=watch, identity=count)
+
+    noises = _missing_noises(spectra.missing, coverage)
+    state = len(inputs.stepper.channels)
+    output_only = [i for i, position in enumerate(trials.truth.positions) if position >= state]
+    treated: list[int] | None = None
+    tunings: dict[str, Tuning] = {}
+    ratios = {}
+    for name in progress_bar(progress, len(names), "calibration", "perturber", items=names):
+        effort = budget.effort_within(trials, name, settings.calibration, first=not tunings)
+        if effort is None:
+            continue
+        fed_back = {key: each for key, each in noises.items() if each[0] not in output_only}
+        search = Search(trials, name, effort, settings.calibration.evaluations, leads, fed_back)
+        tuning, scores = search.run()
+        outputs = Outputs(scores, coverage, leads)
+        # The first perturber shows which fields are made anew, and the baselines treat the same.
+        treated = outputs.in_need(output_only) if treated is None else treated
+        tunings[name] = replace(tuning, outputs=outputs.fit(treated, spectra.whole))
+        ratios[name] = _by_field(outputs.ratios, coverage)
+
+    coverage = replace(coverage, spread_skill=ratios)
+    calibration = replace(
+        calibration, tunings=tunings, coverage=coverage, member_steps=ledger.spent
     )
+    config = replace(model.config, calibration=calibration)
+    return replace(model, config=config, spectra=spectra if calibration.needs_spectra else None)
 
 
 def _possible(name: str, trials: Trials) -> bool:
+    stepper = trials.truth.inputs.stepper
     if name == "lagged":
-        return bool(trials.truth.reach.max() > trials.inputs.stepper.history)
-    return name != "singular" or trials.inputs.stepper.differentiable
+        return bool(trials.truth.series.reach.max() > stepper.history * stepper.history_stride)
+    return name != "singular" or stepper.differentiable
+
+
+def _sized_leads(trials: Trials, name: str, settings: Settings) -> list[int]:
+    """In steps: those that at least half of the last trial's cases reach."""
+    if (effort := budget.effort_within(trials, name, settings.calibration, first=True)) is None:
+        raise InputError(f"A budget of {settings.budget} is too small to calibrate {name!r}.")
+    cases: Sequence[Case] = trials.cases(name, effort.final_steps or effort.steps, effort.horizon)
+    reach = sorted(case.steps for case in cases)[(len(cases) - 1) // 2]
+    leads = {1, *(min(reach, hours * HOUR // trials.truth.step) for hours in _SIZED_HOURS)}
+    return sorted(leads - {0})
+
+
+def _missing_noises(missing: Spectrum, coverage: Coverage) -> dict[str, tuple[int, float]]:
+    """Noise would wet the dry areas of an intermittent field, so that gets none."""
+    variances = mean_variance(missing, coverage)
+    return {
+        field.channel.name: (index, float(variances[index]))
+        for index, field in enumerate(coverage.fields)
+        if variances[index] > 0 and not field.intermittent
+    }
+
+
+def _by_field(ratios: np.ndarray, coverage: Coverage) -> dict[str, tuple[float | None, ...]]:
+    return {
+        field.channel.name: tuple(None if np.isnan(r) else round(float(r), 3) for r in by_lead)
+        for field, by_lead in zip(coverage.fields, ratios.T, strict=True)
+    }

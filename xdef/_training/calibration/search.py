@@ -7,6 +7,7 @@ import collections
 import itertools
 import math
 import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +17,10 @@ from xdef._ensemble.loop import DivergedError
 from xdef._models.config import Tuning
 from xdef._models.perturbers import TUNED
 from xdef._models.perturbers.subspace import Subspace
-from xdef._training.calibration.sizing import resized, typical
-from xdef._training.calibration.trials import Case, Scores, Trials
-from xdef._training.settings import CalibrationSettings
+from xdef._training.calibration.budget import MOST_ROUNDS, USUAL_ROUNDS, Effort, cost
+from xdef._training.calibration.scores import Scores
+from xdef._training.calibration.sizing import FIRST_STEP_WEIGHT, regained, resized, typical
+from xdef._training.calibration.trials import Case, Trials
 
 # The values that the search may give each setting.
 CHOICES = {
@@ -28,89 +30,119 @@ CHOICES = {
     "shaping": (0.0, 0.4, 0.8),
 }
 _WORTHWHILE = 5e-4  # a smaller gain in CRPS is taken for chance
-_SPARE_ROUNDS = 4  # for sizes that start far off
-_THOROUGH = 3  # how many times more trials the final sizes get
-
-
-@dataclass(frozen=True)
-class Result:
-    tuning: Tuning
-    spread_skill: tuple[float, ...]  # of the median channel, at each lead
+_SETTLED = 0.1  # a change of a log size, or a log ratio, that is not worth another round
 
 
 @dataclass(frozen=True)
 class Search:
     trials: Trials
     name: str
-    settings: CalibrationSettings
+    effort: Effort
+    evaluations: int
+    leads: Sequence[int]  # those that the missing scales are sized at
+    noises: Mapping[str, tuple[int, float]]  # of those scales, as `regained` takes them
 
-    def run(self, steps: int) -> Result:
-        kind, cases = TUNED[self.name], self._stable_cases(steps)
-        tuning = replace(kind.start, channels=(1.0,) * len(self.trials.model.channel_names))
-        tuning, scores = self._balanced(tuning, cases, rounds=2)
-        if self.settings.evaluations and kind.knobs:
-            tuning = self._searched(tuning, scores, cases)
-            tuning, scores = self._balanced(tuning, self._stable_cases(_THOROUGH * steps), rounds=2)
-        return Result(tuning, tuple(np.exp(typical(scores.log_ratio)).round(3).tolist()))
+    def run(self) -> tuple[Tuning, Scores]:
+        kind, cases = TUNED[self.name], self._stable_cases(self.effort.steps)
+        tuning = replace(
+            kind.start,
+            channels=(1.0,) * len(self.trials.model.channel_names),
+            missing=dict.fromkeys(self.noises, (1.0,) * len(self.leads)),
+        )
+        if not (self.effort.final_steps and kind.knobs):
+            return self._balanced(tuning, cases, keep=0)
+        final = self._stable_cases(self.effort.final_steps)
+        keep = USUAL_ROUNDS * self._cost(final)
+        tuning, scores = self._balanced(tuning, cases, keep)
+        return self._balanced(self._searched(tuning, scores, cases, keep), final, keep=0)
 
-    @property
-    def _every_step(self) -> bool:
-        return not issubclass(TUNED[self.name], Subspace)
+    def _cost(self, cases: list[Case]) -> int:
+        return cost(self.name, cases, self.effort.members)
+
+    def _affords(self, cases: list[Case], keep: int) -> bool:
+        """Whether a trial leaves ``keep`` member steps of the budget for later."""
+        return self._cost(cases) + keep <= self.trials.ledger.left
 
     def _stable_cases(self, steps: int) -> list[Case]:
         """Trials that end before the forecaster, left alone, blows up."""
-        cases = self.trials.cases(steps, before=int(self.name == "lagged"))
+        cases = self.trials.cases(self.name, steps, self.effort.horizon)
         while True:
             try:
-                self.trials.scores("none", cases[:1], 1)
+                self.trials.unperturbed_errors(cases[:1])
                 return cases
             except DivergedError:
-                if (longest := cases[0][1] // 2) == 0:
+                if (longest := cases[0].steps // 2) == 0:
                     raise
                 warn(f"The forecaster blows up, so calibration stops at {longest} steps.")
-                cases = [(position, min(length, longest)) for position, length in cases]
+                cases = [Case(position, min(length, longest)) for position, length in cases]
 
     def _scores(self, tuning: Tuning, cases: list[Case]) -> Scores | None:
         """None where a member blew up."""
-        perturber, members = TUNED[self.name](self.trials.model, tuning), self.settings.members
         try:
-            scores = self.trials.scores(perturber, cases, members, lagged=self.name == "lagged")
+            scores = self.trials.scores(self.name, tuning, cases, self.effort.members)
         except DivergedError:
             return None
         return scores if scores.finite else None
 
-    def _balanced(self, tuning: Tuning, cases: list[Case], rounds: int) -> tuple[Tuning, Scores]:
+    def _balanced(self, tuning: Tuning, cases: list[Case], keep: int) -> tuple[Tuning, Scores]:
         """Sizes that give a spread/skill near 1, and their scores."""
         found: list[tuple[float, Tuning, Scores]] = []
-        for _ in range(rounds + _SPARE_ROUNDS):
+        for _ in range(MOST_ROUNDS):
+            if not self._affords(cases, keep if found else 0):
+                break
             if (scores := self._scores(tuning, cases)) is None:
-                tuning = replace(tuning, initial=tuning.initial / 2, amplitude=tuning.amplitude / 2)
+                tuning = _halved(tuning)
                 continue
-            miss = np.average(typical(scores.log_ratio) ** 2, weights=scores.weights)
-            found.append((float(miss), tuning, scores))
-            before, (tuning, _) = tuning, resized(tuning, scores, self._every_step)
-            change = np.log([tuning.initial / before.initial, tuning.amplitude / before.amplitude])
-            if len(found) >= rounds and (abs(change).max() < 0.1 or not self.settings.evaluations):
+            found.append((self._miss(scores), tuning, scores))
+            before, (tuning, _) = tuning, self._resized(tuning, scores)
+            change = np.log(np.divide(_sizes(tuning), _sizes(before)))
+            settled = max(abs(change).max(), self._missed_ratio(scores)) < _SETTLED
+            if len(found) >= 2 and (settled or not self.evaluations):
                 break
         if not found:
             raise InputError(f"The forecaster blows up under any {self.name} perturbation.")
         return min(found, key=lambda each: each[0])[1:]
 
-    def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case]) -> Tuning:
+    def _miss(self, scores: Scores) -> float:
+        """The mean square of the log spread/skill, over the fields that noise can widen."""
+        known = np.array(scores.known)[~scores.intermittent].tolist()
+        fields = sorted({*known, *(index for index, _ in self.noises.values())})
+        ratios = scores.whole.log_ratio[:, fields] if fields else scores.seen.log_ratio
+        by_lead = np.mean(ratios**2, 1)
+        miss = np.average(by_lead, weights=scores.weights)
+        return float(miss + FIRST_STEP_WEIGHT * by_lead[0] * self._every_step)
+
+    def _missed_ratio(self, scores: Scores) -> float:
+        """The log spread/skill of the missing scales that nine in ten are within."""
+        fields = [index for index, _ in self.noises.values()]
+        ratios = scores.missed.around(self.leads, scores.cases).log_ratio[:, fields]
+        return float(np.quantile(abs(ratios), 0.9)) if fields else 0.0
+
+    @property
+    def _every_step(self) -> bool:
+        return not issubclass(TUNED[self.name], Subspace)
+
+    def _resized(self, tuning: Tuning, scores: Scores) -> tuple[Tuning, np.ndarray]:
+        return resized(regained(tuning, scores, self.leads, self.noises), scores, self._every_step)
+
+    def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case], keep: int) -> Tuning:
         """Move one setting at a time to a neighbouring value, for as long as that pays."""
-        reference, knobs = scores.crps.clip(min=1e-30), TUNED[self.name].knobs
+        reference = scores.whole.of(scores.known).crps.clip(min=1e-30)
         tuning, best = self._resized_with_cost(tuning, scores, reference)
+        knobs = TUNED[self.name].knobs
         setting = operator.attrgetter(*knobs)
         moves = collections.deque(itertools.product(knobs, (1, -1)))
         tried, failures = {setting(tuning)}, 0
-        while failures < len(moves) and len(tried) <= self.settings.evaluations:
-            candidate, cost = _moved(tuning, *moves[0]), math.inf
+        while (
+            failures < len(moves) and len(tried) <= self.evaluations and self._affords(cases, keep)
+        ):
+            candidate, found = _moved(tuning, *moves[0]), math.inf
             if setting(candidate) not in tried:
                 tried.add(setting(candidate))
                 if (outcome := self._scores(candidate, cases)) is not None:
-                    candidate, cost = self._resized_with_cost(candidate, outcome, reference)
-            if cost < best - _WORTHWHILE:
-                tuning, best, failures = candidate, cost, 0
+                    candidate, found = self._resized_with_cost(candidate, outcome, reference)
+            if found < best - _WORTHWHILE:
+                tuning, best, failures = candidate, found, 0
             else:
                 moves.rotate(-1)
                 failures += 1
@@ -123,10 +155,32 @@ class Search:
 
         So a setting is not blamed for a spread that the sizes can mend. What they cannot is added.
         """
-        tuning, left = resized(tuning, scores, self._every_step)
-        now, then = (_normal_crps(np.exp(each)) for each in (scores.log_ratio, left))
-        cost = (scores.crps / reference * then / now).mean(1) + typical(left) ** 2
-        return tuning, float(np.average(cost, weights=scores.weights))
+        tuning, change = self._resized(tuning, scores)
+        whole = scores.whole.of(scores.known)
+        seen_share = np.divide(
+            scores.seen.variance,
+            whole.variance,
+            np.ones_like(whole.variance),
+            where=whole.variance > 0,
+        )
+        left = whole.log_ratio + change[:, None] * seen_share
+        now, then = (_normal_crps(np.exp(each)) for each in (whole.log_ratio, left))
+        by_lead = (whole.crps / reference * then / now).mean(1) + typical(left) ** 2
+        return tuning, float(np.average(by_lead, weights=scores.weights))
+
+
+def _sizes(tuning: Tuning) -> np.ndarray:
+    """Those of each channel's noise at first, within the first day, and later."""
+    first, later = np.array(tuning.initial_channels or tuning.channels), np.array(tuning.channels)
+    later *= tuning.amplitude
+    return np.stack([first * tuning.initial, later * tuning.early, later])
+
+
+def _halved(tuning: Tuning) -> Tuning:
+    missing = {name: tuple(gain / 2 for gain in gains) for name, gains in tuning.missing.items()}
+    return replace(
+        tuning, initial=tuning.initial / 2, amplitude=tuning.amplitude / 2, missing=missing
+    )
 
 
 def _moved(tuning: Tuning, knob: str, direction: int) -> Tuning:

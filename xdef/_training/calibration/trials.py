@@ -1,177 +1,176 @@
-"""Trial forecasts on the calibration days, and their scores."""
+"""Trial forecasts on the calibration days."""
 
-from collections.abc import Callable
+import dataclasses
+import datetime
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from xdef._core.errors import InputError
 from xdef._data.recognition import times
-from xdef._ensemble.cores import CoreShare
-from xdef._ensemble.forecasters.stepper import NetworkStepper
+from xdef._ensemble.cores import CoreShare, fitting_batch
 from xdef._ensemble.loop import Ensemble
-from xdef._ensemble.starts import LAGS, Inputs, Start
+from xdef._ensemble.survival import Watch
+from xdef._models.config import Tuning
 from xdef._models.parts import ModelParts
+from xdef._models.perturbers import TUNED, reads_earlier_states
 from xdef._models.perturbers.protocol import Perturber
-from xdef._training.cache import Series
+from xdef._training.calibration.ledger import Arrays, Ledger
+from xdef._training.calibration.scores import Moments, Scorer, Scores, mean_over_cases, window
+from xdef._training.calibration.truth import Truth
 
-T = TypeVar("T")
-Case = tuple[int, int]  # a position in the series, and the steps to run from it
-HORIZON = 240 * times.HOUR
-_KEPT_BYTES = 2**26  # of initial states, which also keep their singular vectors
+_POINTS = 2**15  # of an intermittent field around one lead, over a trial's cases
 
 
-@dataclass(frozen=True)
-class Scores:
-    """Area means over the cases, each ``(lead, channel)``."""
-
-    crps: np.ndarray  # fair
-    variance: np.ndarray
-    squared_error: np.ndarray  # of the mean of an endless ensemble
-    climate: np.ndarray  # each channel's variance about the mean field
-    weights: np.ndarray  # of each lead
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite([self.crps, self.variance, self.squared_error]).all())
-
-    @property
-    def log_ratio(self) -> np.ndarray:
-        """The log of spread/skill. A field with neither counts as calibrated."""
-        error = np.maximum(self.squared_error, 1e-2 * self.variance + 1e-60)
-        return 0.5 * np.log((self.variance + 1e-60) / error).clip(-5, 5)
+class Case(NamedTuple):
+    position: int  # among the calibration days
+    steps: int
 
 
 @dataclass(frozen=True)
 class Trials:
     model: ModelParts
-    inputs: Inputs
-    truth: Series
+    truth: Truth
+    ledger: Ledger
     seed: int
-    _starts: dict[tuple[int, bool], Start] = field(default_factory=dict)
+    batch_size: int | None
+    watch: Watch | None = None
+    identity: object = None  # whatever else decides a trial's result
 
-    def usable(self, before: int = 0) -> np.ndarray:
-        """The positions that can start a forecast, with ``before`` more states to spare."""
-        stepper = self.inputs.stepper
-        back, reach = (stepper.history - 1) * stepper.history_stride + before, self.truth.reach
-        positions = np.flatnonzero(reach > 0)
-        positions = positions[positions >= back]
-        positions = positions[reach[positions - back] > back]
-        if not len(positions):
-            raise InputError(f"The calibration days hold no {back + 2} states in a row.")
-        return positions
+    def cases(self, name: str, steps: int, horizon: datetime.timedelta) -> list[Case]:
+        """About ``steps`` steps in all, spread over the days.
 
-    def cases(self, steps: int, before: int = 0) -> list[Case]:
-        """About ``steps`` steps in all, spread over the days. Most are short, where scores are
-        cheap to get, and they reach ten days as far as the days allow."""
-        usable = self.usable(before)
-        reach = self.truth.reach[usable]
-        longest = max(1, min(HORIZON // self.truth.step, int(0.8 * reach.max()), steps // 2))
-        shorter = min(longest, max(1, HORIZON // (2 * self.truth.step)))
+        A quarter go to trials that reach the ``horizon``, as far as the days allow, and the rest
+        to those of half its length, where scores are cheaper to get.
+        """
+        usable = self.truth.usable(before=int(reads_earlier_states(name)))
+        reach, step = self.truth.series.reach[usable], self.truth.step
+        # Not quite as far as the days allow, or all the longest would start together.
+        longest = max(1, min(horizon // step, int(0.8 * reach.max()), steps // 2))
+        shorter = min(longest, max(1, horizon // (2 * step)))
         chosen: list[Case] = []
         for length, share in ((longest, 0.25), (shorter, 0.75)):
             fitting = usable[reach >= length]
             count = min(len(fitting), max(1, round(share * steps / length)))
             # Golden-ratio picks do not lock onto one time of day, as even ones may.
             picks = (np.arange(count) + np.arange(1, count + 1) * 0.618 % 1) * len(fitting) / count
-            chosen += [(int(position), length) for position in fitting[picks.astype(int)]]
+            chosen += [Case(int(position), length) for position in fitting[picks.astype(int)]]
         return list(dict.fromkeys(chosen))
 
-    def start(self, position: int, lagged: bool = False) -> Start:
-        if (position, lagged) in self._starts:
-            return self._starts[position, lagged]
-        truth = self.truth
-        if isinstance(self.inputs.stepper, NetworkStepper):  # the cache holds all that it takes
-            lags = [lag for lag in LAGS[:position] if lagged and truth.reach[position - lag] >= lag]
-            earlier = {lag: truth.read(position - lag)[None] for lag in lags}
-            start = Start(truth.times[position], truth.read(position)[None], None, earlier)
-        else:
-            start = self.inputs.start(truth.times[position], HORIZON // truth.step, lagged=lagged)
-            start = replace(start, windows=start.windows[:1])
-        if len(self._starts) * start.windows.nbytes < _KEPT_BYTES:
-            self._starts[position, lagged] = start
-        return start
+    @cached_property
+    def scorer(self) -> Scorer:
+        return Scorer(self.truth, self.model.config.grid, self._ensemble("none").device)
 
-    def run(
+    def _ensemble(self, perturber: Perturber | str) -> Ensemble:
+        stepper = self.truth.inputs.stepper
+        return Ensemble(self.model, stepper, perturber, self.seed, most_at_once=self.batch_size)
+
+    def states(
+        self, perturber: Perturber | str, case: Case, members: int
+    ) -> Iterator[tuple[int, Sequence[Tensor]]]:
+        """Each lead from the first, with its states in batches that go forward side by side."""
+        ensemble = self._ensemble(perturber)
+        start = self.truth.start(case.position, reads_earlier_states(perturber))
+        start = replace(start, watch=self.watch)
+        size = self.batch_size or fitting_batch(ensemble.stepper.grid, self.model.device)
+        # Cases of two lengths may share a start, and should not share their noise.
+        numbers = range(members * case.steps, members * (case.steps + 1))
+        batches = [numbers[first : first + size] for first in range(0, members, size)]
+        together = zip(*(ensemble.trajectory(start, b, case.steps) for b in batches), strict=True)
+        next(together)
+        return enumerate(together, 1)
+
+    def share(self, cases: int) -> CoreShare:
+        return CoreShare.of(self.truth.inputs.stepper, self.model.device, cases)
+
+    def each(
         self,
-        perturber: Perturber | str,
-        cases: list[Case],
-        members: int,
-        measure: Callable[[Tensor, Tensor, Tensor], T],
-        lagged: bool = False,
-    ) -> list[list[T]]:
-        """``measure(forecast, truth, initial)`` for each case and lead, as the model sees them."""
-        ensemble = Ensemble(self.model, self.inputs.stepper, perturber, self.seed)
-        share = CoreShare.of(ensemble.stepper, ensemble.device, len(cases))
+        kind: object,
+        cases: Sequence[Case],
+        cost: Callable[[Case], int],
+        run: Callable[[Case], Arrays],
+    ) -> list[Arrays]:
+        """``run`` of each case, at its ``cost`` in member steps, unless it has been run before."""
+        share = self.share(len(cases))
 
-        def one(case: Case) -> list[T]:
-            position, steps = case
-            truth = torch.from_numpy(self.truth.read(position, steps + 1)).to(ensemble.device)
-            # Cases of two lengths may share a start, and should not share their noise.
-            numbers = range(members * steps, members * (steps + 1))
+        def one(case: Case) -> Arrays:
             with share.limit():
-                states = ensemble.trajectory(self.start(position, lagged), numbers, steps)
-                seen = enumerate(map(ensemble.bridge.project, states))
-                return [measure(state, truth[lead], truth[0]) for lead, state in seen if lead]
+                return self.ledger.kept((self.identity, kind, case), lambda: run(case))
 
+        for case in cases:
+            self.ledger.charge((self.identity, kind, case), cost(case))
         if share.workers == 1:
             return [one(case) for case in cases]
         with ThreadPoolExecutor(share.workers) as pool:
             return list(pool.map(one, cases))
 
-    def area_mean(self, fields: Tensor) -> np.ndarray:
-        return fields.mean(-1).cpu().numpy() @ self.model.config.grid.weights / fields.shape[-2]
+    def unperturbed_errors(self, cases: Sequence[Case]) -> list[np.ndarray]:
+        """The forecaster's mean squared error, over ``(lead, field)``."""
 
-    def scores(
-        self, perturber: Perturber | str, cases: list[Case], members: int, lagged: bool = False
-    ) -> Scores:
-        def measure(forecast: Tensor, truth: Tensor, _: Tensor) -> np.ndarray:
-            errors = forecast - truth
-            bias, pairs = errors.mean(0), max(members * (members - 1), 1)
-            shifts = range(1, members)
-            apart = sum((errors[shift:] - errors[:-shift]).abs().sum(0) for shift in shifts)
-            variance = (errors - bias).square().sum(0) / max(members - 1, 1)
-            crps = errors.abs().mean(0) - apart / pairs
-            return self.area_mean(torch.stack([crps, variance, bias.square() - variance / members]))
+        def run(case: Case) -> Arrays:
+            moments = [
+                self.scorer.moments(batches, self.truth.state(case.position + lead))
+                for lead, batches in self.states("none", case, 1)
+            ]
+            return {"errors": np.array(moments)[:, 0, 2]}
 
-        results = self.run(perturber, cases, members, measure, lagged)
-        totals = np.zeros((max(map(len, results)), 4, len(self.model.channel_names)))
-        for result in results:
-            totals[: len(result), :3] += result
-            totals[: len(result), 3] += 1
-        crps, variance, squared_error, count = totals.transpose(1, 0, 2)
-        climate = self.model.denoiser.scale.flatten().cpu().numpy() ** 2
+        return [each["errors"] for each in self.each("none", cases, lambda case: case.steps, run)]
+
+    def scores(self, name: str, tuning: Tuning, cases: Sequence[Case], members: int) -> Scores:
+        kind, calibration = TUNED[name], self.model.config.calibration
+        assert calibration is not None and calibration.coverage is not None
+        perturber, step = kind(self.model, tuning), self.truth.step / times.HOUR
+        fields = [i for i, field in enumerate(calibration.coverage.fields) if field.intermittent]
+        sized = [round(hours / step) for hours in calibration.lead_hours] if fields else []
+        windows = [window(lead, max(case.steps for case in cases)) for lead in sized]
+        sampled = {lead: max(1, _POINTS // (len(cases) * len(w))) for w in windows for lead in w}
+
+        def run(case: Case) -> Arrays:
+            moments, points = [], {}
+            for lead, batches in self.states(perturber, case, members):
+                truth = self.truth.state(case.position + lead)
+                moments.append(self.scorer.moments(batches, truth))
+                if lead in sampled:
+                    points[str(lead)] = self._points(
+                        batches, truth, fields, sampled[lead], (*case, lead)
+                    )
+            return {"moments": np.array(moments), **points}
+
+        described = (name, dataclasses.asdict(tuning), members, sampled)
+        results = self.each(described, cases, lambda c: kind.member_steps(members, c.steps), run)
+        by_scale = mean_over_cases([each["moments"] for each in results]).transpose(1, 2, 0, 3)
+        whole, seen = (Moments(*each) for each in by_scale)
+        leads = np.arange(1, by_scale.shape[2] + 1)
         # A lead counts by its trials, less within the first day, and less as errors grow few.
-        days = np.arange(1, len(count) + 1) * (self.truth.step / times.HOUR / 24)
-        weights = count[:, 0] * np.minimum(days, days**-0.5)
-        return Scores(crps / count, variance / count, squared_error / count, climate, weights)
-
-    def one_step_errors(self, most: int) -> Tensor:
-        positions = np.random.default_rng(0).permutation(self.usable())[:most]
-        cases = [(int(position), 1) for position in positions]
-        errors = self.run("none", cases, 1, lambda forecast, truth, _: truth - forecast[0])
-        return torch.stack([error[0] for error in errors])
-
-    def against_persistence(self, most: int = 64) -> dict[str, dict[str, float]]:
-        """The forecaster's RMSE over persistence's after one step, one day and three days."""
-        usable, step = self.usable(), self.truth.step
-        reach = self.truth.reach[usable]
-        leads = sorted({1, *(max(1, hours * times.HOUR // step) for hours in (24, 72))})
-        leads = [lead for lead in leads if lead <= reach.max()]
-        positions = np.random.default_rng(0).permutation(usable[reach >= leads[-1]])[:most]
-
-        def measure(forecast: Tensor, truth: Tensor, initial: Tensor) -> np.ndarray:
-            return self.area_mean((torch.stack([forecast[0], initial]) - truth).square())
-
-        errors = np.mean(self.run("none", [(int(p), leads[-1]) for p in positions], 1, measure), 0)
-        ratios = np.sqrt(errors[:, 0] / errors[:, 1].clip(min=1e-300)).round(3)
-        return {
-            f"{lead * step / times.HOUR:g}h": dict(
-                zip(self.model.channel_names, ratios[lead - 1].tolist(), strict=True)
-            )
-            for lead in leads
+        trials, days = (leads <= np.array(cases)[:, 1:]).sum(0), leads * step / 24
+        points = {
+            lead: np.concatenate([each[str(lead)] for each in results if str(lead) in each], -1)
+            for lead in sampled
         }
+        climate = self.model.denoiser.scale.flatten().cpu().numpy() ** 2
+        weights = trials * np.minimum(days, days**-0.5)
+        known = self.truth.known
+        return Scores(
+            whole, seen.of(known), known, climate, np.isin(known, fields), trials, weights, points
+        )
+
+    def _points(
+        self,
+        batches: Sequence[Tensor],
+        truth: np.ndarray,
+        fields: list[int],
+        count: int,
+        key: tuple[int, ...],
+    ) -> np.ndarray:
+        """The truth and the members at points that are drawn by area."""
+        grid, rng = self.scorer.grid, np.random.default_rng(key)
+        count = min(count, 2 * truth[0].size)
+        rows = rng.choice(grid.shape[0], count, p=grid.weights / grid.weights.sum())
+        columns = rng.integers(grid.shape[1], size=count)
+        positions = [self.truth.positions[field] for field in fields]
+        planes = [truth[None, fields], *(batch[:, positions].cpu().numpy() for batch in batches)]
+        return np.concatenate([each[..., rows, columns] for each in planes])

@@ -67,4 +67,5 @@ def _config(
             settings.preset,
         ),
         sees_mean_field=base.sees_mean_field if base else not constants,
+        masked=training.masked,
     )
