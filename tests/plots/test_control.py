@@ -57,6 +57,7 @@ def test_levels(warm, options, levels):
     axes = warm.defens.plot.summary(panels="mean", **options).axes[0]
     np.testing.assert_allclose(fill(axes).levels, levels)
     assert reads(axes, 90, 60) == (pytest.approx(levels[-1]), np.inf)
+    assert reads(axes, -90, -60) == (-np.inf, pytest.approx(levels[0]))
 
 
 @pytest.mark.parametrize(
