@@ -1,11 +1,17 @@
 """``xdef plot``, of a forecast and of a model."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import xarray as xr
 
-from tests.plots.drawn import cell, fill, texts, trial
+import xdef
+from tests.plots.drawn import cell, curve, fill, texts, trial
 from xdef._commands import main
+from xdef._model import parts_of
 from xdef._plots import KINDS
+from xdef._plots.charts.model import training
+from xdef._plots.page import Style
 
 
 @pytest.fixture
@@ -42,3 +48,52 @@ def test_the_help_names_every_kind(capsys):
     with pytest.raises(SystemExit):
         main(["plot", "--help"])
     assert set(KINDS) <= set(capsys.readouterr().out.replace(",", " ").split())
+
+
+def test_flags_that_do_not_fit_are_one_message(plot, warm, capsys):
+    warm.to_netcdf("fc.nc")
+    for line, message in [("fc.nc --latitude 5", "'latitude'"), ("starter --lead 6h", "no --lead")]:
+        assert main(["plot", *line.split(), "--out", "a.png"]) == 1
+        assert message in capsys.readouterr().err
+
+
+def test_a_packaged_model_has_its_calibration_drawn(plot):
+    calibration = parts_of("starter").config.calibration
+    axes = next(each for each in plot("starter").axes if "perturber" in each.get_title())
+    np.testing.assert_allclose(curve(axes, "spectral"), calibration.spread_skill["spectral"])
+    np.testing.assert_allclose(axes.lines[0].get_xdata(), calibration.lead_hours)
+
+
+def test_a_trained_model_has_its_losses_drawn(plot, tiny_folder):
+    history = xdef.load_model(tiny_folder).history
+    panels = {axes.get_title(): axes for axes in plot(str(tiny_folder)).axes}
+    for stage in ("forecaster", "denoiser"):
+        own, axes = history.isel(record=history["stage"].values == stage), panels[stage.title()]
+        np.testing.assert_array_equal(curve(axes, "Training"), own["training_loss"])
+        validation = own["validation_loss"].dropna("record")
+        np.testing.assert_array_equal(curve(axes, "Validation"), validation)
+
+
+def test_a_fine_tuning_goes_on_from_the_run_before():
+    columns = {"run": [1, 1, 2, 2], "stage": ["denoiser"] * 4, "step": [5, 10, 2, 4]}
+    columns |= {"training_loss": [4.0, 3, 2, 1], "validation_loss": [np.nan, 5, np.nan, 6]}
+    history = xr.Dataset({name: ("record", values) for name, values in columns.items()})
+    coords = {"perturber": ["diffusion", "bred"], "field": ["z500", "t850"]}
+    coords["lead"] = np.array([6, 12], "m8[h]")
+    ratios = xr.DataArray([[[0.8, 0.9], [1.2, 1.1]], [[1, 2], [3, 4]]], coords)
+    losses, perturbers, fields = training("mine", history, ratios, Style()).axes
+    assert losses.lines[-1].get_xydata().tolist() == [[10, 5], [14, 6]]
+    assert curve(fields, "t850").tolist() == [1.2, 1.1]
+    assert curve(perturbers, "bred").tolist() == [2, 3]
+
+
+def test_a_model_that_is_still_training_has_its_losses_drawn(plot, tmp_path):
+    (tmp_path / "running" / ".training").mkdir(parents=True)
+    rows = [
+        "run,stage,step,training_loss,validation_loss",
+        "1,denoiser,5,0.5,nan",
+        "1,denoiser,9,0.25,nan",
+    ]
+    (tmp_path / "running" / "history.csv").write_text("\n".join(rows) + "\n")
+    (axes,) = plot("running").axes
+    assert axes.lines[0].get_xydata().tolist() == [[5, 0.5], [9, 0.25]]

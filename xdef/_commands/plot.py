@@ -8,6 +8,7 @@ from xdef._commands.arguments import SOURCE_HELP, command
 from xdef._core.errors import InputError, unknown, whole_number
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
 
@@ -17,7 +18,7 @@ _STILLS = (".png", ".pdf", ".svg", ".jpg")
 def register(commands: Any) -> None:
     parser = command(commands, plot)
     add = parser.add_argument
-    add("source", nargs="+", metavar="FORECAST", help="anyone's forecast")
+    add("source", nargs="+", metavar="FORECAST|MODEL", help="anyone's forecast, or a model")
     add(
         "--kind",
         help="summary (the default), snapshots, stamps, spaghetti, probability, exceedance, "
@@ -59,7 +60,7 @@ def register(commands: Any) -> None:
 
 
 def plot(source: list[str], out: Path, dpi: int | None = None, **options: Any) -> None:
-    """Draw a forecast."""
+    """Draw a forecast, or a model's training and calibration."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -69,13 +70,23 @@ def plot(source: list[str], out: Path, dpi: int | None = None, **options: Any) -
     if (suffix := out.suffix.lower()) not in suffixes:
         raise InputError(f"--out must end in {' or '.join(suffixes)} here, not {out.name!r}.")
     dpi = dpi if dpi is None else whole_number("--dpi", dpi, least=10, most=2400)
-    drawn = _of_forecast(source, **options)
+    is_model = len(source) == 1 and _is_model(source[0])
+    drawn = _of_model(source[0], options) if is_model else _of_forecast(source, **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(drawn, Figure):
         drawn.savefig(out, dpi=dpi or 150, format=suffix[1:])
     else:
         drawn.save(out, writer="pillow", dpi=dpi)
     print(out)
+
+
+def _is_model(source: str) -> bool:
+    """Told without torch, which takes seconds to import and is not needed for a forecast."""
+    packaged = Path(__file__).parents[1] / "pretrained" / source
+    marks = ("config.json", ".training", "*.safetensors")
+    return any(
+        any(each.glob(mark)) for each in (Path(source).expanduser(), packaged) for mark in marks
+    )
 
 
 def _of_forecast(
@@ -98,3 +109,29 @@ def _of_forecast(
     except TypeError as error:
         raise InputError(f"The flags do not fit {kind}: {error}.") from error
     return draw(**options)
+
+
+def _of_model(source: str, options: dict[str, Any]) -> "Figure":
+    from xdef._model import history_of
+    from xdef._models.folder import is_unfinished
+    from xdef._plots.charts.model import training
+    from xdef._plots.page import Style
+
+    if stray := sorted(set(options) - {"title"}):
+        raise InputError(f"{source} is a model, whose figure takes no --{stray[0]}.")
+    folder = Path(source).expanduser()
+    ratios = None if is_unfinished(folder) else _spread_skill(source)
+    return training(folder.resolve().name, history_of(source), ratios, Style(**options))
+
+
+def _spread_skill(source: str) -> "xr.DataArray | None":
+    import pandas as pd
+    import xarray as xr
+
+    from xdef._model import parts_of
+
+    calibration = parts_of(source).config.calibration
+    if calibration is None or not (ratios := calibration.spread_skill):
+        return None
+    coords = {"perturber": list(ratios), "lead": pd.to_timedelta(calibration.lead_hours, "h")}
+    return xr.DataArray(list(ratios.values()), coords).expand_dims(field=["median"])

@@ -11,7 +11,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from xdef._core.errors import InputError, unknown
 from xdef._plots.text import fit
@@ -91,10 +90,8 @@ class Page:
         width, height = self.figure.get_size_inches()
         return self.share * width / self.columns, 0.75 * height / self.rows
 
-    def caption(self, axes: Axes, words: str, size: float = LABEL_SIZE) -> Text:
-        text = axes.set_title(words, fontsize=size)
-        fit(text, self.inches(axes)[0])
-        return text
+    def caption(self, axes: Axes, words: str) -> None:
+        fit(axes.set_title(words, fontsize=LABEL_SIZE), self.inches(axes)[0])
 
     def heading(self, words: str) -> None:
         """The figure's title. The user's own figure is left alone, but for a single panel."""
@@ -103,6 +100,8 @@ class Page:
             fit(self.figure.suptitle(words, fontsize=12), self.figure.get_figwidth() - 0.4)
         elif len(self.panels) == 1:
             caption = self.panels[0].get_title() if self.style.title is None else ""
-            self.caption(self.panels[0], f"{words}\n{caption}".strip(), TITLE_SIZE)
+            text = self.panels[0].set_title(f"{words}\n{caption}".strip(), fontsize=TITLE_SIZE)
+            beside = self.figure.get_figwidth() - 1.4 if self.is_ours else 0  # of a narrow map
+            fit(text, max(self.inches(self.panels[0])[0], beside))
         elif self.style.title:
             fit(self.panels[0].figure.suptitle(words), self.figure.get_figwidth() - 0.4)

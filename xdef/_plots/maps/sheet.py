@@ -70,7 +70,7 @@ class Sheet(Page):
         columns = min(columns, count)
         width *= min(1, 0.7 / view.shape)  # a tall map is no taller than a wide one's page
         height, rows = width * view.shape, math.ceil(count / columns)
-        across = max((width + 0.15) * columns + 0.85 * min(bars, columns) + 0.5, 5)
+        across = max((width + 0.15) * columns + 0.85 * min(bars, columns) + 0.5, 6.6)
         size = (across, max((height + 0.35) * rows + 0.7, 2.4))
         super().__init__(
             style, count, columns, size, width * columns / across, subplot_kw=view.subplot
