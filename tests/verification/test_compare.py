@@ -169,3 +169,19 @@ def test_memory_is_flat_at_ten_times_the_initial_times():
         return most
 
     assert peak(10) < 1.3 * peak(1)
+
+
+def test_intervals_do_not_depend_on_the_order_of_the_initial_times():
+    shuffled = FC[["t2m"]].isel(init=np.random.default_rng(0).permutation(30))
+    found, expected = (fc.defens.compare(OTHER, TRUTH)["t2m"] for fc in (shuffled, FC[["t2m"]]))
+    assert_close(found, expected)
+
+
+def test_a_climatology_of_the_truth_is_of_the_same_hour_on_unrelated_days():
+    time = TRUTH["time"]
+    warm = (time >= np.datetime64("2021-03-13")) & (time < np.datetime64("2021-03-19"))
+    truth = xr.zeros_like(TRUTH[["t2m"]]) + 270 + time.dt.hour + 10 * warm
+    fc = made_up.forecast(truth, [4 * 14], members=1, error=0) + 1
+    with pytest.warns(xdef.XdefWarning, match="too few blocks"):
+        found = ratio("climatology", truth, fc=fc.isel(lead=[2, 3]), metrics="crps")
+    assert_close(found["t2m"], [0.1, 0.1])

@@ -22,8 +22,6 @@ from xdef._verification.scoring.sums import Key, Tally
 from xdef._verification.scoring.thresholds import Thresholds
 from xdef._verification.trial import Options, Trial
 
-_PIECE_BYTES = streaming.PIECE_BYTES  # its former name
-
 
 def score(
     forecast: xr.Dataset,

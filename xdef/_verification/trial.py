@@ -9,6 +9,7 @@ import xarray as xr
 from xdef._core.errors import InputError, listed, listing, unknown, warn
 from xdef._data.recognition import times
 from xdef._verification.forecasts.foreign import Openable, as_forecast, over_init_and_lead
+from xdef._verification.forecasts.regrid import streamed
 from xdef._verification.forecasts.selection import forecast_fields, labels_of
 from xdef._verification.forecasts.space import Space, Stations, space_of
 from xdef._verification.regions import Regions, Weighting, point_weights
@@ -146,7 +147,7 @@ class Trial:
 def with_members(forecast: xr.Dataset) -> xr.Dataset:
     """A single run is an ensemble of one, and a variable with no members is that of all."""
     if "member" not in forecast.dims:
-        return forecast.drop_vars("member", errors="ignore").expand_dims("member")
+        return streamed(forecast).drop_vars("member", errors="ignore").expand_dims("member")
     lacking = [name for name, array in forecast.items() if "member" not in array.dims]
     size = forecast.sizes["member"]
     return forecast.assign(
