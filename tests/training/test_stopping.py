@@ -112,6 +112,22 @@ def test_sigterm_during_caching(pair, unbroken_folder, tmp_path, monkeypatch, ca
     assert_same_run(tmp_path, unbroken_folder)
 
 
+def test_sigterm_during_calibration(pair, tmp_path, capsys):
+    calls, ds = [], pair.coarsen(latitude=4, longitude=4).mean(keep_attrs=True)
+
+    def drift(state):
+        if not calls and any((tmp_path / ".training").glob("trials/*")):
+            calls.append("stopped")
+            signal.raise_signal(signal.SIGTERM)
+        return state.roll(longitude=1)
+
+    config = {"denoiser": {"steps": 2}, "calibration": {"perturbers": ["diffusion"]}}
+    with pytest.raises(Terminated):
+        fit(ds, config, forecaster=drift, out=tmp_path)
+    assert "calibration: 1 trial done" in info(tmp_path, capsys)
+    assert not list(tmp_path.rglob("*.partial"))
+
+
 def test_info_gives_the_command_without_secrets(pair, tmp_path, monkeypatch, capsys):
     address = "http://me:secret@127.0.0.1/a.nc?token=secret"
     monkeypatch.setattr(sys, "argv", ["/bin/xdef", "train", "--data", "a b/*.nc", address])
