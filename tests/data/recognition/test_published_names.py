@@ -78,6 +78,13 @@ def test_a_height_and_a_pressure_of_one_number_are_two_fields():
     assert [taken(flat.assign_coords(time=TIMES), name) for name in names] == [[2], [5], [6], [1]]
 
 
+def test_a_borrowed_standard_name_does_not_hide_a_variable():
+    borrowed = ([0.1] * 4, {"standard_name": "air_temperature"})
+    ds = dataset(low=borrowed, temperature=[280] * 4, high=borrowed)
+    fc = ds.defens.rollout(1, 1, forecaster=lambda ds: ds, perturber="none")
+    assert [float(fc[name].max()) for name in ds] == pytest.approx([0.1, 280, 0.1])
+
+
 def test_a_band_of_wave_periods_is_no_pressure_level():
     assert picked(dataset(h1012=1, h500=5500), "geopotential") == [("h500", 500)]
 
@@ -85,7 +92,7 @@ def test_a_band_of_wave_periods_is_no_pressure_level():
 @pytest.mark.parametrize(
     ("variables", "names", "expected"),
     [
-        ({"relative_humidity": [0.01, 0.3, 1.1, 1]}, ["r500"], [110]),
+        ({"relative_humidity": [0.01, 0.3, 1.4, 1]}, ["r500"], [140]),
         ({"relative_humidity": [1, 30, 110, 100]}, ["r10", "r500"], [1, 110]),
         ({"r50": 1.5, "r850": 90}, ["r50", "r850"], [1.5, 90]),
         ({"r50": 0.015, "r850": 0.9}, ["r50", "r850"], [1.5, 90]),

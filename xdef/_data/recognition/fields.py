@@ -61,11 +61,17 @@ class Field:
 def recognise(ds: xr.Dataset, horizontal: axes.Horizontal) -> list[Field]:
     """Every field on the grid, one for each level. Unknown variables keep their own names."""
     gridded = {name: array for name, array in ds.items() if set(horizontal.dims) <= set(array.dims)}
-    return [
-        found
+    found = {
+        name: list(_fields(name, array, _spelled_out(name, array, ds)))
         for name, array in gridded.items()
-        for found in _fields(name, array, _spelled_out(name, array, ds))
-    ]
+    }
+    named = {name for name in found if lookup(str(name))[0]}
+    taken = {each.channel.key for name in named for each in found[name]}
+    for name in found.keys() - named:
+        # Arithmetic leaves the standard name of a variable on whatever is made from it.
+        if all(each.channel.key in taken for each in found[name]):
+            found[name] = list(_fields(name, gridded[name], None))
+    return [each for fields in found.values() for each in fields]
 
 
 def _spelled_out(name: Hashable, array: xr.DataArray, ds: xr.Dataset) -> str:
@@ -75,7 +81,8 @@ def _spelled_out(name: Hashable, array: xr.DataArray, ds: xr.Dataset) -> str:
     return f"{name}hPa" if aloft else str(name)
 
 
-def _fields(name: Hashable, array: xr.DataArray, spelling: str) -> Iterable[Field]:
+def _fields(name: Hashable, array: xr.DataArray, spelling: str | None) -> Iterable[Field]:
+    """With no ``spelling`` to identify it by, the variable is unknown."""
     if array.dtype.kind not in "iufb":
         return
     pressure = axes.pressure_axis(array)
@@ -84,7 +91,10 @@ def _fields(name: Hashable, array: xr.DataArray, spelling: str) -> Iterable[Fiel
     if pressure and pressure[0] not in array.dims and not level_type.startswith("isobaric"):
         pressure = None
     attrs = {str(key): value for key, value in array.attrs.items()}
-    variable, level = identify(spelling, attrs, bool(pressure), axes.height_above_ground(array))
+    variable, level = None, None
+    if spelling is not None:
+        height = axes.height_above_ground(array)
+        variable, level = identify(spelling, attrs, bool(pressure), height)
     stacked = pressure is not None and pressure[0] in array.dims
     if variable is not None and stacked and (variable.kind != "upper" or level is not None):
         variable, level = (variable, level) if pressure and len(pressure[1]) == 1 else (None, None)
