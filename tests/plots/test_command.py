@@ -65,8 +65,11 @@ def test_a_packaged_model_has_its_calibration_drawn(plot):
 
 
 def test_a_trained_model_has_its_losses_drawn(plot, tiny_folder):
-    history = xdef.load_model(tiny_folder).history
+    model = xdef.load_model(tiny_folder)
+    history = model.history
     panels = {axes.get_title(): axes for axes in plot(str(tiny_folder)).axes}
+    drawn = curve(panels["Each field, with diffusion"], "t850")
+    np.testing.assert_allclose(drawn, model.spread_skill.sel(perturber="diffusion", field="t850"))
     for stage in ("forecaster", "denoiser"):
         own, axes = history.isel(record=history["stage"].values == stage), panels[stage.title()]
         np.testing.assert_array_equal(curve(axes, "Training"), own["training_loss"])

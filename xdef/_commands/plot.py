@@ -8,7 +8,6 @@ from xdef._commands.arguments import SOURCE_HELP, command
 from xdef._core.errors import InputError, unknown, whole_number
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
 
@@ -112,7 +111,7 @@ def _of_forecast(
 
 
 def _of_model(source: str, options: dict[str, Any]) -> "Figure":
-    from xdef._model import history_of
+    from xdef._model import history_of, load_model
     from xdef._models.folder import is_unfinished
     from xdef._plots.charts.model import training
     from xdef._plots.page import Style
@@ -120,18 +119,5 @@ def _of_model(source: str, options: dict[str, Any]) -> "Figure":
     if stray := sorted(set(options) - {"title"}):
         raise InputError(f"{source} is a model, whose figure takes no --{stray[0]}.")
     folder = Path(source).expanduser()
-    ratios = None if is_unfinished(folder) else _spread_skill(source)
+    ratios = None if is_unfinished(folder) else load_model(source).spread_skill
     return training(folder.resolve().name, history_of(source), ratios, Style(**options))
-
-
-def _spread_skill(source: str) -> "xr.DataArray | None":
-    import pandas as pd
-    import xarray as xr
-
-    from xdef._model import parts_of
-
-    calibration = parts_of(source).config.calibration
-    if calibration is None or not (ratios := calibration.spread_skill):
-        return None
-    coords = {"perturber": list(ratios), "lead": pd.to_timedelta(calibration.lead_hours, "h")}
-    return xr.DataArray(list(ratios.values()), coords).expand_dims(field=["median"])
