@@ -50,6 +50,7 @@ speedy: .venv/.base
 
 skill: .venv/.dev
 	$(BIN)/python -m benchmarks.skill --data $(DATA)
+	$(BIN)/python -m benchmarks.coverage
 
 skill-outside: .venv-jcm/.done
 	.venv-jcm/bin/python -m benchmarks.skill.outside

@@ -8,10 +8,12 @@ import pytest
 import xarray as xr
 
 import xdef
+from tests import world
 from tests.helpers import assert_same
 from xdef._commands import parser
 
 V1 = Path(__file__).parent / "formats" / "v1"
+V2 = V1.with_name("v2")
 REQUEST = {"steps": 3, "members": 3, "init": ["2002-10-25", "2002-10-26"], "seed": 1}
 
 
@@ -21,6 +23,23 @@ REQUEST = {"steps": 3, "members": 3, "init": ["2002-10-25", "2002-10-26"], "seed
 def test_a_version_1_model_gives_its_saved_outputs(pair, perturber):
     saved = xr.load_dataset(V1 / "outputs.nc", decode_timedelta=True).sel(perturber=perturber)
     assert_same(pair.defens.rollout(2, 2, model=V1 / "model", perturber=perturber, seed=1), saved)
+
+
+def test_a_version_2_model_gives_its_saved_outputs():
+    """It has noise for missing scales and fields, rain that is treated at the output, and a mask."""
+    state = xr.load_dataset(V2 / "state.nc")
+    fc = state.defens.rollout(5, 2, model=V2 / "model", forecaster=world.FORECASTER, seed=1)
+    assert_same(fc, xr.load_dataset(V2 / "outputs.nc", decode_timedelta=True))
+
+
+def test_a_version_1_model_saved_again_is_the_same_model(pair, tmp_path):
+    old = xdef.load_model(V1 / "model")
+    old.save(tmp_path / "model")
+    forecasts = [
+        pair.defens.rollout(5, 2, model=each, seed=1) for each in (old, tmp_path / "model")
+    ]
+    xr.testing.assert_identical(*forecasts)
+    assert old.spread_skill["field"].values.tolist() == ["median"]
 
 
 def test_a_version_1_store_opens_whole_and_is_reproduced(pair):

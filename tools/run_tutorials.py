@@ -1,4 +1,4 @@
-"""Runs every notebook in an empty folder. With --save, their outputs are written back."""
+"""Runs the named notebooks, or all, in an empty folder. --save writes their outputs back."""
 
 import os
 import re
@@ -14,7 +14,8 @@ from nbclient import NotebookClient
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 LOCAL_PATH = re.compile(r"(/[\w.-]+){2,}\.py:\d+: ")
 
-for path in sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb")):
+named = [Path(argument) for argument in sys.argv[1:] if argument != "--save"]
+for path in named or sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb")):
     notebook, start = nbformat.read(path, as_version=4), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         resources = {"metadata": {"path": folder}}

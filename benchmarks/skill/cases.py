@@ -124,6 +124,7 @@ def cases(data):
             options=winter_days | {"grid": "64x32", "budget": 1000},
             # 46 days are few for its 146 unknowns a wavenumber.
             build_forecaster=functools.partial(foreign.linear_spectral, ridge=0.5),
+            select=lambda ds: ds.squeeze("pressure_level"),
             hours=(6, 24, 72),
         ),
     ]

@@ -14,6 +14,8 @@ import xarray as xr
 
 import xdef
 from benchmarks.publish import WORK, publish, table
+from benchmarks.speed.crps import crps
+from benchmarks.speed.scoring_memory import scoring_memory
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
 from xdef._data.packing.forcings import phases
 from xdef._ensemble.forecasters.stepper import NetworkStepper
@@ -190,7 +192,17 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", metavar="PART", help="keep the other parts' last rows")
     options = parser.parse_args()
     rows = []
-    for part in (perturbers, earth2studio, workers, scaling, training, large_fit, importing):
+    for part in (
+        perturbers,
+        earth2studio,
+        workers,
+        scaling,
+        training,
+        large_fit,
+        crps,
+        scoring_memory,
+        importing,
+    ):
         path = WORK / "speed" / f"{part.__name__}.json"
         if not options.only or part.__name__ in options.only or not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)

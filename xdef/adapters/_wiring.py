@@ -13,9 +13,9 @@ import xarray as xr
 from torch import Tensor
 
 from xdef._core.errors import InputError, listing
+from xdef._core.files import reading
 from xdef._data.packing import checks
 from xdef._data.packing.layout import Layout, unit_change
-from xdef._data.reading.sources import reading
 from xdef._data.recognition import axes
 from xdef._data.recognition.fields import Field, as_published, recognise
 from xdef.adapters._frames import Move
