@@ -26,7 +26,7 @@ def test_a_version_1_model_gives_its_saved_outputs(pair, perturber):
 
 
 def test_a_version_2_model_gives_its_saved_outputs():
-    """It has noise for missing scales and fields, rain that is treated at the output, and a mask."""
+    """It has noise for missing scales and fields, rain treated at the output, and a mask."""
     state = xr.load_dataset(V2 / "state.nc")
     fc = state.defens.rollout(5, 2, model=V2 / "model", forecaster=world.FORECASTER, seed=1)
     assert_same(fc, xr.load_dataset(V2 / "outputs.nc", decode_timedelta=True))

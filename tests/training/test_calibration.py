@@ -85,6 +85,21 @@ def test_rain_is_never_negative_and_has_the_truths_dry_areas(ds, model, later):
     assert abs(dry[1] - dry[0]) < 0.05 < dry[0] - dry[2]
 
 
+def test_noise_keeps_a_fraction_within_its_bounds(ds, model):
+    cloudy = ds.assign(tracer=(ds["tracer"] / 3 + 0.5).clip(0, 1))
+
+    def forecast(state):
+        tracer = world.drifted(state["tracer"].values - 0.5) + 0.5
+        tracer[:, 0, 0] = 7
+        return world.forecast(state).assign(tracer=(state["tracer"].dims, tracer))
+
+    forecaster = Counted(function=forecast).forecaster
+    again = fit(cloudy, forecaster, start_from=model, calibrate_only=True, budget=50)
+    tracer = run(cloudy, again, 1, forecaster=forecaster)["tracer"]
+    assert (tracer[..., 1:, :].min(), tracer[..., 1:, :].max()) == (0, 1)
+    assert (tracer[..., 0, 0] > 5).all()  # the forecaster's own doing is not hidden
+
+
 def test_a_mask_stays_where_it_is(ds, later):
     assert (later["sea"].isnull() == ds["sea"][0].isnull()).all()
 

@@ -105,7 +105,7 @@ class Coverage:
     grid: Grid
     fields: tuple[ScoredField, ...]
     forcings: tuple[str, ...]
-    # By perturber, field and lead. None where a field has neither spread nor error.
+    # By perturber, field and lead. None where no trial reached, or a field never varies.
     spread_skill: dict[str, dict[str, tuple[float | None, ...]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -81,7 +81,7 @@ class Supplement:
         for index, noise in targets.noise([(*key, _MISSING_STREAM) for key in keys]):
             field, values = targets.fields[index], state[:, targets.positions[index]]
             size = self.strength * self._at(hours, self.tuning.missing[field.channel.name])
-            _bound(values.addcmul_(noise, targets.noise.deviation[index], value=size), field)
+            _move(values, values.addcmul(noise, targets.noise.deviation[index], value=size), field)
         return state
 
     def finished(self, state: Tensor, keys: Sequence[Key], hours: float) -> Tensor:
@@ -98,10 +98,10 @@ class Supplement:
                 # More spread than was calibrated needs no more correction of the amounts.
                 share = min(self.strength, 1)
                 gain, cut = (self._at(hours, each) for each in (settings.gain, settings.cut))
-                values.copy_(scattered(values, noise, size, 1 + share * (gain - 1), share * cut))
+                moved = scattered(values, noise, size, 1 + share * (gain - 1), share * cut)
             else:
-                values.addcmul_(noise, targets.noise.deviation[index], value=size)
-            _bound(values, field)
+                moved = values.addcmul(noise, targets.noise.deviation[index], value=size)
+            _move(values, moved, field)
         return shown
 
     def _at(self, hours: float, values: Sequence[float]) -> float:
@@ -109,6 +109,10 @@ class Supplement:
         return float(np.interp(hours, self.lead_hours, values))
 
 
-def _bound(values: Tensor, field: ScoredField) -> None:
-    if field.low is not None or field.high is not None:
-        values.clamp_(field.low, field.high)
+def _move(values: Tensor, moved: Tensor, field: ScoredField) -> None:
+    """Noise carries no value past a bound, but one that the forecaster put there stays."""
+    if field.low is not None:
+        moved.clamp_(min=values.clamp(max=field.low))
+    if field.high is not None:
+        moved.clamp_(max=values.clamp(min=field.high))
+    values.copy_(moved)

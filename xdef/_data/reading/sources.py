@@ -11,7 +11,6 @@ from typing import Any
 import xarray as xr
 
 from xdef._core.errors import InputError, NotFoundError, warn
-from xdef._core.files import reading  # noqa: F401  (until its users import it from there)
 from xdef._data.reading import archives, folders, formats
 from xdef._data.reading.merge import merge
 from xdef._data.reading.remote import Remote

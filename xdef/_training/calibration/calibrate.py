@@ -61,7 +61,8 @@ def calibrate(
         # The first perturber shows which fields are made anew, and the baselines treat the same.
         treated = outputs.in_need(output_only) if treated is None else treated
         tunings[name] = replace(tuning, outputs=outputs.fit(treated, spectra.whole))
-        ratios[name] = _by_field(outputs.ratios, coverage)
+        reached = np.array(leads)[:, None] <= len(scores.cases)
+        ratios[name] = _by_field(np.where(reached, outputs.ratios, np.nan), coverage)
 
     coverage = replace(coverage, spread_skill=ratios)
     calibration = replace(

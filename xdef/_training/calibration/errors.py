@@ -7,7 +7,7 @@ import torch
 
 from xdef._core.channel import Channel
 from xdef._core.grid import Grid
-from xdef._data.recognition.variables import PRECIPITATION
+from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
 from xdef._models.config import ScoredField
 from xdef._models.spectrum import Spectra
 from xdef._training.calibration.covariance import Covariance
@@ -17,6 +17,7 @@ from xdef._training.calibration.trials import Case, Trials
 
 _DESCRIBED_STATES = 8  # of the truth, which show the bounds of a field
 _NEGLIGIBLE = 1e-3  # of a field's mean or range. Packed files hold no exact zero
+_CLOSE = 0.05  # of its mean, for the least value of a field like humidity
 _PILED = 0.01  # the share of the area at one extreme that makes it a bound
 _OFTEN = 0.1  # the share of the area at zero that makes a field intermittent
 
@@ -87,7 +88,9 @@ def _described(channel: Channel, extremes: np.ndarray) -> ScoredField:
 
     low, high = bound(lows, at_low), bound(highs, at_high)
     near_zero = abs(lows).max() <= _NEGLIGIBLE * means.mean()
-    if channel.non_negative or near_zero or (low is None and lows.min() >= 0):
+    # A field that only happens to be positive on these days is seldom so close to zero.
+    stops_at_zero = channel.variable not in VARIABLES and 0 <= lows.min() < _CLOSE * means.mean()
+    if channel.non_negative or near_zero or (low is None and stops_at_zero):
         low = 0.0
     often_zero = near_zero and means.mean() > 0 and np.median(at_low) > _OFTEN
     return ScoredField(channel, low, high, bool(often_zero or channel.variable == PRECIPITATION))

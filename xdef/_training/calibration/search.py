@@ -54,6 +54,8 @@ class Search:
         final = self._stable_cases(self.effort.final_steps)
         keep = USUAL_ROUNDS * self._cost(final)
         tuning, scores = self._balanced(tuning, cases, keep)
+        if not self._affords(final, keep=0):  # trials that blew up took what was kept
+            return tuning, scores
         return self._balanced(self._searched(tuning, scores, cases, keep), final, keep=0)
 
     def _cost(self, cases: list[Case]) -> int:
