@@ -16,6 +16,7 @@ nav:
   - skill.md
   - performance.md
   - pitfalls.md
+  - upgrading.md
   - api.md
   - commands.md
   - formats.md
