@@ -1,24 +1,19 @@
 """Scores a forecast: sums are taken piece by piece, and roots and ratios last."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from xdef._core.errors import InputError, warn
-from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
+from xdef._core.errors import InputError
 from xdef._verification import streaming
 from xdef._verification.bootstrap import Bootstrap
-from xdef._verification.forecasts import by_hand, recipe
+from xdef._verification.forecasts import recipe
 from xdef._verification.forecasts.foreign import Openable
-from xdef._verification.forecasts.space import Stations
 from xdef._verification.regions import Regions, Weighting
 from xdef._verification.scoring import results
 from xdef._verification.scoring.definitions import METRICS, Metric, Statistics
 from xdef._verification.scoring.reduction import Dims
-from xdef._verification.scoring.sample import Sample
-from xdef._verification.scoring.sums import Key, Tally
 from xdef._verification.scoring.thresholds import Thresholds
 from xdef._verification.trial import Options, Trial
 
@@ -46,8 +41,7 @@ def score(
             raise InputError("Intervals are over the initial times, so dim must include init.")
         bootstrap = Bootstrap.over(np.sort(trial.forecast["init"].values), confidence)
     summed = [dim for dim in dims if bootstrap is None or dim != "init"]
-    total = streaming.tally(trial, [*chosen, _Amounts(_doubtful_totals(trial))], summed)
-    _warn_of_summed_totals(trial, total)
+    total = streaming.tally(trial, chosen, summed)
 
     def scores(means: list[Statistics]) -> xr.DataArray:
         return results.stacked([metric.finish(means[0], members) for metric in chosen])
@@ -68,41 +62,3 @@ def _described(attrs: recipe.Attributes, metrics: Sequence[Metric]) -> dict[Hash
     if "units" in attrs:
         kept["field_units" if ratios else "units"] = attrs["units"]
     return kept | ({"dimensionless_metrics": " ".join(ratios)} if ratios else {})
-
-
-@dataclass(frozen=True)
-class _Amounts(Metric):
-    """The mean of the forecast and that of the truth, for some variables."""
-
-    variables: Sequence[Hashable]
-
-    def statistics(self, sample: Sample) -> Statistics:
-        if sample.members.name not in self.variables:
-            return {}
-        observed = sample.observed.broadcast_like(sample.mean)
-        return {"predicted": sample.mean.where(observed.notnull()), "observed": observed}
-
-
-def _doubtful_totals(trial: Trial) -> list[Hashable]:
-    """Totals that may have been summed by hand. At a few places, rain can be that wrong anyway."""
-    if isinstance(trial.space, Stations):
-        return []
-    return [
-        name
-        for name, array in trial.forecast.items()
-        if by_hand.skipped_totals(array) > 1 and not recipe.steps_of(array.attrs)
-    ]
-
-
-def _warn_of_summed_totals(trial: Trial, total: Tally) -> None:
-    for name in _doubtful_totals(trial):
-        array = trial.forecast[name]
-        predicted, observed = (
-            float(total.sums[Key(0, name, key)][0].sum()) for key in ("predicted", "observed")
-        )
-        if observed > 0 and 0.75 < predicted / observed / by_hand.skipped_totals(array) < 1.5:
-            warn(
-                f"{name} says that it holds {array.attrs[PERIOD_ATTRIBUTE]} totals, but it is "
-                f"{predicted / observed:.1f} times the truth's, as sums between its leads would "
-                f"be. {by_hand.ADVICE}"
-            )

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.files import reading
 from xdef._verification.forecasts import recipe
+from xdef._verification.scoring.amounts import Amounts
 from xdef._verification.scoring.definitions import Metric
 from xdef._verification.scoring.sums import Piece, Summation, Tally, joined
 from xdef._verification.trial import TIMES, Trial, warn_of_training_days, with_members
@@ -31,7 +32,9 @@ def tally(
     """The sums of the metrics' statistics over ``dims``."""
     cases = [dim for dim in dims if dim in TIMES]
     area = xr.DataArray(trial.area.values, dims=trial.area.dims)
-    summation = Summation(metrics, area, [dim for dim in dims if dim not in TIMES], cases)
+    amounts = Amounts.of(trial.forecast, trial.space, area)
+    points = [dim for dim in dims if dim not in TIMES]
+    summation = Summation([*metrics, amounts], area, points, cases)
     tallies: list[Tally] = []
     for inits in _cuts(trial.forecast.sizes["init"], _inits_at_once(trial)):
         tallies.append(_of_inits(trial, trial.forecast.isel(init=inits), summation, rival))
@@ -39,6 +42,7 @@ def tally(
             tallies = [joined(tallies, "init", summed=True)]
     total = joined(tallies, "init", summed=False)
     _report(trial, total, rival is not None)
+    amounts.warn_if_wrong(total)
     return total
 
 

@@ -106,7 +106,13 @@ def _has_our_times(ds: xr.Dataset) -> bool:
 
 
 def _respelled(ds: xr.Dataset) -> xr.Dataset:
-    return _with_lead_in_days(_split_by_variable(ds))
+    return _with_lead_in_days(_split_by_variable(_in_single_precision(ds)))
+
+
+def _in_single_precision(ds: xr.Dataset) -> xr.Dataset:
+    """In half precision, the sum of two geopotentials is infinite."""
+    halves = [name for name, array in ds.items() if array.dtype == "float16"]
+    return ds.assign({name: ds[name].astype("float32") for name in halves}) if halves else ds
 
 
 def _split_by_variable(ds: xr.Dataset) -> xr.Dataset:
