@@ -111,7 +111,7 @@ class Model:
         return {key: value for key, value in facts.items() if value}
 
     def __repr__(self) -> str:
-        rows = (f"  {key + ':':<20}{value}" for key, value in self._facts().items())
+        rows = (f"  {key + ':':<19}{value}" for key, value in self._facts().items())
         return "\n".join([f"<xdef.Model {self.name!r}>", *rows])
 
     def _repr_html_(self) -> str:

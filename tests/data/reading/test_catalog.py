@@ -15,6 +15,7 @@ from tests.helpers import QUICK, refuses
 from xdef._commands import main
 from xdef._data import copy
 from xdef._data.reading.catalogs import FOLDER
+from xdef._model import parts_of
 
 SUFFIX = "64x32_equiangular_conservative.zarr"
 
@@ -173,7 +174,7 @@ def test_copy_resumes_and_then_trains_with_no_server(server, sim, tmp_path, monk
     assert main([*command, "t850"]) == 1
 
     server.failing = "/"
-    config = xdef.fit(out, config=QUICK, progress=False)._config
+    config = parts_of(xdef.fit(out, config=QUICK, progress=False)).config
     assert config.forcings[7:] == ("land_sea_mask",)
     assert config.missing_forcings == ("orography", "leaf_area_index", "albedo")
 
