@@ -12,7 +12,7 @@ LATER = pd.date_range("2001-01-31", "2001-02-16", freq="30h")
 STATE = ["smooth", "rough", "tracer", "sea"]
 CONFIG = {
     "preset": "tiny",
-    "budget": 600,
+    "budget": 670,
     "denoiser": {"steps": 3},
     "calibration": {"perturbers": ["diffusion"], "members": 2, "steps": 48, "evaluations": 1},
 }

@@ -49,7 +49,8 @@ def _without_denoiser(model):
     """The same noise at the same size, with no drift and no shaping."""
     parts = parts_of(model)
     calibration = parts.config.calibration
-    plain = replace(calibration.tunings["diffusion"], drift=0.0, shaping=0.0)
+    # A drift of exactly 0 would also drop the pull into the training range, which needs no network.
+    plain = replace(calibration.tunings["diffusion"], drift=1e-12, shaping=0.0)
     config = replace(parts.config, calibration=replace(calibration, tunings={"diffusion": plain}))
     return xdef.Model(replace(parts, config=config))
 

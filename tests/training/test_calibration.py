@@ -100,6 +100,22 @@ def test_noise_keeps_a_fraction_within_its_bounds(ds, model):
     assert (tracer[..., 0, 0] > 5).all()  # the forecaster's own doing is not hidden
 
 
+@pytest.mark.parametrize(("warmer", "growth", "drifts"), [(1, 1, False), (0, 1.15, True)])
+def test_the_denoiser_pulls_only_a_forecaster_that_needs_it(ds, model, warmer, growth, drifts):
+    """One knows a season that the denoiser never saw. The other lets its waves grow."""
+    known = ["smooth", "rough"]
+
+    def forecast(state):
+        advanced = world.forecast(state.assign(state[known] - warmer))
+        return advanced.assign(advanced[known] * growth + warmer)
+
+    season, forecaster = ds.assign(ds[known] + warmer), Counted(function=forecast).forecaster
+    again = fit(season, forecaster, start_from=model, calibrate_only=True, budget=400)
+    assert (parts_of(again).config.calibration.tunings["diffusion"].drift > 0) == drifts
+    late = run(season, again, 12, 4, forecaster=forecaster)["smooth"].isel(lead=-1)
+    assert float(late.mean()) == pytest.approx(warmer, abs=0.2)
+
+
 def test_a_mask_stays_where_it_is(ds, later):
     assert (later["sea"].isnull() == ds["sea"][0].isnull()).all()
 
@@ -188,7 +204,7 @@ def test_a_rollout_warns_once_of_fields_that_were_never_calibrated(ds, model):
         run(ds.coarsen(latitude=2, longitude=2).mean(), model)
 
 
-@pytest.mark.parametrize(("budget", "batch_size"), [(50, None), (137, 1), (700, 3)])
+@pytest.mark.parametrize(("budget", "batch_size"), [(50, None), (137, 1), (900, 3)])
 def test_a_budget_is_never_exceeded_and_goes_to_the_default_first(ds, model, budget, batch_size):
     counted, names = Counted(), ["gaussian", "singular", "diffusion"]
     config = {"calibration": {"perturbers": names, "steps": 4, "evaluations": 1}}

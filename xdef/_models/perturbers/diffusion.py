@@ -39,6 +39,8 @@ class Diffusion(Tuned):
         fields = self.noise(self.correlated(context, self.noise.latent_shape))
         if tuning.shaping:
             fields *= self.activity(denoised).mul_(tuning.shaping).add_(1 - tuning.shaping).sqrt_()
+        if not tuning.drift:
+            return state.addcmul(fields, self.size(context))
         pull = min(1, (context.step + 1) / self.RAMP) * strength(context.guidance)
         drifted = state.lerp(within, pull / 2)
         drifted.addcmul_(denoised - anomaly, scale, value=pull * tuning.drift)

@@ -26,6 +26,7 @@ class Effort:
     steps: int  # of each member, over a trial's cases
     final_steps: int  # the same for the final sizes, or 0 to keep the first
     horizon: datetime.timedelta
+    searches: bool = True  # whether there is room for the whole search of its settings
 
 
 def error_count(budget: int | None, grid: Grid) -> int:
@@ -44,6 +45,11 @@ def cost(name: str, cases: Sequence[Case], members: int) -> int:
     return sum(TUNED[name].member_steps(members, case.steps) for case in cases)
 
 
+def _drift_trials(name: str, effort: Effort) -> int:
+    """The one that tries the perturber without its drift."""
+    return int(effort.final_steps > 0 and "drift" in TUNED[name].knobs)
+
+
 def full_effort(settings: CalibrationSettings, grid: Grid) -> Effort:
     # A small grid is cheap, and holds few weather systems at a time.
     steps = round(settings.steps * min(4, max(1, 2048 / math.prod(grid.shape))))
@@ -58,7 +64,7 @@ def effort_within(
     def fits(effort: Effort, evaluations: int) -> bool:
         total = 0
         for steps, rounds in (
-            (effort.steps, USUAL_ROUNDS + evaluations),
+            (effort.steps, USUAL_ROUNDS + evaluations + _drift_trials(name, effort)),
             (effort.final_steps, USUAL_ROUNDS),
         ):
             cases = trials.cases(name, steps, effort.horizon) if steps else []
@@ -73,7 +79,7 @@ def effort_within(
     # small budget is best spent on pairs of members, from many days, for three to six days each.
     steps, least = full.steps, 1 if first else min(full.steps, _LEAST_STEPS_OF_A_BASELINE)
     while steps >= least:
-        effort = Effort(2, steps, 2 * steps if full.final_steps else 0, 144 * HOUR)
+        effort = Effort(2, steps, 2 * steps if full.final_steps else 0, 144 * HOUR, searches=False)
         if fits(effort, 0):
             return effort
         steps = int(0.9 * steps)
@@ -89,7 +95,8 @@ def most_member_steps(
     validation = validation_count(None, step) * max(1, VALIDATED_HOURS[-1] * HOUR // step)
     total = error_count(None, grid) + validation
     for name in names:
-        trials = MOST_ROUNDS + (settings.evaluations if TUNED[name].knobs else 0)
+        trials = MOST_ROUNDS + _drift_trials(name, effort)
+        trials += settings.evaluations if TUNED[name].knobs else 0
         steps = trials * effort.steps + (
             MOST_ROUNDS * effort.final_steps if TUNED[name].knobs else 0
         )

@@ -24,7 +24,7 @@ from xdef._training.calibration.trials import Case, Trials
 
 # The values that the search may give each setting.
 CHOICES = {
-    "drift": (0.03, 0.08, 0.16, 0.25, 0.4, 0.6),
+    "drift": (0.0, 0.03, 0.08, 0.16, 0.25, 0.4, 0.6),
     "correlation": (0.0, 0.25, 0.5, 0.7, 0.85),
     "sigma": (0.15, 0.25, 0.4, 0.65, 1.0, 1.6),
     "shaping": (0.0, 0.4, 0.8),
@@ -53,6 +53,10 @@ class Search:
             return self._balanced(tuning, cases, keep=0)
         final = self._stable_cases(self.effort.final_steps)
         keep = USUAL_ROUNDS * self._cost(final)
+        if "correlation" in kind.knobs and not self.effort.searches:
+            tuning = _moved(tuning, "correlation", 1)  # as most searches do
+        if "drift" in kind.knobs:
+            tuning = self._with_or_without_drift(tuning, cases)
         tuning, scores = self._balanced(tuning, cases, keep)
         if not self._affords(final, keep=0):  # trials that blew up took what was kept
             return tuning, scores
@@ -127,9 +131,19 @@ class Search:
     def _resized(self, tuning: Tuning, scores: Scores) -> tuple[Tuning, np.ndarray]:
         return resized(regained(tuning, scores, self.leads, self.noises), scores, self._every_step)
 
+    def _with_or_without_drift(self, tuning: Tuning, cases: list[Case]) -> Tuning:
+        """It only misleads a forecaster that knows the weather better than the denoiser does."""
+        options = [
+            (each, self._scores(each, cases)) for each in (tuning, replace(tuning, drift=0.0))
+        ]
+        if not (tried := [(each, scores) for each, scores in options if scores is not None]):
+            return _halved(tuning)
+        reference = _reference(tried[-1][1])
+        return min(tried, key=lambda pair: self._resized_with_cost(*pair, reference)[1])[0]
+
     def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case], keep: int) -> Tuning:
         """Move one setting at a time to a neighbouring value, for as long as that pays."""
-        reference = scores.whole.of(scores.known).crps.clip(min=1e-30)
+        reference = _reference(scores)
         tuning, best = self._resized_with_cost(tuning, scores, reference)
         knobs = TUNED[self.name].knobs
         setting = operator.attrgetter(*knobs)
@@ -169,6 +183,11 @@ class Search:
         now, then = (_normal_crps(np.exp(each)) for each in (whole.log_ratio, left))
         by_lead = (whole.crps / reference * then / now).mean(1) + typical(left) ** 2
         return tuning, float(np.average(by_lead, weights=scores.weights))
+
+
+def _reference(scores: Scores) -> np.ndarray:
+    """The CRPS that each channel's is taken relative to."""
+    return scores.whole.of(scores.known).crps.clip(min=1e-30)
 
 
 def _sizes(tuning: Tuning) -> np.ndarray:
