@@ -1,9 +1,11 @@
 """What earlier releases wrote, and what programs written against them call. Only ever add here."""
 
+import functools
 import inspect
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -58,6 +60,18 @@ def test_an_unfinished_version_1_store_resumes(tmp_path):
     states = xr.load_dataset(V1 / "states.nc")
     resumed = states.defens.rollout(model=V1 / "model", store=store, **REQUEST)
     assert_same(resumed, xr.open_zarr(V1 / "forecast.zarr"))
+
+
+@pytest.mark.parametrize("name", ["unfinished.zarr", "forecast.nc"])
+def test_a_store_of_a_packaged_model_goes_on_with_the_calibration_that_it_had(sim, name, tmp_path):
+    written = shutil.copytree(V1.with_name("v1-speedy"), tmp_path / "written")
+    request = {"model": "speedy", "seed": 1, "save_every": 2, "variables": ["tp"], "batch_size": 1}
+    run = functools.partial(sim.isel(time=0).defens.rollout, 2, 2, **request)
+    then = xr.load_dataset(written / "forecast.nc", decode_timedelta=True).to_dataarray()
+    np.testing.assert_allclose(run(store=written / name).to_dataarray(), then, atol=1e-6)
+    anew = run(store=written / name, overwrite=True).to_dataarray()
+    np.testing.assert_array_equal(anew, run().to_dataarray())
+    assert abs(anew.values - then.values).max() > 1e-3
 
 
 def public_interface():

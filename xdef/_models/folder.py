@@ -19,6 +19,8 @@ from xdef._models.config import FORMAT_VERSION, ModelConfig
 from xdef._models.parts import ModelParts, digest
 
 PACKAGED = Path(__file__).parents[1] / "pretrained"
+# Earlier releases' packaged models, as NAME-RELEASE. Each holds only the files that have changed.
+_SUPERSEDED = PACKAGED / "superseded"
 WORK = ".training"  # the checkpoints of a run that has not ended
 _LARGEST_CONFIG = 2**22
 
@@ -51,8 +53,18 @@ def packaged_names() -> list[str]:
     return sorted(path.parent.name for path in PACKAGED.glob("*/config.json"))
 
 
+def predecessor(model: ModelParts, weights_hash: object) -> ModelParts | None:
+    """What a packaged ``model`` was in the release that gave it that hash, if any did."""
+    if model.name not in packaged_names() or read(model.name).weights_hash != model.weights_hash:
+        return None
+    earlier = map(_read, _SUPERSEDED.glob(f"{model.name}-*"))
+    return next((each for each in earlier if each.weights_hash == weights_hash), None)
+
+
 def _file(folder: Path, name: str) -> Path:
     path = folder / name
+    if folder.parent == _SUPERSEDED and not path.exists():
+        return _file(PACKAGED / folder.name.rpartition("-")[0], name)
     if path.resolve().parent != folder.resolve():
         raise InputError(f"{name} is a link to outside the folder. Copy the file in.")
     if not path.is_file():

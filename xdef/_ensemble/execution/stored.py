@@ -17,6 +17,7 @@ from xdef._data.reading import formats
 from xdef._data.writing import cf, grib, targets
 from xdef._data.writing.store import Store
 from xdef._ensemble.execution import limits, scheduling, streaming
+from xdef._ensemble.execution.earlier import as_begun
 from xdef._ensemble.execution.identity import request_of
 from xdef._ensemble.job import Job
 
@@ -30,7 +31,7 @@ def run(
     kind = targets.format_named(path)
     store = Store(path if kind == "zarr" else path.with_name(f"{path.name}.unfinished.zarr"))
     if not overwrite:
-        _keep_to_the_state(job, _names_held(path if kind == "netcdf" else None, store))
+        job = as_begun(job, _request_held(path if kind == "netcdf" else None, store))
     scheduling.prepare(job, runs_now=True)
     if kind == "zarr" or overwrite or not path.exists():
         limits.require_room(job, store, overwrite, converted=kind != "zarr")
@@ -88,17 +89,9 @@ def _netcdf_or_empty(path: Path) -> xr.Dataset:
         return xr.Dataset()
 
 
-def _names_held(netcdf: Path | None, store: Store) -> set[str]:
-    """The variables of the forecast that is there already, if any."""
+def _request_held(netcdf: Path | None, store: Store) -> dict[Any, Any]:
+    """The attributes and ``variables`` of the forecast that is there already, if any."""
     if (record := store.record()) is not None:
-        return set(record["request"].get("variables", ()))
-    return set(map(str, _netcdf_or_empty(netcdf))) if netcdf else set()
-
-
-def _keep_to_the_state(job: Job, held: set[str]) -> None:
-    """Release 1.0 dropped the fields that a function only returns, so its stores go on without."""
-    fields = job.runner.state_layout.fields
-    names = {str(n) for f in fields for n in (f.name, f.channel.name, f.channel.variable)}
-    asks_for_more = not names.issuperset(job.runner.variables or ())
-    if held and held <= names and not (job.runner.knows_outputs or asks_for_more):
-        job.runner.ensemble.stepper.outputs = ()
+        return dict(record["request"])
+    found = _netcdf_or_empty(netcdf) if netcdf else xr.Dataset()
+    return found.attrs | {"variables": list(map(str, found))}
