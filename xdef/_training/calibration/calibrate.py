@@ -21,7 +21,9 @@ from xdef._training.calibration.search import Search
 from xdef._training.calibration.trials import Case, Trials
 from xdef._training.settings import Settings
 
-_SIZED_HOURS = (24, 72, 120)  # after the first step, the leads at which noise is sized
+# The leads at which noise is sized. The second step's differs most from the first's: a forecaster
+# that keeps its noise needs little more.
+_SIZED_STEPS, _SIZED_HOURS = (1, 2), (24, 72, 120)
 
 
 def calibrate(
@@ -85,8 +87,8 @@ def _sized_leads(trials: Trials, name: str, settings: Settings) -> list[int]:
         raise InputError(f"A budget of {settings.budget} is too small to calibrate {name!r}.")
     cases: Sequence[Case] = trials.cases(name, effort.final_steps or effort.steps, effort.horizon)
     reach = sorted(case.steps for case in cases)[(len(cases) - 1) // 2]
-    leads = {1, *(min(reach, hours * HOUR // trials.truth.step) for hours in _SIZED_HOURS)}
-    return sorted(leads - {0})
+    leads = (*_SIZED_STEPS, *(hours * HOUR // trials.truth.step for hours in _SIZED_HOURS))
+    return sorted({min(reach, lead) for lead in leads} - {0})
 
 
 def _missing_noises(missing: Spectrum, coverage: Coverage) -> dict[str, tuple[int, float]]:
