@@ -24,7 +24,7 @@ from xdef._models.spectrum import Spectra
 
 LEVELS = np.array([50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000])
 MEANS_AND_SIZES = {
-    "z": (70600 * np.log(1080 / LEVELS), 300),
+    "z": (434730 * (1 - (LEVELS / 1013.25) ** 0.1903), 300),  # the standard atmosphere
     "t": (210 + 0.075 * LEVELS, 2),
     "u": (0 * LEVELS, 5),
     "v": (0 * LEVELS, 5),
