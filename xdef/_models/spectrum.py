@@ -47,7 +47,7 @@ def _bands(wavenumbers: np.ndarray) -> np.ndarray:
 
 
 def chunks(count: int, values_each: int) -> Iterator[slice]:
-    """Slices of ``count`` fields that are small enough to make several copies of."""
+    """Slices of ``count`` things that are small enough to make several copies of."""
     size = max(1, _CHUNK_VALUES // values_each)
     return (slice(first, first + size) for first in range(0, count, size))
 
@@ -102,13 +102,15 @@ class SpectralNoise:
         waves, count = self.waves, len(self.deviation)
         (height, width), (rows, columns) = waves.shape, waves.grid_shape
         white = keyed_normal(keys, (count, height * len(waves.zonal) * 2)).to(self.device)
+        for points in chunks(white.shape[-1], len(keys) * count):  # in place, to hold one copy
+            white[..., points] = self._mixing @ white[..., points]
         down, across = (
             torch.tensor(b, device=self.device) for b in (waves.meridional, waves.zonal)
         )
         # A complex latent has variance 2, of which a real wave keeps half.
         share = white.new_tensor(np.where(waves.is_real, 1, 0.5**0.5).tolist())
         for chunk in chunks(count, len(keys) * height * width):
-            mixed = (self._mixing[chunk] @ white).view(len(keys), -1, height, len(across), 2)
+            mixed = white[:, chunk].view(len(keys), -1, height, len(across), 2)
             mixed *= self.meridional[chunk][:, :, across][:, down, :, None]
             by_row = torch.fft.ifft(torch.view_as_complex(mixed), dim=-2, norm="ortho")[:, :, :rows]
             by_row *= self.zonal[chunk][:, :, across] * share

@@ -87,7 +87,7 @@ class Layout:
         )
         return cls(tuple(channels), fields, axes.Horizontal.of(grid), grid, step)
 
-    @property
+    @cached_property
     def remapped(self) -> bool:
         return not self.source.grid.matches(self.grid)
 
