@@ -42,8 +42,8 @@ def catalog() -> Catalog:
     """
     listed = filter(None, os.environ.get("XDEF_CATALOGS", "").split(os.pathsep))
     entries: dict[str, LocalCatalogEntry] = {}
-    for each in (FOLDER / "xdef.yaml", *listed, *OPTIONS["catalogs"]):
-        path = Path(each).expanduser().absolute()
+    for each in (FOLDER / "xdef.yaml", *map(Path, listed), *map(Path, OPTIONS["catalogs"])):
+        path = each.expanduser().absolute()
         opened = _open(path)
         if isinstance(opened, Catalog):
             entries |= opened.walk(depth=1)

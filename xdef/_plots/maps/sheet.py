@@ -93,13 +93,14 @@ class Sheet(Page):
 
     def fill(self, axes: Axes, array: xr.DataArray, scale: Scale) -> Collection:
         passed = {name: value for name, value in self.style.passed.items() if name not in _CHOICES}
-        options = scale.colouring() | {"zorder": 1} | passed
+        options: dict[str, Any] = scale.colouring() | {"zorder": 1} | passed
         surface = self.view.cells(array) if self.style.cells else self.view.smooth(array)
         if np.isnan(surface.values).any():
             axes.set_facecolor(_MISSING)
         # The base class's methods: the surface is in the axes' own coordinates already.
         if self.style.cells:
-            return Axes.pcolormesh(axes, *surface, **{"rasterized": True} | options)
+            options.setdefault("rasterized", True)
+            return Axes.pcolormesh(axes, *surface, **options)
         return Axes.contourf(axes, *surface, scale.levels, extend=scale.extend, **options)
 
     def outline(self, axes: Axes, array: xr.DataArray, levels: Any, **options: Any) -> ContourSet:

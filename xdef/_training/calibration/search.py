@@ -139,7 +139,9 @@ class Search:
         if not (tried := [(each, scores) for each, scores in options if scores is not None]):
             return _halved(tuning)
         reference = _reference(tried[-1][1])
-        return min(tried, key=lambda pair: self._resized_with_cost(*pair, reference)[1])[0]
+        return min(tried, key=lambda pair: self._resized_with_cost(pair[0], pair[1], reference)[1])[
+            0
+        ]
 
     def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case], keep: int) -> Tuning:
         """Move one setting at a time to a neighbouring value, for as long as that pays."""
