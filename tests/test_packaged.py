@@ -30,6 +30,14 @@ def test_packaged_models_are_small_described_and_give_their_saved_outputs(name):
     np.testing.assert_allclose(first_day(name), xr.load_dataset(SAVED)[name], atol=0.5)
 
 
+def test_the_forecaster_never_sees_the_noise_that_its_rain_gets_at_the_output(sim):
+    every, thinned = (
+        sim.isel(time=0).defens.rollout(2, 2, model="speedy", seed=0, save_every=count)
+        for count in (1, 2)
+    )
+    xr.testing.assert_equal(every.isel(lead=[1]), thinned)
+
+
 def assert_physical(fc):
     assert 43000 < fc["z500"].min() < fc["z500"].max() < 60500
     assert 205 < fc["t850"].min() < fc["t850"].max() < 320
