@@ -37,6 +37,17 @@ def likeness(fields, shift, axis):
     return np.corrcoef(*pair)[0, 1]
 
 
+def noise_like(errors, grid):
+    sums, spectrum = SpectrumSums(2, grid), Spectrum(2, grid)
+    for error in torch.from_numpy(errors):
+        for field in (slice(0, 1), slice(1, 2)):
+            sums.add(field, error[field], torch.ones(1, 24, 45, dtype=torch.bool))
+    spectrum.load_state_dict({name: torch.tensor(each) for name, each in sums.arrays().items()})
+    noise = SpectralNoise(spectrum, [0, 1], torch.device("cpu"))
+    unit = [field for _, field in noise([(key,) for key in range(300)])]
+    return (torch.stack(unit, 1) * noise.deviation).numpy()
+
+
 @pytest.mark.parametrize("periodic", [True, False])
 def test_spectral_noise_has_the_errors_size_scales_and_correlation(periodic, monkeypatch):
     monkeypatch.setattr("xdef._models.spectrum._CHUNK_VALUES", 1)
@@ -45,14 +56,7 @@ def test_spectral_noise_has_the_errors_size_scales_and_correlation(periodic, mon
     white[:, 1] = 0.8 * white[:, 1] - 0.6 * white[:, 0]
     blurred = scipy.ndimage.gaussian_filter(white, (0, 0, 0.8, 2), mode="wrap")[..., :24, :45]
     errors = (blurred * np.linspace(1, 3, 24)[:, None] * [[[1]], [[50]]]).astype("float32")
-    sums, spectrum = SpectrumSums(2, grid), Spectrum(2, grid)
-    for error in torch.from_numpy(errors):
-        for field in (slice(0, 1), slice(1, 2)):
-            sums.add(field, error[field], torch.ones(1, 24, 45, dtype=torch.bool))
-    spectrum.load_state_dict({name: torch.tensor(each) for name, each in sums.arrays().items()})
-    noise = SpectralNoise(spectrum, [0, 1], torch.device("cpu"))
-    unit = [field for _, field in noise([(key,) for key in range(300)])]
-    drawn = (torch.stack(unit, 1) * noise.deviation).numpy()
+    drawn = noise_like(errors, grid)
 
     np.testing.assert_allclose(drawn.std((0, 3)), errors.std((0, 3)), rtol=0.06)
     assert np.corrcoef(drawn[:, 0].ravel(), drawn[:, 1].ravel())[0, 1] == pytest.approx(
@@ -63,6 +67,15 @@ def test_spectral_noise_has_the_errors_size_scales_and_correlation(periodic, mon
             apart = 1 if periodic and shift == 44 else shift
             expected = np.exp(-((apart / blur) ** 2) / 4)  # of white noise under a Gaussian blur
             assert likeness(drawn[:, 0], shift, axis) == pytest.approx(expected, abs=0.1)
+
+
+def test_spectral_noise_is_as_smooth_as_the_errors_at_each_latitude():
+    white = np.random.default_rng(0).standard_normal((60, 2, 24, 45), "float32")
+    smooth = scipy.ndimage.gaussian_filter1d(white, 2, mode="wrap")
+    errors = np.concatenate([smooth[:, :, :12], white[:, :, 12:]], 2)
+    south, north = np.split(noise_like(errors, Grid.equiangular(45, 24)), 2, axis=2)
+    assert likeness(south, 1, -1) == pytest.approx(np.exp(-1 / 16), abs=0.05)
+    assert likeness(north, 1, -1) == pytest.approx(0, abs=0.05)
 
 
 def test_scattered_amounts_by_hand():
