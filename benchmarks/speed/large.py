@@ -74,13 +74,13 @@ def with_noise_on_every_field(ds):
     return xdef.Model(replace(parts, config=config, spectra=spectra))
 
 
-def member_step(run, state):
+def member_step(run, state, repeats=3):
     """Its seconds, those of one copy of the state, and the peak of a rollout in states."""
     before = resident_megabytes("VmRSS")
     run(LONG, LONG)
     peak = (resident_megabytes() - before) / (state.nbytes / 2**20)
     runs = {steps: lambda steps=steps: run(steps, 1) for steps in (SHORT, LONG)}
-    times = fastest(runs | {"copy": state.copy}, repeats=3)
+    times = fastest(runs | {"copy": state.copy}, repeats=repeats)
     return [(times[LONG] - times[SHORT]) / (LONG - SHORT), times["copy"], peak]
 
 
@@ -94,7 +94,8 @@ def stepping(kind):
     def run(steps, save_every):
         ds.defens.rollout(steps, 1, save_every=save_every, **options)
 
-    return member_step(run, ds.to_dataarray().values)
+    # On a virtual machine, one slow allocation of memory outweighs many quick steps.
+    return member_step(run, ds.to_dataarray().values, repeats=3 if kind == "noise" else 10)
 
 
 def fitting(days):
