@@ -87,12 +87,12 @@ class SpectralNoise:
             each[list(chosen)].to(device)
             for each in (spectrum.deviation, spectrum.zonal, spectrum.meridional)
         )
-        self.correlation = spectrum.correlation.cpu().numpy()[np.ix_(chosen, chosen)]
+        self.correlation = spectrum.correlation[list(chosen)][:, list(chosen)]
 
     @cached_property
     def _mixing(self) -> Tensor:
         """The symmetric root of the correlation, which unlike its eigenvectors is unique."""
-        values, vectors = np.linalg.eigh(self.correlation.astype(float))
+        values, vectors = np.linalg.eigh(self.correlation.cpu().numpy().astype(float))
         root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
         root /= np.linalg.norm(root, axis=1, keepdims=True).clip(min=1e-12)
         return torch.tensor(root, dtype=torch.float32, device=self.device)
