@@ -146,20 +146,22 @@ def test_totals_that_were_summed_by_hand_are_noticed():
 
 @pytest.mark.parametrize(
     ("changed", "times"),
-    [(lambda rain: rain.rolling(lead=4).sum(), "4"), (lambda rain: rain / 1000, "0.001")],
+    [(lambda rain: rain.rolling(lead=4).sum(), 4), (lambda rain: rain / 1000, 0.001)],
     ids=["a rolling sum", "other units"],
 )
 def test_far_too_much_or_little_rain_over_the_globe_is_noticed(sim, changed, times):
     name = "total_precipitation_6hr"
     plain = sim.isel(time=0).defens.rollout(6, 2, model="speedy", variables=[name], seed=0)
     wrong = plain.assign({name: changed(plain[name]).assign_attrs(plain[name].attrs)})
-    with pytest.warns(xdef.XdefWarning, match=rf"The forecast's {name} is {times}[\d.]* times"):
+    with pytest.warns(xdef.XdefWarning, match=f"The forecast's {name} is") as warned:
         wrong.defens.score(sim, metrics="crps")
+    stated = str(warned[0].message).partition(" is ")[2].split()[0]
+    assert float(stated) == pytest.approx(times, rel=0.15)
     with pytest.warns(xdef.XdefWarning, match="over the globe"):
         wrong.defens.reliability(name, sim, above=1e-3)
     with pytest.warns(xdef.XdefWarning) as warned:
         plain.defens.compare(wrong, sim)
-    assert any(f"The other forecast's {name} is {times}" in str(each.message) for each in warned)
+    assert any(f"The other forecast's {name} is {stated}" in str(each.message) for each in warned)
 
 
 def test_half_precision_is_not_summed_as_it_is(sim):
