@@ -233,6 +233,7 @@ def test_weights_reach_each_worker_once_and_run_on_one_thread(run, cluster, tmp_
     monkeypatch.setattr(streaming, "_INITS_AT_ONCE", 1)
     with distributed.Client(cluster) as client:
         client.wait_for_workers(2)
+        client.amm.stop()  # every two seconds, it drops a copy that happens to be idle
         run(
             store=tmp_path / "fc.zarr",
             perturber=Witness(tmp_path / "log"),
