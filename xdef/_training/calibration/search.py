@@ -133,15 +133,13 @@ class Search:
 
     def _with_or_without_drift(self, tuning: Tuning, cases: list[Case]) -> Tuning:
         """It only misleads a forecaster that knows the weather better than the denoiser does."""
-        options = [
-            (each, self._scores(each, cases)) for each in (tuning, replace(tuning, drift=0.0))
-        ]
-        if not (tried := [(each, scores) for each, scores in options if scores is not None]):
+        options = tuning, replace(tuning, drift=0.0)
+        tried = [(each, scores) for each in options if (scores := self._scores(each, cases))]
+        if not tried:
             return _halved(tuning)
         reference = _reference(tried[-1][1])
-        return min(tried, key=lambda pair: self._resized_with_cost(pair[0], pair[1], reference)[1])[
-            0
-        ]
+        costs = [self._resized_with_cost(each, scores, reference)[1] for each, scores in tried]
+        return tried[costs.index(min(costs))][0]
 
     def _searched(self, tuning: Tuning, scores: Scores, cases: list[Case], keep: int) -> Tuning:
         """Move one setting at a time to a neighbouring value, for as long as that pays."""
