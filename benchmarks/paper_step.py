@@ -14,17 +14,16 @@ import torch
 import xarray as xr
 
 from benchmarks.publish import publish, table
+from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.variables import lookup, plausible_mean
 from xdef._core.grid import Grid
-from xdef._data.recognition.axes import Horizontal
-from xdef._data.recognition.variables import lookup, plausible_mean
-from xdef._training.cache import cached
-from xdef._training.networks.feed import Feed
-from xdef._training.networks.optimise import Descent
-from xdef._training.networks.processes import ProcessGroup
-from xdef._training.networks.stages import stages, windows_of
-from xdef._training.networks.untrained import untrained
+from xdef._training.data import cached
+from xdef._training.descent import Descent, Feed
 from xdef._training.plan import Plan
+from xdef._training.processes import ProcessGroup
 from xdef._training.settings import resolve
+from xdef._training.stages import stages, windows_of
+from xdef._training.statistics import untrained
 
 settings = resolve(None, preset="paper")
 grid, rng = Horizontal.of(Grid.equiangular(64, 32)), np.random.default_rng(0)

@@ -20,7 +20,7 @@ import xdef
 from benchmarks.publish import publish
 from tests.adapters.toy_wrappers import INIT, typical_value
 from xdef._core.errors import listing
-from xdef.adapters._signature import Signature, ports_of
+from xdef.adapters._earth2studio import Signature, ports_of
 
 HOUR = np.timedelta64(1, "h")
 TOTALS = ("tp06", "cp06", "ro06", "sf06", "ssrd06", "strd06")

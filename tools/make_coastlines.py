@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-OUT = Path(__file__).parents[1] / "xdef" / "_plots" / "maps" / "coastlines.npz"
+OUT = Path(__file__).parents[1] / "xdef" / "_plots" / "coastlines.npz"
 
 
 def shores(topology):

@@ -14,14 +14,14 @@ from xdef._core.version import __version__
 
 if TYPE_CHECKING:
     from xdef import adapters, metrics
-    from xdef._data.reading.catalogs import catalog
-    from xdef._data.reading.sources import open_dataset
-    from xdef._ensemble.forecasters.forecaster import Forecaster
+    from xdef._io.catalogs import catalog
+    from xdef._io.forecasts import open_forecast
+    from xdef._io.sources import open_dataset
     from xdef._model import Model, load_model
     from xdef._models.perturbers.protocol import Perturber, PerturberContext
+    from xdef._rollout.forecaster import Forecaster
     from xdef._sweep import sweep
     from xdef._training.fit import fit
-    from xdef._verification.forecasts.foreign import open_forecast
 
 __all__ = [
     "Forecaster",
@@ -44,15 +44,15 @@ __all__ = [
 
 # Imported on first use, since torch alone takes seconds.
 _HOMES = {
-    "Forecaster": "_ensemble.forecasters.forecaster",
+    "Forecaster": "_rollout.forecaster",
     "Model": "_model",
     "Perturber": "_models.perturbers.protocol",
     "PerturberContext": "_models.perturbers.protocol",
-    "catalog": "_data.reading.catalogs",
+    "catalog": "_io.catalogs",
     "fit": "_training.fit",
     "load_model": "_model",
-    "open_dataset": "_data.reading.sources",
-    "open_forecast": "_verification.forecasts.foreign",
+    "open_dataset": "_io.sources",
+    "open_forecast": "_io.forecasts",
     "sweep": "_sweep",
 }
 

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdef._conventions import times
+from xdef._conventions.time_axis import tidy, time_index
 from xdef._core.errors import InputError, finite_number, listed, whole_number
-from xdef._core.progress import progress_bar
-from xdef._data.reading.sources import open_dataset
-from xdef._data.recognition import times
-from xdef._data.recognition.tidy import tidy, time_index
-from xdef._ensemble.execution.dispatch import carry_out
-from xdef._ensemble.forecasters.forecaster import name_of
-from xdef._ensemble.forecasters.foreign import ForecasterSource, Foreign
-from xdef._ensemble.request import Request
+from xdef._core.options import progress_bar
+from xdef._io.sources import open_dataset
 from xdef._model import Model, ModelSource, parts_of
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber
+from xdef._rollout.binding import ForecasterSource, Foreign
+from xdef._rollout.execution import carry_out
+from xdef._rollout.forecaster import name_of
+from xdef._rollout.planning import Request
 
 _DEFAULT_INITS = 8
 

@@ -9,9 +9,9 @@ import xdef
 from benchmarks.publish import publish, table
 from benchmarks.skill.cases import MEMBERS
 from benchmarks.skill.measure import SHORT, SPACE, measured
-from xdef._ensemble.loop import Ensemble
-from xdef._ensemble.starts import Inputs
 from xdef._model import parts_of
+from xdef._rollout.initial_conditions import Inputs
+from xdef._rollout.loop import Ensemble
 
 LAST = pd.Timedelta("234h")
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import xdef
 from benchmarks.skill.cases import MEMBERS
-from xdef._data.recognition.times import in_periods
+from xdef._conventions.times import in_periods
 from xdef._model import parts_of
 
 SPACE = ["latitude", "longitude"]

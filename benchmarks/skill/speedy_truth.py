@@ -13,7 +13,7 @@ import xdef
 from benchmarks.publish import WORK, table
 from benchmarks.skill import speedy_model
 from benchmarks.skill.speedy_model import STEP, Speedy
-from xdef._core.digest import digest_json
+from xdef._core.files import digest_json
 
 # Each is followed by the forecaster's value.
 SETTINGS = {

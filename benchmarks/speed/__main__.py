@@ -17,9 +17,9 @@ from benchmarks.publish import WORK, publish, table
 from benchmarks.speed.crps import crps
 from benchmarks.speed.scoring_memory import scoring_memory
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
-from xdef._data.packing.forcings import phases
-from xdef._ensemble.forecasters.stepper import NetworkStepper
 from xdef._model import parts_of
+from xdef._packing.forcings import phases
+from xdef._rollout.stepper import NetworkStepper
 
 # As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
 ENVIRONMENT = dict(os.environ)

@@ -15,8 +15,8 @@ from loguru import logger
 
 import xdef
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, state
-from xdef._ensemble.forecasters.stepper import Call, NetworkStepper
 from xdef._model import parts_of
+from xdef._rollout.stepper import Call, NetworkStepper
 
 logger.remove()
 model, ds = xdef.load_model("starter"), state()

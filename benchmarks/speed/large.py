@@ -17,10 +17,10 @@ import xarray as xr
 
 import xdef
 from benchmarks.speed.timing import fastest, resident_megabytes
-from xdef._data.packing.layout import Layout
 from xdef._model import parts_of
 from xdef._models.config import Coverage, ScoredField
-from xdef._models.spectrum import Spectra
+from xdef._models.noise import Spectra
+from xdef._packing.layout import Layout
 
 LEVELS = np.array([50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000])
 MEANS_AND_SIZES = {

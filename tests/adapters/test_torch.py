@@ -9,7 +9,7 @@ import xarray as xr
 import xdef
 from tests.contract import AdapterContract
 from tests.helpers import QUICK, refuses
-from xdef._ensemble.forecasters.stepper import Call
+from xdef._rollout.stepper import Call
 
 SCALES = {"mean": [53000, 270], "std": [3000, 15]}
 

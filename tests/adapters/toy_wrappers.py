@@ -14,9 +14,9 @@ from earth2studio.utils.coords import coord_array
 from earth2studio.utils.imports import OptionalDependencyFailure
 
 from tests.adapters import graphs
-from xdef._data.recognition.times import HOUR
-from xdef._data.recognition.variables import plausible_mean
-from xdef.adapters._signature import port_of
+from xdef._conventions.times import HOUR
+from xdef._conventions.variables import plausible_mean
+from xdef.adapters._earth2studio import port_of
 
 INIT = np.datetime64("2002-10-01T00", "ns")
 LATITUDE, LONGITUDE = np.linspace(90, -90, 9), np.arange(16) * 22.5

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xdef._conventions.coordinates import Horizontal
 from xdef._core.grid import Grid
 from xdef._core.remap import conservative_matrices, linear_matrices
-from xdef._data.recognition.axes import Horizontal
 
 
 def grid(latitude, longitude):

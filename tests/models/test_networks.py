@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from xdef._models.config import Architecture
-from xdef._models.keyed import keyed_normal
-from xdef._models.networks.unet import Conv, UNet
-from xdef._models.perturbers.subspace import leading_singular_vectors
-from xdef._training.networks.muon import orthogonalised
+from xdef._models.networks import Conv, UNet
+from xdef._models.noise import keyed_normal
+from xdef._models.perturbers.baselines import leading_singular_vectors
+from xdef._training.optimiser import orthogonalised
 
 
 @pytest.fixture(autouse=True)

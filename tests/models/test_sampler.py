@@ -3,7 +3,7 @@ import pytest
 import torch
 from diffusers import DPMSolverMultistepScheduler
 
-from xdef._models.networks.sampler import SIGMAS, dpm_solver, guided, noise_levels
+from xdef._models.sampler import SIGMAS, dpm_solver, guided, noise_levels
 
 
 def unit_gaussian(z, sigma):

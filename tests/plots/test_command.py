@@ -10,8 +10,8 @@ from tests.plots.drawn import cell, curve, fill, texts, trial
 from xdef._commands import main
 from xdef._model import parts_of
 from xdef._plots import KINDS
-from xdef._plots.charts.model import training
 from xdef._plots.page import Style
+from xdef._plots.skill import training
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import refuses
 from tests.plots.drawn import as_truth, cell, colour, contours, curve, fill, forecast, reads, texts
-from xdef._plots.text import typeset
+from xdef._plots.page import typeset
 
 SIX_HOURS = {"accumulation_period": "6h"}
 

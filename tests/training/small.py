@@ -4,7 +4,7 @@ import torch
 
 import xdef
 from xdef._model import parts_of
-from xdef._training.networks.optimise import Descent
+from xdef._training.descent import Descent
 
 CONFIG = {
     "preset": "tiny",

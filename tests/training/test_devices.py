@@ -16,16 +16,14 @@ from torch.utils._pytree import tree_leaves
 
 from tests.helpers import refuses
 from tests.training import small
-from xdef._training.cache import cached
-from xdef._training.networks import processes
-from xdef._training.networks.feed import Feed
-from xdef._training.networks.processes import ProcessGroup
-from xdef._training.networks.stages import stages, windows_of
-from xdef._training.networks.train import train_networks
-from xdef._training.networks.untrained import untrained
-from xdef._training.networks.windows import Windows
+from xdef._training import processes
+from xdef._training.data import cached
+from xdef._training.descent import Feed, train_networks
 from xdef._training.plan import Plan
+from xdef._training.processes import ProcessGroup
 from xdef._training.settings import resolve
+from xdef._training.stages import Windows, stages, windows_of
+from xdef._training.statistics import untrained
 
 CPU = ProcessGroup(0, 1, torch.device("cpu"))
 LEARNED = {"sampler": {"conditional": "learned"}}

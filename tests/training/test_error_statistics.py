@@ -4,9 +4,8 @@ import scipy.ndimage
 import torch
 
 from xdef._core.grid import Grid
-from xdef._models.noise import ErrorNoise
-from xdef._models.spectrum import SpectralNoise, Spectrum
-from xdef._models.supplement import scattered
+from xdef._models.additive_noise import scattered
+from xdef._models.noise import ErrorNoise, SpectralNoise, Spectrum
 from xdef._training.calibration import covariance
 from xdef._training.calibration.spectra import SpectrumSums
 
@@ -50,7 +49,7 @@ def noise_like(errors, grid):
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_spectral_noise_has_the_errors_size_scales_and_correlation(periodic, monkeypatch):
-    monkeypatch.setattr("xdef._models.spectrum._CHUNK_VALUES", 1)
+    monkeypatch.setattr("xdef._models.noise._CHUNK_VALUES", 1)
     grid = Grid.equiangular(45, 24) if periodic else Grid(tuple(range(24)), tuple(range(45)))
     white = np.random.default_rng(0).standard_normal((200, 2, 48, 45 if periodic else 90))
     white[:, 1] = 0.8 * white[:, 1] - 0.6 * white[:, 0]

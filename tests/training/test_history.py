@@ -12,10 +12,9 @@ from tests.helpers import refuses
 from tests.training.small import STEPS, before_steps, fit, weights
 from xdef._model import history_of, parts_of
 from xdef._models import history
-from xdef._training.networks import stages
-from xdef._training.networks.journal import Journal
-from xdef._training.networks.optimise import Descent
-from xdef._training.networks.stages import Stage
+from xdef._training import stages
+from xdef._training.descent import Descent, Journal
+from xdef._training.stages import Stage
 
 VERSION_1 = Path(__file__).parents[1] / "formats" / "v1" / "model"
 BRIEF = {"forecaster": {"steps": 2, "rollout_share": 0.0}, "denoiser": {"steps": 1}}

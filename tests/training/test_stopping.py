@@ -12,9 +12,9 @@ from tests.training.small import STEPS, before_steps, fit
 from xdef._commands import main
 from xdef._core.signals import STOPS, HeldSignals, Terminated, unwinding_on_sigterm
 from xdef._model import history_of
-from xdef._training.networks import checkpoints
-from xdef._training.networks.checkpoints import Checkpoint
-from xdef._training.selection import Selection
+from xdef._training import descent
+from xdef._training.data import Selection
+from xdef._training.descent import Checkpoint
 
 
 @pytest.fixture(autouse=True)
@@ -190,8 +190,8 @@ def test_checkpoints_take_a_small_share_of_the_time(tmp_path, monkeypatch, writi
         def monotonic(self):
             return self.now
 
-    monkeypatch.setattr(checkpoints, "time", clock := Clock())
-    monkeypatch.setattr(checkpoints.torch, "save", lambda *_: setattr(clock, "now", writing))
+    monkeypatch.setattr(descent, "time", clock := Clock())
+    monkeypatch.setattr(descent.torch, "save", lambda *_: setattr(clock, "now", writing))
     (tmp_path / ".stage.pt.99.partial").touch()
     (checkpoint := Checkpoint(tmp_path / "stage.pt")).write({})
     assert [path.name for path in tmp_path.iterdir()] == ["stage.pt"]

@@ -16,19 +16,17 @@ import xdef
 from tests.helpers import QUICK, refuses, start, wait_until
 from tests.training.small import weights
 from xdef._commands import main
-from xdef._data.packing.forcings import Forcings
-from xdef._data.recognition.times import HOUR
+from xdef._conventions.times import HOUR
 from xdef._model import parts_of
 from xdef._models import history
 from xdef._models.parts import ModelParts
-from xdef._training import periods
-from xdef._training.cache import cached
-from xdef._training.networks.losses import DiffusionLoss
-from xdef._training.networks.optimise import Descent
-from xdef._training.networks.windows import Batch, Windows
+from xdef._packing.forcings import Forcings
+from xdef._training import plan
+from xdef._training.data import Selection, cached
+from xdef._training.descent import Descent
 from xdef._training.plan import Plan
-from xdef._training.selection import Selection
 from xdef._training.settings import resolve
+from xdef._training.stages import Batch, DiffusionLoss, Windows
 
 LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
 CONFIG = """
@@ -105,7 +103,7 @@ def test_windows_never_span_a_gap_or_a_nan(pair, tiny, tmp_path):
 )
 def test_the_default_calibration_days(days, train, expected):
     index = pd.date_range("2000-01-01", periods=4 * days, freq="6h")
-    training, held_out = periods.split(index, 6 * HOUR, train, None)
+    training, held_out = plan.split(index, 6 * HOUR, train, None)
     assert len(held_out) == 4 * expected
     assert held_out[0] - training[-1] == 6 * HOUR
 
@@ -237,7 +235,7 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     flags = ["train", "--config", str(config), "--out", str(tmp_path / "model")]
     # An earlier test's dask cluster leaves OMP_NUM_THREADS=1, and threads change rounding.
     script = f"import torch; torch.set_num_threads({torch.get_num_threads()}); "
-    script += "import sys, xdef._commands as c, xdef._training.networks.checkpoints as o; "
+    script += "import sys, xdef._commands as c, xdef._training.descent as o; "
     script += "o.LEAST_SECONDS = 0.2; c.main(sys.argv[1:])"
     process = start("-c", script, *flags)
     wait_until((tmp_path / "model/.training/forecaster.pt").exists, process)

@@ -9,10 +9,10 @@ import xarray as xr
 from xdef._core.errors import InputError
 
 if TYPE_CHECKING:
-    from xdef._ensemble.forecasters.foreign import ForecasterSource
     from xdef._model import ModelSource
     from xdef._models.devices import Device
     from xdef._models.perturbers.protocol import Perturber
+    from xdef._rollout.binding import ForecasterSource
 
 
 class EnsembleMethods:
@@ -117,7 +117,7 @@ class EnsembleMethods:
         return self._carry_out(locals())
 
     def _carry_out(self, arguments: dict[str, Any]) -> xr.Dataset:
-        from xdef._ensemble.execution.dispatch import carry_out
-        from xdef._ensemble.request import Request
+        from xdef._rollout.execution import carry_out
+        from xdef._rollout.planning import Request
 
         return carry_out(self._ds, Request.among(arguments))

@@ -25,9 +25,9 @@ class ExportMethods:
             overwrite: Replace an earlier export in it. Other files are left alone.
             progress: Show a progress bar. By default, on a terminal or in a notebook.
         """
-        from xdef._data.writing import cdo
+        from xdef._io import exports
 
-        return cdo.export(self._ds, Path(folder).expanduser(), overwrite, progress)
+        return exports.export_cdo(self._ds, Path(folder).expanduser(), overwrite, progress)
 
     def to_grib(
         self,
@@ -43,6 +43,22 @@ class ExportMethods:
             overwrite: Replace a GRIB file that xdef wrote. Nothing else is ever removed.
             progress: Show a progress bar. By default, on a terminal or in a notebook.
         """
-        from xdef._data.writing import grib
+        from xdef._io import grib_export
 
-        grib.export(self._ds, Path(path).expanduser(), overwrite, progress)
+        grib_export.export(self._ds, Path(path).expanduser(), overwrite, progress)
+
+    def to_climpred(self) -> xr.Dataset:
+        """This forecast for climpred: ``init`` is a dimension, and ``lead`` is in hours."""
+        from xdef._io.exports import to_climpred
+
+        return to_climpred(self._ds)
+
+    def to_weatherbench(self, member_dim: str = "realization") -> xr.Dataset:
+        """This forecast in WeatherBench 2's names, units and orientation.
+
+        It is over ``(time, realization, prediction_timedelta, [level,] longitude, latitude)``.
+        WeatherBench's own evaluation looks by default for ``member_dim="number"``.
+        """
+        from xdef._io.exports import to_weatherbench
+
+        return to_weatherbench(self._ds, member_dim)

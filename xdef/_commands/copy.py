@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
 
 def copy(source: list[str], out: Path, preset: str | None = None, **options: Any) -> None:
     """Copy a period and variables to a local zarr store. The same command resumes it."""
-    from xdef._data import copy as copying
+    from xdef._io import copy as copying
 
     if preset is not None:
         from xdef._training.settings import resolve

@@ -16,7 +16,7 @@ def demo(out: Path = Path("xdef-demo")) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    from xdef._data.reading.sources import open_dataset
+    from xdef._io.sources import open_dataset
     from xdef._sweep import sweep
     from xdef._verification.tables import paper_table
 

@@ -17,8 +17,8 @@ def register(commands: Any) -> None:
 
 def export(forecast: str, out: Path, overwrite: bool, progress: bool) -> None:
     """Write a forecast as netCDF files that cdo opens, one for each member, or as GRIB 2."""
-    from xdef._data.writing.targets import format_named
-    from xdef._verification.forecasts.foreign import open_forecast
+    from xdef._io.forecasts import open_forecast
+    from xdef._io.stores import format_named
 
     methods = open_forecast(forecast).defens
     write = methods.to_grib if format_named(out) == "grib" else methods.to_cdo

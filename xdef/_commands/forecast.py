@@ -40,10 +40,10 @@ def forecast(
     **options: Any,
 ) -> None:
     """Forecast an ensemble into a store. The same command resumes it."""
-    from xdef._data.reading.sources import open_dataset
-    from xdef._data.recognition.axes import member_dimension
-    from xdef._ensemble.execution.dispatch import carry_out
-    from xdef._ensemble.request import Request
+    from xdef._conventions.coordinates import member_dimension
+    from xdef._io.sources import open_dataset
+    from xdef._rollout.execution import carry_out
+    from xdef._rollout.planning import Request
 
     ds, options = open_dataset(source), resolved(options)
     if ds.sizes.get(member_dimension(ds), 1) == 1:

@@ -20,8 +20,8 @@ def register(commands: Any) -> None:
 
 def info(source: list[str], model: str | None = None) -> None:
     """Describe data, a forecast, a model, or how far its training has got."""
-    from xdef._data.describe import describe, describe_fit
-    from xdef._data.reading.sources import open_dataset
+    from xdef._commands.describe import describe, describe_fit
+    from xdef._io.sources import open_dataset
     from xdef._model import load_model, parts_of
     from xdef._models.folder import WORK, is_unfinished, packaged_names
     from xdef._training import unfinished
@@ -51,7 +51,7 @@ def info(source: list[str], model: str | None = None) -> None:
 
 
 def _available(models: list[str]) -> str:
-    from xdef._data.reading.catalogs import catalog
+    from xdef._io.catalogs import catalog
 
     entries = [
         f"  {name}: {entry.describe()['description']}" for name, entry in catalog().walk().items()

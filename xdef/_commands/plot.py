@@ -91,8 +91,8 @@ def _is_model(source: str) -> bool:
 def _of_forecast(
     source: list[str], kind: str = "summary", box: list[float] | None = None, **options: Any
 ) -> "Figure | FuncAnimation":
+    from xdef._io.forecasts import open_forecast
     from xdef._plots import KINDS, Plots
-    from xdef._verification.forecasts.foreign import open_forecast
 
     if (kind := kind.replace("-", "_")) not in KINDS:
         raise unknown("kind of plot", kind, KINDS)
@@ -113,8 +113,8 @@ def _of_forecast(
 def _of_model(source: str, options: dict[str, Any]) -> "Figure":
     from xdef._model import history_of, load_model
     from xdef._models.folder import is_unfinished
-    from xdef._plots.charts.model import training
     from xdef._plots.page import Style
+    from xdef._plots.skill import training
 
     if stray := sorted(set(options) - {"title"}):
         raise InputError(f"{source} is a model, whose figure takes no --{stray[0]}.")

@@ -76,8 +76,8 @@ def compare(forecast: str, other: str, out: Path | None = None, **options: Any) 
 
 def _opened(sources: list[str], options: dict[str, Any]) -> "xr.Dataset":
     """The forecast that the flags ask for. ``options`` is left with the arguments of `score`."""
-    from xdef._verification.forecasts.foreign import open_forecast
-    from xdef._verification.forecasts.selection import with_variables
+    from xdef._conventions.forecast_variables import with_variables
+    from xdef._io.forecasts import open_forecast
 
     for name in ("region", "above", "below"):
         if len(options.get(name, ())) == 1:

@@ -1,10 +1,16 @@
-"""Reads that fail with one message, and writes that a kill cannot leave half done."""
+"""Short digests, by which stores, caches and model folders tell what they hold.
+
+Reads that fail with one message, and writes that a kill cannot leave half done.
+"""
 
 import codecs
 import contextlib
+import hashlib
+import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from xdef._core.errors import InputError, NotFoundError, StorageError, XdefError, one_line
 
@@ -61,3 +67,19 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def digest_bytes(pieces: Iterable[bytes]) -> str:
+    hasher = hashlib.sha256()
+    for piece in pieces:
+        hasher.update(piece)
+    return hasher.hexdigest()[:16]
+
+
+def digest_json(value: Any) -> str:
+    return digest_bytes([json.dumps(value, default=str, sort_keys=True).encode()])
+
+
+def differing(request: dict[str, Any], stored: dict[str, Any]) -> list[str]:
+    """The keys at which ``request`` is not what was ``stored`` as JSON."""
+    return [key for key in request if digest_json(request[key]) != digest_json(stored.get(key))]

@@ -1,1 +1,1 @@
-"""Finding, recognising, remapping and packing weather data. Knows xarray and no torch."""
+"""Holds only `catalog.Source`, which saved intake catalogs name by this path."""

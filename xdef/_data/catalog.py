@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 from intake.source.base import DataSource
 
-from xdef._data.reading import sources
+from xdef._io import sources
 
 
 class Source(DataSource):

@@ -7,13 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xdef._core.digest import digest_bytes
+from xdef._core.files import digest_bytes
 from xdef._models.config import ModelConfig
 from xdef._models.history import Record
-from xdef._models.networks.denoiser import Denoiser
-from xdef._models.networks.forecaster import NeuralForecaster
-from xdef._models.noise import ErrorNoise
-from xdef._models.spectrum import Spectra
+from xdef._models.networks import Denoiser, NeuralForecaster
+from xdef._models.noise import ErrorNoise, Spectra
 
 COMPUTED_FORCINGS = 7  # those that come before the constants
 

@@ -10,12 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from xdef._core.errors import finite_number, whole_number
-from xdef._plots.charts import events, plumes, scorecard, skill
-from xdef._plots.charts.chart import line_style
-from xdef._plots.event import Event
-from xdef._plots.field import ForecastField
-from xdef._plots.maps import fields, thresholds
-from xdef._plots.maps.sheet import MapStyle
+from xdef._plots import maps, plumes, scorecard, skill
+from xdef._plots.charts import line_style
+from xdef._plots.field import Event, ForecastField
+from xdef._plots.map_page import MapStyle
 from xdef._plots.page import Style
 
 
@@ -71,7 +69,7 @@ class Plots:
         the levels apply to the mean and the truth, or to the others where those are left out.
         """
         field = self._field(variable, level, units).started(init).at(lead)
-        return fields.summary(field, truth, panels, MapStyle.of_fill(style))
+        return maps.summary(field, truth, panels, MapStyle.of_fill(style))
 
     def snapshots(
         self,
@@ -86,7 +84,7 @@ class Plots:
     ) -> Figure:
         """Maps of one member, or of a deterministic run, at four leads or a list of them."""
         field = self._field(variable, level, units).started(init)
-        return fields.snapshots(field, lead, member, MapStyle.of_fill(style))
+        return maps.snapshots(field, lead, member, MapStyle.of_fill(style))
 
     def stamps(
         self,
@@ -101,7 +99,7 @@ class Plots:
     ) -> Figure:
         """Postage stamps of the first ``members``."""
         field = self._field(variable, level, units).started(init).at(lead)
-        return fields.stamps(field, whole_number("members", members), MapStyle.of_fill(style))
+        return maps.stamps(field, whole_number("members", members), MapStyle.of_fill(style))
 
     def spaghetti(
         self,
@@ -117,7 +115,7 @@ class Plots:
     ) -> Figure:
         """Each member's contour of ``threshold``, which by default is near the field's median."""
         field = self._field(variable, level, units).started(init).at(lead)
-        return thresholds.spaghetti(field, threshold, truth, MapStyle.of_lines(style))
+        return maps.spaghetti(field, threshold, truth, MapStyle.of_lines(style))
 
     def probability(
         self,
@@ -134,7 +132,7 @@ class Plots:
     ) -> Figure:
         """A map of the share of members ``above`` or ``below`` a number or a field."""
         field = self._field(variable, level, units).started(init).at(lead)
-        return thresholds.probability(field, Event.of(above, below), truth, MapStyle.of_fill(style))
+        return maps.probability(field, Event.of(above, below), truth, MapStyle.of_fill(style))
 
     def exceedance(
         self,
@@ -174,7 +172,7 @@ class Plots:
     ) -> FuncAnimation:
         """`summary` through every lead, as a matplotlib animation: ``.save("forecast.gif")``."""
         field = self._field(variable, level, units).started(init)
-        return fields.animation(field, truth, panels, MapStyle.of_fill(style))
+        return maps.animation(field, truth, panels, MapStyle.of_fill(style))
 
     def plume(
         self,
@@ -309,7 +307,7 @@ class Plots:
         probabilities fall into ten ``bins``.
         """
         field, event = self._field(variable, level, units).over(lead), Event.of(above, below)
-        return events.reliability(field, event, truth, bins, region, line_style(style))
+        return skill.reliability(field, event, truth, bins, region, line_style(style))
 
     def roc(
         self,
@@ -326,7 +324,7 @@ class Plots:
     ) -> Figure:
         """Hits against false alarms, of warning at each probability. It pools as `reliability`."""
         field, event = self._field(variable, level, units).over(lead), Event.of(above, below)
-        return events.roc(field, event, truth, region, line_style(style))
+        return skill.roc(field, event, truth, region, line_style(style))
 
     def scorecard(
         self,

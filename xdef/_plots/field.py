@@ -1,28 +1,59 @@
-"""The one field of a forecast that a figure shows."""
+"""The one field of a forecast that a figure shows.
+
+An event: a field above or below a threshold.
+"""
 
 import functools
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from xdef._conventions import fields, times
+from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.forecast_variables import forecast_fields, one_field, stated_period
+from xdef._conventions.places import Space, held_fields, space_of
+from xdef._conventions.post_processing import is_anomaly, steps_of
+from xdef._conventions.units import is_rate
+from xdef._conventions.variables import PRECIPITATION, VARIABLES
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, finite_number, listed, listing
-from xdef._data.recognition import fields, times
-from xdef._data.recognition.axes import Horizontal
-from xdef._data.recognition.units import is_rate
-from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
-from xdef._plots.conventions import Display, data_units, looks_like_a_difference
-from xdef._plots.text import utc
-from xdef._verification.align import align, on_common_grid
-from xdef._verification.forecasts.foreign import Openable, as_forecast, over_init_and_lead
-from xdef._verification.forecasts.recipe import is_anomaly, steps_of
-from xdef._verification.forecasts.selection import forecast_fields, one_field, stated_period
-from xdef._verification.forecasts.space import Space, held_fields, space_of
+from xdef._io.forecasts import Openable, as_forecast, over_init_and_lead
+from xdef._plots.page import utc
+from xdef._plots.styles import Display, data_units, looks_like_a_difference
 from xdef._verification.regions import Region, point_weights
+from xdef._verification.truth import align, aligned_on_common_grid
+
+
+@dataclass(frozen=True)
+class Event:
+    side: Literal["above", "below"]
+    threshold: float | xr.DataArray  # in the data's units
+
+    @classmethod
+    def of(cls, above: Any, below: Any) -> "Event":
+        if (above is None) == (below is None):
+            raise InputError("Give the event's threshold as either above or below.")
+        side: Literal["above", "below"] = "below" if above is None else "above"
+        threshold = below if above is None else above
+        is_field = isinstance(threshold, xr.DataArray) and threshold.ndim > 0
+        return cls(side, threshold if is_field else finite_number(side, threshold))
+
+    @property
+    def keyword(self) -> dict[str, Any]:
+        return {self.side: self.threshold}
+
+    def amount(self, display: Display) -> str:
+        if isinstance(self.threshold, xr.DataArray):
+            return "the local threshold"
+        return display.amount(self.threshold)
+
+    def in_words(self, display: Display) -> str:
+        return f"{self.side} {self.amount(display)}"
+
 
 _FEW = 6  # panels that fit on a page
 
@@ -120,7 +151,9 @@ class ForecastField:
         """At the truth's stations or on its coarser grid, as `score` takes it."""
         if truth is None:
             return self
-        return replace(self, forecast=on_common_grid(self.forecast, truth), origin=self.space)
+        return replace(
+            self, forecast=aligned_on_common_grid(self.forecast, truth), origin=self.space
+        )
 
     @functools.cached_property
     def space(self) -> Space:

@@ -7,23 +7,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdef._conventions import post_processing, times
+from xdef._conventions.accumulation import PERIOD_ATTRIBUTE
+from xdef._conventions.fields import Field
+from xdef._conventions.forecast_variables import forecast_fields, period_of
+from xdef._conventions.post_processing import Window
+from xdef._conventions.units import is_rate
+from xdef._conventions.variables import PRECIPITATION
 from xdef._core.errors import InputError, unknown
-from xdef._data.recognition import times
-from xdef._data.recognition.fields import Field
-from xdef._data.recognition.precipitation import PERIOD_ATTRIBUTE
-from xdef._data.recognition.units import is_rate
-from xdef._data.recognition.variables import PRECIPITATION
+from xdef._io.forecasts import as_forecast
+from xdef._packing.regrid import streamed
 from xdef._verification.bootstrap import Duration
-from xdef._verification.forecasts import recipe
-from xdef._verification.forecasts.foreign import as_forecast
-from xdef._verification.forecasts.recipe import Window
-from xdef._verification.forecasts.regrid import streamed
-from xdef._verification.forecasts.selection import forecast_fields, period_of
 
 
 def aggregate(forecast: xr.Dataset, period: Duration, method: str) -> xr.Dataset:
-    if method not in recipe.METHODS:
-        raise unknown("method", method, recipe.METHODS)
+    if method not in post_processing.METHODS:
+        raise unknown("method", method, post_processing.METHODS)
     forecast = as_forecast(forecast)
     if "lead" not in forecast.dims:
         raise InputError("The forecast has one lead, so there is nothing to aggregate.")
@@ -41,8 +40,8 @@ def aggregate(forecast: xr.Dataset, period: Duration, method: str) -> xr.Dataset
         variable = combined(forecast[name].variable)
         variable.attrs = _described(field, window)
         result[name] = variable
-        for step in recipe.steps_of(variable.attrs):
-            if isinstance(step, recipe.Anomaly):
+        for step in post_processing.steps_of(variable.attrs):
+            if isinstance(step, post_processing.Anomaly):
                 result.coords[step.coordinate] = combined(forecast[step.coordinate].variable)
     return result
 
@@ -73,7 +72,7 @@ def _positions(leads: pd.TimedeltaIndex, window: Window) -> np.ndarray:
 
 def _described(field: Field, window: Window) -> dict[Hashable, object]:
     attrs: dict[Hashable, object] = dict(field.attrs.items())
-    if recipe.is_anomaly(attrs) and window.method in ("min", "max"):
+    if post_processing.is_anomaly(attrs) and window.method in ("min", "max"):
         raise InputError(
             f"{field.name} is an anomaly. Take the {window.method} first, and then its anomaly."
         )
@@ -85,10 +84,10 @@ def _described(field: Field, window: Window) -> dict[Hashable, object]:
                 f"sum is no {window.hours:g} h total. Keep a lead for each {own:g} h."
             )
         attrs[PERIOD_ATTRIBUTE] = f"{window.hours:g}h"
-    word = recipe.METHODS[window.method][0]
+    word = post_processing.METHODS[window.method][0]
     if not (is_total and window.method == "sum"):
         name = attrs.get("long_name", field.channel.variable.replace("_", " "))
         attrs["long_name"] = f"{name}, {window.hours:g} h {word}"
     method = f"lead: {word} (interval: {window.every:g} hours)"
     attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} {method}".strip()
-    return recipe.with_step(attrs, window)
+    return post_processing.with_step(attrs, window)

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xdef._conventions import times
 from xdef._core.errors import InputError, finite_number, warn, whole_number
-from xdef._data.recognition import times
 
 Duration = str | datetime.timedelta | np.timedelta64
 

@@ -8,23 +8,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xdef._conventions import coordinates, times
+from xdef._conventions.places import STATION
 from xdef._core.errors import InputError, XdefError, unknown
-from xdef._data.recognition import axes, times
-from xdef._verification import streaming
+from xdef._io.forecasts import Openable, as_forecast, open_forecast, over_init_and_lead
+from xdef._verification import baselines, streaming, sums
+from xdef._verification import truth as opening
 from xdef._verification.bootstrap import Bootstrap, Duration
-from xdef._verification.forecasts.foreign import (
-    Openable,
-    as_forecast,
-    open_forecast,
-    over_init_and_lead,
-)
-from xdef._verification.forecasts.space import STATION
+from xdef._verification.definitions import METRICS, Metric, Statistics
 from xdef._verification.regions import Regions, Weighting
-from xdef._verification.scoring import results
-from xdef._verification.scoring.definitions import METRICS, Metric, Statistics
-from xdef._verification.scoring.thresholds import Thresholds
-from xdef._verification.trial import Options, Trial, warn_of_training_days
-from xdef._verification.truth import opening, rivals
+from xdef._verification.thresholds import Thresholds
+from xdef._verification.verification import Options, Trial, warn_of_training_days
 
 BASELINES = ("persistence", "climatology")
 _DEFAULT_METRICS = ("fair_crps", "rmse", "brier")
@@ -54,9 +48,9 @@ def compare(
     else:
         forecast, theirs = _shared(forecast, _opened(other))
         trial = Trial.of(forecast, truth, options, chosen, theirs)
-        if isinstance(trial.space, axes.Horizontal) and STATION not in theirs.dims:
+        if isinstance(trial.space, coordinates.Horizontal) and STATION not in theirs.dims:
             theirs = opening.averaged(theirs, trial.space.grid, truth)
-        reader = rivals.OtherForecast(trial.forecast, theirs)
+        reader = baselines.OtherForecast(trial.forecast, theirs)
         rival, their_members = reader.read, theirs.sizes.get("member", 1)
     trial = trial.where_observed(["init"])
     inits, members = trial.forecast["init"].values, (trial.forecast.sizes["member"], their_members)
@@ -70,16 +64,16 @@ def compare(
 
     def ratios(means: list[Statistics]) -> xr.DataArray:
         ours, others = (
-            results.stacked([_for_size(metric, size).finish(side, size) for metric in chosen])
+            sums.stacked([_for_size(metric, size).finish(side, size) for metric in chosen])
             for side, size in zip(means, members, strict=True)
         )
         return ours / others.where(others != 0)
 
-    values = results.finished(total.of_inits(used), ratios, inits[used], bootstrap)
+    values = sums.finished(total.of_inits(used), ratios, inits[used], bootstrap)
     for name, array in values.items():
         attrs = trial.forecast[name].attrs
         array.attrs = {key: attrs[key] for key in ["long_name"] if key in attrs} | {"units": "1"}
-    result = trial.labelled(values, results.count(total, []))
+    result = trial.labelled(values, sums.count(total, []))
     result = result.assign_coords(
         statistic=["ratio", "lower", "upper"], metric=[metric.name for metric in chosen]
     )
@@ -108,10 +102,10 @@ def _for_size(metric: Metric, members: int) -> Metric:
 def _baseline(name: str, trial: Trial, climatology: Openable | None) -> tuple[streaming.Rival, int]:
     """With the number of its members."""
     if name == "persistence":
-        return lambda cases: rivals.persistence(trial.truth, cases), 1
+        return lambda cases: baselines.persistence(trial.truth, cases), 1
     if climatology is not None:
         return (trial.climatology or trial.usual(climatology)).read, 1
-    climate = rivals.SampleClimate(trial.truth, trial.forecast["valid_time"].variable)
+    climate = baselines.SampleClimate(trial.truth, trial.forecast["valid_time"].variable)
     return climate.read, climate.members
 
 
@@ -133,11 +127,11 @@ def _shared(forecast: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Dat
         forecast = forecast.isel(init=found >= 0)
     if "lead" in forecast.dims and (both := forecast["lead"].isin(other["lead"].values)).any():
         forecast = forecast if both.all() else forecast.isel(lead=both.values)
-    return forecast[rivals.shared_variables(forecast, other)], other
+    return forecast[baselines.shared_variables(forecast, other)], other
 
 
 def _without_empty_levels(result: xr.Dataset) -> xr.Dataset:
-    levels = {axis[0] for array in result.values() if (axis := axes.pressure_axis(array))}
+    levels = {axis[0] for array in result.values() if (axis := coordinates.pressure_axis(array))}
     for dim in levels & set(result.dims):
         kept = result.dropna(dim, how="all")
         result = kept if kept.sizes[dim] else result

@@ -4,16 +4,15 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import xarray as xr
 
+from xdef._conventions import fields, post_processing
+from xdef._conventions.fields import Field
+from xdef._conventions.forecast_variables import forecast_fields, period_of
+from xdef._conventions.places import as_grid
 from xdef._core.errors import InputError, finite_number, listed, listing, unknown
-from xdef._data.packing.layout import Layout
-from xdef._data.recognition import fields
-from xdef._data.recognition.fields import Field
-from xdef._verification.forecasts import recipe
-from xdef._verification.forecasts.foreign import Openable, as_forecast
-from xdef._verification.forecasts.regrid import streamed
-from xdef._verification.forecasts.selection import forecast_fields, period_of
-from xdef._verification.forecasts.space import as_grid
-from xdef._verification.truth.climatology import Climatology
+from xdef._io.forecasts import Openable, as_forecast
+from xdef._packing.layout import Layout
+from xdef._packing.regrid import streamed
+from xdef._verification.climatology import Climatology
 
 _QUANTITIES = ("wind_speed", "thickness", "anomaly")
 _USUAL_LAYER = [500.0, 1000.0]
@@ -36,7 +35,7 @@ def derive(
         raise InputError("levels are the two of a thickness. Choose other levels with sel.")
     forecast = streamed(as_forecast(forecast))
     held = [field for each in forecast_fields(forecast).values() for field in each]
-    if any(recipe.is_anomaly(forecast[field.name].attrs) for field in held):
+    if any(post_processing.is_anomaly(forecast[field.name].attrs) for field in held):
         raise InputError("The forecast holds anomalies. Take those last.")
     derived = [*_wind_speeds(forecast, held)] if "wind_speed" in names else []
     if "thickness" in names:
@@ -53,7 +52,7 @@ def _wind_speeds(forecast: xr.Dataset, held: list[Field]) -> Iterator[xr.DataArr
         if not east.channel.variable.endswith("u_component_of_wind") or east.name in seen:
             continue
         stacked, level = east.level_index is not None, east.channel.level
-        step = recipe.WindSpeed(east.channel.variable, None if stacked else level)
+        step = post_processing.WindSpeed(east.channel.variable, None if stacked else level)
         if fields.lacking(held, step.inputs(level)):
             continue
         seen.add(east.name)
@@ -83,7 +82,7 @@ def _thickness(
             "A thickness needs two levels of geopotential, as in levels=(1000, 500). "
             f"The forecast has it at: {listing(f'{level:g} hPa' for level in heights)}."
         )
-    step = recipe.Thickness(*layer)
+    step = post_processing.Thickness(*layer)
     chosen = fields.find(held, step.inputs(None), "forecast")
     parts = [(f, f.read(forecast).drop_vars([f.level_name], errors="ignore")) for f in chosen]
     title = f"thickness from {step.bottom:g} to {step.top:g} hPa"
@@ -91,10 +90,13 @@ def _thickness(
 
 
 def _combined(
-    forecast: xr.Dataset, step: recipe.Derivation, parts: list[tuple[Field, xr.DataArray]]
+    forecast: xr.Dataset, step: post_processing.Derivation, parts: list[tuple[Field, xr.DataArray]]
 ) -> xr.DataArray:
     (_, first), (_, second) = parts
-    if recipe.steps_of(first.attrs) != recipe.steps_of(second.attrs) or first.dims != second.dims:
+    if (
+        post_processing.steps_of(first.attrs) != post_processing.steps_of(second.attrs)
+        or first.dims != second.dims
+    ):
         raise InputError(f"{first.name} and {second.name} were not made and laid out alike.")
     converted = []
     for field, array in parts:
@@ -103,7 +105,9 @@ def _combined(
             Layout.match(own, [field.channel], None, period_of([])).conversions[:, 0].tolist()
         )
         converted.append(array.variable if scale == 1 else array.variable * scale)
-    attrs = recipe.with_step(recipe.history(first.attrs) | {"units": step.units}, step)
+    attrs = post_processing.with_step(
+        post_processing.history(first.attrs) | {"units": step.units}, step
+    )
     return xr.DataArray(step.combine(*converted).data, first.coords, first.dims, attrs=attrs)
 
 
@@ -114,10 +118,10 @@ def _anomalies(forecast: xr.Dataset, climatology: Openable) -> xr.Dataset:
     source = Climatology.open(result, climatology, lazy=any(a.chunks for a in result.values()))
     source.require(result["valid_time"].variable)
     for name, normal in source.read(result).items():
-        step, attrs = recipe.Anomaly(f"{name}_climatology"), forecast[name].attrs
+        step, attrs = post_processing.Anomaly(f"{name}_climatology"), forecast[name].attrs
         title = attrs.get("long_name", held[name][0].channel.variable.replace("_", " "))
         anomaly = forecast[name].variable - normal.variable
-        anomaly.attrs = recipe.with_step({**attrs, "long_name": f"{title} anomaly"}, step)
+        anomaly.attrs = post_processing.with_step({**attrs, "long_name": f"{title} anomaly"}, step)
         result[name] = anomaly
         result.coords[step.coordinate] = normal.dims, normal.data, {"long_name": f"usual {title}"}
     return result

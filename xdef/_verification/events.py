@@ -5,18 +5,18 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xdef._conventions.forecast_variables import labels_of, one_variable
 from xdef._core.errors import whole_number
+from xdef._io.forecasts import Openable, as_forecast
+from xdef._packing.regrid import streamed
 from xdef._verification import streaming
-from xdef._verification.forecasts.foreign import Openable, as_forecast
-from xdef._verification.forecasts.regrid import streamed
-from xdef._verification.forecasts.selection import labels_of, one_variable
+from xdef._verification import sums as results
+from xdef._verification.definitions import METRICS
+from xdef._verification.metrics import Dims
 from xdef._verification.regions import Regions, Weighting
-from xdef._verification.scoring import results
-from xdef._verification.scoring.definitions import METRICS
-from xdef._verification.scoring.reduction import Dims
-from xdef._verification.scoring.sums import Key, mean
-from xdef._verification.scoring.thresholds import Events, Thresholds
-from xdef._verification.trial import Options, Trial, with_members
+from xdef._verification.sums import Key, mean
+from xdef._verification.thresholds import Events, Thresholds
+from xdef._verification.verification import Options, Trial, with_members
 
 
 def probability(

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import xarray as xr
 
+from xdef._conventions.places import Space, Stations
 from xdef._core.errors import InputError, finite_number, listed, unknown
-from xdef._verification.forecasts.placing import placed
-from xdef._verification.forecasts.space import Space, Stations
+from xdef._packing.regrid import placed
 
 Box = Mapping[str, slice | Sequence[float] | Sequence[slice]]
 Region = str | Box | xr.DataArray

@@ -5,17 +5,16 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import xarray as xr
 
+from xdef._conventions import post_processing
 from xdef._core.errors import InputError
-from xdef._verification import streaming
+from xdef._io.forecasts import Openable
+from xdef._verification import streaming, sums
 from xdef._verification.bootstrap import Bootstrap
-from xdef._verification.forecasts import recipe
-from xdef._verification.forecasts.foreign import Openable
+from xdef._verification.definitions import METRICS, Metric, Statistics
+from xdef._verification.metrics import Dims
 from xdef._verification.regions import Regions, Weighting
-from xdef._verification.scoring import results
-from xdef._verification.scoring.definitions import METRICS, Metric, Statistics
-from xdef._verification.scoring.reduction import Dims
-from xdef._verification.scoring.thresholds import Thresholds
-from xdef._verification.trial import Options, Trial
+from xdef._verification.thresholds import Thresholds
+from xdef._verification.verification import Options, Trial
 
 
 def score(
@@ -44,16 +43,18 @@ def score(
     total = streaming.tally(trial, chosen, summed)
 
     def scores(means: list[Statistics]) -> xr.DataArray:
-        return results.stacked([metric.finish(means[0], members) for metric in chosen])
+        return sums.stacked([metric.finish(means[0], members) for metric in chosen])
 
-    values = results.finished(total, scores, trial.forecast["init"].values, bootstrap)
+    values = sums.finished(total, scores, trial.forecast["init"].values, bootstrap)
     for name, array in values.items():
         array.attrs = _described(trial.forecast[name].attrs, chosen)
-    result = trial.labelled(values, results.count(total, dims))
+    result = trial.labelled(values, sums.count(total, dims))
     return result.assign_coords(metric=[metric.name for metric in chosen])
 
 
-def _described(attrs: recipe.Attributes, metrics: Sequence[Metric]) -> dict[Hashable, object]:
+def _described(
+    attrs: post_processing.Attributes, metrics: Sequence[Metric]
+) -> dict[Hashable, object]:
     """One variable holds all of the metrics, so it has ``units`` only where they agree."""
     kept: dict[Hashable, object] = {key: attrs[key] for key in ["long_name"] if key in attrs}
     ratios = [metric.name for metric in metrics if metric.dimensionless]

@@ -1,21 +1,82 @@
-"""Takes a trial's sums piece by piece, so that memory does not grow with the initial times."""
+"""Takes a trial's sums piece by piece, so that memory does not grow with the initial times.
+
+Notices precipitation that cannot be what it says it is, by how much of it there is.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from xdef._conventions import forecast_variables, post_processing
+from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.intervals import is_precipitation
+from xdef._conventions.places import Space
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.files import reading
-from xdef._verification.forecasts import recipe
-from xdef._verification.scoring.amounts import Amounts
-from xdef._verification.scoring.definitions import Metric
-from xdef._verification.scoring.sums import Piece, Summation, Tally, joined
-from xdef._verification.trial import TIMES, Trial, warn_of_training_days, with_members
+from xdef._verification.definitions import Metric, Statistics
+from xdef._verification.statistics import Sample
+from xdef._verification.sums import Key, Piece, Summation, Tally, joined
+from xdef._verification.verification import TIMES, Trial, warn_of_training_days, with_members
+
+# Over the whole globe, models and observations agree on the amount to far better than this factor.
+_GLOBAL_FACTOR = 3
+
+
+@dataclass(frozen=True)
+class Amounts(Metric):
+    """The mean of the forecast and that of the truth. A small area can be very wrong by chance."""
+
+    skipped: Mapping[Hashable, float]  # by variable, its totals that fit between two leads
+    whole_globe: bool
+
+    @classmethod
+    def of(cls, forecast: xr.Dataset, space: Space, area: xr.DataArray) -> "Amounts":
+        if not isinstance(space, Horizontal):
+            return cls({}, False)
+        grid, everywhere = space.grid, (area > 0).mean() > 0.9
+        whole_globe = bool(grid.periodic and np.ptp(grid.latitude) > 120 and everywhere)
+        skipped = {
+            name: 0
+            if post_processing.steps_of(array.attrs)
+            else forecast_variables.skipped_totals(array)
+            for name, array in forecast.items()
+            if is_precipitation(array) and not post_processing.is_anomaly(array.attrs)
+        }
+        return cls({name: n for name, n in skipped.items() if n > 1 or whole_globe}, whole_globe)
+
+    def statistics(self, sample: Sample) -> Statistics:
+        if sample.members.name not in self.skipped:
+            return {}
+        observed = sample.observed.broadcast_like(sample.mean)
+        return {"predicted": sample.mean.where(observed.notnull()), "observed": observed}
+
+    def warn_if_wrong(self, total: Tally) -> None:
+        for side, name, ratio in self._ratios(total):
+            found = f"The {'other ' * side}forecast's {name} is"
+            if self.skipped[name] > 1 and 0.75 < ratio / self.skipped[name] < 1.5:
+                warn(
+                    f"{found} {ratio:.1f} times the truth's, as sums between its leads would be, "
+                    f"though it says that it holds shorter totals. {forecast_variables.ADVICE}"
+                )
+            elif self.whole_globe and max(ratio, 1 / ratio) > _GLOBAL_FACTOR:
+                warn(
+                    f"{found} {ratio:.3g} times the truth's over the globe. Check the units of "
+                    f"both, and whether either was summed by hand. {forecast_variables.ADVICE}"
+                )
+
+    def _ratios(self, total: Tally) -> Iterator[tuple[int, Hashable, float]]:
+        for key, sums in total.sums.items():
+            if key.variable in self.skipped and key.statistic == "predicted":
+                observed = float(total.sums[Key(key.side, key.variable, "observed")][0].sum())
+                if observed > 0 and (predicted := float(sums[0].sum())) > 0:
+                    yield key.side, key.variable, predicted / observed
+
 
 # What a forecast is compared with, at the initial times of a selection of it.
 Rival = Callable[[xr.Dataset], xr.Dataset]
@@ -111,8 +172,12 @@ def _report(trial: Trial, total: Tally, compared: bool) -> None:
             "not, so those points and times are left out. Drop the members that are missing."
         )
     if not total.scored.any():
-        steps = [step for array in trial.forecast.values() for step in recipe.steps_of(array.attrs)]
-        windows = [step for step in steps if isinstance(step, recipe.Window)]
+        steps = [
+            step
+            for array in trial.forecast.values()
+            for step in post_processing.steps_of(array.attrs)
+        ]
+        windows = [step for step in steps if isinstance(step, post_processing.Window)]
         hint = f" It must have a value every {windows[0].every:g} h of a window." if windows else ""
         sides = "one of the forecasts" if compared else "the forecast"
         raise InputError(f"The truth is NaN at every valid time and point, or {sides} is.{hint}")

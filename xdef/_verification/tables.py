@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdef._conventions import coordinates
 from xdef._core.errors import listing
-from xdef._data.recognition import axes
-from xdef._verification.scoring.definitions import METRICS
+from xdef._verification.definitions import METRICS
 
 _LAST = ("region", "threshold")  # in a title
 PAPER_METRICS = {"energy": "Energy", "crps": "CRPS", "rmse": "RMSE", "sc": "SC"}
@@ -18,7 +18,7 @@ def _by_channel(scores: xr.Dataset, dims: set[str]) -> Iterator[tuple[str, xr.Da
     """A title and the values over ``dims``, for each variable and each entry of the others."""
     for name, array in scores.items():
         units = array.attrs.get("field_units", array.attrs.get("units", "1"))
-        pressure = axes.pressure_axis(array)
+        pressure = coordinates.pressure_axis(array)
         others = sorted(
             (dim for dim in array.dims if dim not in dims), key=lambda dim: dim in _LAST
         )

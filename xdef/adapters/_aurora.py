@@ -10,18 +10,16 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from xdef._conventions import times
+from xdef._conventions.fields import Field, called
 from xdef._core.errors import InputError, require
-from xdef._data.packing.layout import Layout
-from xdef._data.reading.sources import open_dataset
-from xdef._data.recognition import times
-from xdef._data.recognition.fields import Field, called
-from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef._ensemble.forecasters.stepper import Call, Stepper
+from xdef._io.sources import open_dataset
+from xdef._packing.layout import Layout
+from xdef._rollout.forecaster import Forecaster
+from xdef._rollout.stepper import Call, Stepper
 from xdef.adapters._base import Adapter, PlacedModule, seed_of, unprescribed
-from xdef.adapters._frames import Frame, taking
-from xdef.adapters._ports import Port
-from xdef.adapters._signature import port_of
-from xdef.adapters._wiring import Wiring, read_constants
+from xdef.adapters._channel_map import Frame, Port, Wiring, read_constants, taking
+from xdef.adapters._earth2studio import port_of
 
 _HISTORY = 2
 _INSOLATION = "insolation"  # Aurora 1.5 takes it, and it is computed here

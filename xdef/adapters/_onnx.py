@@ -25,9 +25,9 @@ from xdef._core.errors import (
     warn,
     whole_number,
 )
-from xdef._data.packing.planes import indexer
-from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef.adapters._network import Convention, NetworkAdapter, names_of
+from xdef._core.remap import indexer
+from xdef._rollout.forecaster import Forecaster
+from xdef.adapters._base import Convention, NetworkAdapter, names_of
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession, NodeArg

@@ -7,18 +7,17 @@ from typing import Any
 import torch
 import xarray as xr
 
+from xdef._conventions import times
+from xdef._conventions.times import Time
 from xdef._core.errors import InputError, whole_number
-from xdef._data.packing.layout import Layout
-from xdef._data.recognition import times
-from xdef._data.recognition.times import Time
-from xdef._ensemble.forecasters.stepper import Stepper
-from xdef._ensemble.loop import Course, Ensemble
-from xdef._ensemble.request import Request
-from xdef._ensemble.starts import Start, require_usable
 from xdef._model import ModelSource, parts_of
 from xdef._models.parts import ModelParts
-from xdef.adapters._earth2studio import array_helpers, restore_our_warnings
-from xdef.adapters._signature import port_of
+from xdef._packing.layout import Layout
+from xdef._rollout.initial_conditions import Start, require_usable
+from xdef._rollout.loop import Course, Ensemble
+from xdef._rollout.planning import Request
+from xdef._rollout.stepper import Stepper
+from xdef.adapters._earth2studio import array_helpers, port_of, restore_our_warnings
 
 
 def to_earth2studio(

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from xdef._core.errors import InputError
-from xdef._ensemble.forecasters.forecaster import Forecaster
-from xdef.adapters._base import PlacedModule
-from xdef.adapters._network import Convention, NetworkAdapter, names_of
+from xdef._rollout.forecaster import Forecaster
+from xdef.adapters._base import Convention, NetworkAdapter, PlacedModule, names_of
 
 
 def from_torch(

@@ -1,10 +1,9 @@
 """The perturbers, by name."""
 
 from xdef._models.parts import ModelParts
-from xdef._models.perturbers.additive import Bred, Gaussian, Spectral
+from xdef._models.perturbers.baselines import Bred, Gaussian, Lagged, Singular, Spectral
 from xdef._models.perturbers.diffusion import Diffusion, Paper
 from xdef._models.perturbers.protocol import Perturber
-from xdef._models.perturbers.subspace import Lagged, Singular
 from xdef._models.perturbers.tuned import Tuned
 
 TUNED: dict[str, type[Tuned]] = {

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from xdef._models.config import Tuning
-from xdef._models.networks.sampler import dpm_solver, guided, noise_levels
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import PerturberContext
 from xdef._models.perturbers.tuned import Tuned, strength
+from xdef._models.sampler import dpm_solver, guided, noise_levels
 from xdef._models.spatial import smoothing
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
-from xdef._models.keyed import keyed_normal
+from xdef._models.noise import keyed_normal
 
 LAGS = range(1, 9)  # how many steps back the forecasts of `lagged` may start
 

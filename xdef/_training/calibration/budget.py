@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from xdef._conventions.times import HOUR
 from xdef._core.grid import Grid
-from xdef._data.recognition.times import HOUR
 from xdef._models.perturbers import TUNED
 from xdef._training.calibration.trials import Case, Trials
 from xdef._training.calibration.truth import HORIZON

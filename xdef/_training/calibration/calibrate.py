@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from xdef._conventions.times import HOUR
 from xdef._core.errors import InputError
-from xdef._core.progress import progress_bar
-from xdef._data.recognition.times import HOUR
-from xdef._ensemble.forecasters.stepper import NetworkStepper
-from xdef._ensemble.survival import Watch
+from xdef._core.options import progress_bar
 from xdef._models.config import Calibration, Coverage, Tuning
+from xdef._models.noise import Spectrum
 from xdef._models.parts import ModelParts
-from xdef._models.spectrum import Spectrum
+from xdef._rollout.perturbation_check import Watch
+from xdef._rollout.stepper import NetworkStepper
 from xdef._training.calibration import budget
 from xdef._training.calibration.errors import measure_errors
 from xdef._training.calibration.outputs import Outputs, mean_variance

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from xdef._conventions.variables import PRECIPITATION, VARIABLES
 from xdef._core.channel import Channel
 from xdef._core.grid import Grid
-from xdef._data.recognition.variables import PRECIPITATION, VARIABLES
 from xdef._models.config import ScoredField
-from xdef._models.spectrum import Spectra
+from xdef._models.noise import Spectra
 from xdef._training.calibration.covariance import Covariance
 from xdef._training.calibration.ledger import Arrays
 from xdef._training.calibration.spectra import SpectrumSums

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from xdef._core.digest import digest_json
-from xdef._core.files import replacing
+from xdef._core.files import digest_json, replacing
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -8,9 +8,9 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import scipy.optimize
 
+from xdef._models.additive_noise import scattered
 from xdef._models.config import Coverage, OutputNoise
-from xdef._models.spectrum import Spectrum
-from xdef._models.supplement import scattered
+from xdef._models.noise import Spectrum
 from xdef._training.calibration.scores import Scores, window
 
 _NARROW = 0.85  # a spread/skill below this shows a need

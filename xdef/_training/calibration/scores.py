@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from xdef._core.grid import Grid
-from xdef._models.scales import Scales
-from xdef._models.spectrum import chunks
+from xdef._models.noise import chunks
+from xdef._models.spatial import Scales
 from xdef._training.calibration.truth import Truth
 
 _WINDOW = 1.4  # leads within this factor of a calibrated one count towards it

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xdef._core.errors import InputError, warn
-from xdef._ensemble.loop import DivergedError
 from xdef._models.config import Tuning
 from xdef._models.perturbers import TUNED
-from xdef._models.perturbers.subspace import Subspace
+from xdef._models.perturbers.baselines import Subspace
+from xdef._rollout.loop import DivergedError
 from xdef._training.calibration.budget import MOST_ROUNDS, USUAL_ROUNDS, Effort, cost
 from xdef._training.calibration.scores import Scores
 from xdef._training.calibration.sizing import FIRST_STEP_WEIGHT, regained, resized, typical

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from xdef._core.grid import Grid
-from xdef._models.spectrum import Waves
+from xdef._models.noise import Waves
 
 _CORRELATED_POINTS = 2**13  # of each error, which is plenty for the correlation between fields
 

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from xdef._data.recognition import times
-from xdef._ensemble.cores import CoreShare, fitting_batch
-from xdef._ensemble.loop import Ensemble
-from xdef._ensemble.survival import Watch
+from xdef._conventions import times
 from xdef._models.config import Tuning
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers import TUNED, reads_earlier_states
 from xdef._models.perturbers.protocol import Perturber
+from xdef._rollout.loop import Ensemble
+from xdef._rollout.perturbation_check import Watch
+from xdef._rollout.runner import CoreShare, fitting_batch
 from xdef._training.calibration.ledger import Arrays, Ledger
 from xdef._training.calibration.scores import Moments, Scorer, Scores, mean_over_cases, window
 from xdef._training.calibration.truth import Truth

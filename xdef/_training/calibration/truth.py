@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from xdef._conventions import times
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError
 from xdef._core.files import reading
-from xdef._data.packing.layout import Layout
-from xdef._data.recognition import times
-from xdef._ensemble.forecasters.stepper import NetworkStepper
-from xdef._ensemble.starts import Inputs, Start
 from xdef._models.perturbers.protocol import LAGS
-from xdef._training.cache import Series
+from xdef._packing.layout import Layout
+from xdef._rollout.initial_conditions import Inputs, Start
+from xdef._rollout.stepper import NetworkStepper
+from xdef._training.data import Series
 
 HORIZON = 240 * times.HOUR  # of the longest trial
 KEPT_BYTES = 2**27  # of true states, and as much again of starts with their singular vectors

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xdef._data.recognition.times import HOUR
+from xdef._conventions.times import HOUR
 from xdef._training.calibration.budget import VALIDATED_HOURS
 from xdef._training.calibration.scores import mean_over_cases
 from xdef._training.calibration.trials import Case, Trials

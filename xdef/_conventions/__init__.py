@@ -1,0 +1,1 @@
+"""Recognises what a Dataset holds: its variables, units, coordinates, times and intervals."""

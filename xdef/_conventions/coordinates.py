@@ -1,0 +1,183 @@
+"""Finds a Dataset's axes, by CF attributes through cf-xarray and then by their usual names."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import cf_xarray  # noqa: F401  (registers .cf)
+import numpy as np
+import xarray as xr
+
+from xdef._conventions import units
+from xdef._core.errors import InputError, listing
+from xdef._core.grid import TOLERANCE, Grid
+
+_NAMES = {
+    "latitude": r"(g\d_)?lat(itude)?s?(_\d+)?",
+    "longitude": r"(g\d_)?lon(g|gitude)?s?(_\d+)?",
+    "member": r"members?|member_id|number|realization|ensemble|ensemble_member|ens",
+    "level": r"(p|pressure_?)?lev(el)?s?(ist)?|pressure|pres|isobaric.*|lv_isbl\d+|air_pressure",
+}
+_NOT_PRESSURE = re.compile(r"hybrid|sigma|model.level|depth|soil|height|altitude")
+
+
+def _named(obj: xr.Dataset | xr.DataArray, role: str) -> list[Hashable]:
+    names = dict.fromkeys([*obj.dims, *obj.coords])
+    return [name for name in names if re.fullmatch(_NAMES[role], str(name).lower())]
+
+
+def _horizontal(ds: xr.Dataset, role: str) -> Hashable:
+    found = [*ds.cf.coordinates.get(role, []), *_named(ds, role)]
+    axes = {name for name in found if name in ds.coords and ds[name].ndim == 1}
+    if len(axes) > 1:  # a staggered grid: take the one that most variables lie on
+        uses = {name: sum(name in ds[var].dims for var in ds.data_vars) for name in axes}
+        axes = {name for name in axes if uses[name] == max(uses.values())}
+    if len(axes) != 1:
+        raise InputError(
+            f"The data needs one {role} axis with coordinates, and has "
+            f"{listing(sorted(map(str, axes)))} among its dimensions ({listing(ds.dims)}). "
+            "xdef reads latitude-longitude grids only."
+        )
+    return axes.pop()
+
+
+@dataclass(frozen=True)
+class Horizontal:
+    """How a Dataset spells its grid.
+
+    ``rows`` and ``columns`` take the user's axes to the grid's order. ``user_rows`` and
+    ``user_columns`` take them back, a repeated meridian included.
+    """
+
+    grid: Grid
+    latitude: xr.DataArray
+    longitude: xr.DataArray
+    rows: np.ndarray
+    columns: np.ndarray
+    user_rows: np.ndarray
+    user_columns: np.ndarray
+
+    @classmethod
+    def find(cls, ds: xr.Dataset) -> "Horizontal":
+        latitude, longitude = (
+            ds[_horizontal(ds, role)].reset_coords(drop=True).compute()
+            for role in ("latitude", "longitude")
+        )
+        if latitude.dims == longitude.dims:
+            raise InputError(
+                "The data is a list of points, such as stations, and not a grid. "
+                "Remap it to a regular latitude-longitude grid first."
+            )
+        north, rows, user_rows = np.unique(
+            latitude.values.astype(float), return_index=True, return_inverse=True
+        )
+        east, columns, user_columns = _unwrap(longitude.values.astype(float))
+        grid = Grid(tuple(north.tolist()), tuple(east.tolist()))
+        return cls(grid, latitude, longitude, rows, columns, user_rows, user_columns)
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Horizontal":
+        """The plain spelling of ``grid``."""
+        coords = {
+            name: (name, list(axis), {"standard_name": name, "units": f"degrees_{direction}"})
+            for name, axis, direction in (
+                ("latitude", grid.latitude, "north"),
+                ("longitude", grid.longitude, "east"),
+            )
+        }
+        return cls.find(xr.Dataset(coords=coords))
+
+    @property
+    def dims(self) -> tuple[Hashable, Hashable]:
+        return self.latitude.dims[0], self.longitude.dims[0]
+
+    @property
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        """The user's coordinates, less what points at other variables or an old file."""
+        return {
+            axis.name: xr.Variable(axis.dims, axis.values, descriptive(axis.attrs))
+            for axis in (self.latitude, self.longitude)
+        }
+
+    @property
+    def weights(self) -> xr.DataArray:
+        """Cell areas with mean 1. A repeated meridian shares its weight."""
+        repeats = np.bincount(self.user_columns)[self.user_columns]
+        area = np.outer(self.grid.weights[self.user_rows], 1 / repeats)
+        return xr.DataArray(area / area.mean(), self.coords, self.dims, name="weights")
+
+
+def descriptive(attrs: dict) -> dict:
+    """The attributes that still hold for a forecast of the variable."""
+    stale = re.compile(
+        r"GRIB_.*|_.*|.*_range|valid_m..|bounds|coordinates|grid_mapping|cell_m.*|history|"
+        r"missing_value|scale_factor|add_offset|ancillary_variables"
+    )
+    return {key: value for key, value in attrs.items() if not stale.fullmatch(str(key))}
+
+
+def _unwrap(longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Distinct longitudes in one eastward run, their positions, and each input's place in it."""
+    wrapped = (longitude + TOLERANCE) % 360 - TOLERANCE
+    order = np.argsort(wrapped, kind="stable")
+    distinct = np.r_[True, np.diff(wrapped[order]) > TOLERANCE]
+    columns, place = order[distinct], np.empty(len(order), int)
+    place[order] = np.cumsum(distinct) - 1
+    east = wrapped[columns]
+    gaps = np.diff(np.r_[east[-1] - 360, east])
+    if len(east) > 1 and gaps.max() > 1.5 * np.sort(gaps)[-2]:  # regional: start after the gap
+        start = int(gaps.argmax())
+        columns, place = np.roll(columns, -start), (place - start) % len(east)
+        east = np.r_[east[start:], east[:start] + 360]
+        east -= 360 * (east[0] >= 180)
+    return east, columns, place
+
+
+def member_dimension(ds: xr.Dataset) -> Hashable | None:
+    axes = {dim: ds.variables[dim].attrs for dim in ds.dims if dim in ds.variables}
+    stated = [dim for dim, attrs in axes.items() if attrs.get("standard_name") == "realization"]
+    return next((name for name in (*stated, *_named(ds, "member")) if name in ds.dims), None)
+
+
+def first_state(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` at its first time and member."""
+    return ds.isel(dict.fromkeys({"time", member_dimension(ds)} & set(ds.dims), 0))
+
+
+def pressure_axis(array: xr.DataArray) -> tuple[Hashable, np.ndarray] | None:
+    """The pressure coordinate of ``array``, a dimension before a scalar, and its values in hPa."""
+    found = _named(array, "level")
+    # cf-xarray takes milliseconds for each variable, and an axis that only it finds has units.
+    measured = [name for name, each in array.coords.variables.items() if _in_pressure(each.attrs)]
+    if len({*found, *measured}) > len(found[:1]):
+        found = [*array.cf.standard_names.get("air_pressure", []), *found]
+        found += array.cf.axes.get("Z", [])
+    axes = [array[name] for name in dict.fromkeys(found) if name in array.coords]
+    for axis in sorted(axes, key=lambda axis: -axis.ndim):
+        about = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+        stated = str(axis.attrs.get("units", ""))
+        numeric = axis.ndim < 2 and axis.dtype.kind in "iuf"
+        if not numeric or (not stated and _NOT_PRESSURE.search(about.lower())):
+            continue
+        if not stated and axis.name not in _named(array, "level"):
+            continue
+        values = np.atleast_1d(axis.values).astype(float)
+        try:
+            scale, _ = units.conversion("", stated or ("Pa" if values.max() > 1100 else ""), "hPa")
+        except InputError:
+            continue
+        return axis.name, (values * scale).round(3)
+    return None
+
+
+def _in_pressure(attrs: dict) -> bool:
+    return units.is_pressure(str(attrs.get("units", "")))
+
+
+def height_above_ground(array: xr.DataArray) -> float | None:
+    """The single height in metres that a coordinate gives ``array``, if any."""
+    for name, coord in array.coords.items():
+        named = re.fullmatch(r"height(_?above_?ground)?\d*|lev(el)?", str(name).lower())
+        if named and coord.size == 1 and coord.attrs.get("units", "m") == "m":
+            return float(coord.values.item()) if coord.dtype.kind in "iuf" else None
+    return None

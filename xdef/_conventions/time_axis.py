@@ -1,0 +1,134 @@
+"""Gives a Dataset one time axis called ``time``."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xdef._conventions import intervals, reduced_grids, times
+from xdef._conventions.time_coordinates import REFERENCE, Clock, holds_times, leads, seconds
+from xdef._core.errors import InputError, listing, warn
+
+
+def with_clock(ds: xr.Dataset) -> tuple[xr.Dataset, Clock | None]:
+    """``ds`` on a regular grid and with the intervals of its totals recorded, and its times."""
+    _warn_of_scanning(ds)
+    ds = reduced_grids.regular(ds)
+    ds = ds.set_coords(
+        [name for name in ("valid_time", "time", "datetime") if name in ds.data_vars]
+    )
+    clock = Clock.find(ds)
+    return (ds if clock is None else intervals.recorded(ds, clock)), clock
+
+
+def _warn_of_scanning(ds: xr.Dataset) -> None:
+    """cfgrib lays values in rows from the west, whatever order their file says that they are in."""
+    east = ds.indexes.get("longitude")
+    for name, array in ds.items():
+        westward = array.attrs.get("GRIB_iScansNegatively") == 1
+        mirrored = westward and east is not None and east[0] < east[-1]
+        if "filter_by_keys" in array.encoding and (
+            mirrored or array.attrs.get("GRIB_jPointsAreConsecutive") == 1
+        ):
+            warn(
+                f"{name} was stored from east to west or by columns, and cfgrib puts such values "
+                "at the wrong places. Open its file with xdef.open_dataset."
+            )
+            return
+
+
+def name_time(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with its valid time called ``time``. An archive of forecasts keeps its axes."""
+    ds, clock = with_clock(ds)
+    if clock is None:
+        return ds
+    plain = clock.spellings <= {"time", REFERENCE} and clock.name == "time"
+    if plain and clock.valid.dims in ((), ("time",)):
+        same = clock.valid.equals(ds["time"].variable)
+        return ds if same else ds.assign_coords(time=clock.valid)
+    single = [dim for dim, size in clock.valid.sizes.items() if size == 1][: clock.valid.ndim - 1]
+    dims = [dim for dim in clock.valid.dims if dim not in single]
+    if len(dims) > 1 and not clock.is_one_series:
+        return ds
+    ds = ds.drop_vars({clock.name, "time", *leads(ds), *clock.valid.dims}, errors="ignore")
+    ds = ds.assign_coords(_valid=clock.valid.to_base_variable())
+    if clock.reference is not None:
+        reference = clock.reference.to_base_variable().set_dims(clock.valid.sizes)
+        ds = ds.assign_coords({REFERENCE: (reference.dims, reference.values)})
+    ds = ds.squeeze(single)
+    if len(dims) > 1:
+        ds = _lazy(ds).stack(_time=dims, create_index=False).transpose("_time", ...)
+    valid = ds["_valid"].variable
+    ds = ds.drop_vars("_valid")
+    if valid.ndim and valid.dims != ("time",):
+        ds = ds.rename_dims({valid.dims[0]: "time"})
+    return ds.assign_coords(time=(("time",) * valid.ndim, valid.values, {"standard_name": "time"}))
+
+
+def _lazy(ds: xr.Dataset) -> xr.Dataset:
+    """Without dask, reshaping would read every variable of a lazily opened store."""
+    return ds.chunk() if ds.nbytes > 2**28 else ds
+
+
+def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with a ``time`` dimension where it has a time at all, in the order that it came.
+
+    Where ERA5 comes split by ``expver``, the final data is taken, and the preliminary where that
+    is missing.
+    """
+    if not isinstance(ds, xr.Dataset):
+        raise InputError(f"Expected an xarray Dataset, not {type(ds).__name__}.")
+    ds = name_time(ds)
+    if "expver" in ds.dims or "time" not in ds.dims:
+        ds = _lazy(ds)
+    if "expver" in ds.dims:
+        ds = ds.sortby("expver") if "expver" in ds.coords else ds
+        versions = [ds.isel(expver=index, drop=True) for index in range(ds.sizes["expver"])]
+        ds = versions[0]
+        for version in versions[1:]:
+            ds = ds.fillna(version).assign_attrs(ds.attrs)
+    if "time" not in ds.coords:
+        return ds
+    if any(name in ds.dims for name in leads(ds)) and Clock.find(ds):
+        raise InputError(
+            f"The data is an archive of forecasts over time and {listing(leads(ds))}. "
+            "Select one initial time or one lead first."
+        )
+    if not holds_times(ds["time"]):
+        raise InputError(
+            f"The time axis holds {ds['time'].dtype} values and not dates. "
+            "Decode it, for instance with xr.decode_cf."
+        )
+    return ds if "time" in ds.dims else ds.expand_dims("time")
+
+
+def tidy(ds: xr.Dataset) -> xr.Dataset:
+    """``ds`` with a ``time`` dimension, sorted and unique, where it has a time at all.
+
+    Of repeated times the newest forecast is kept, or else the first. Precipitation that shares the
+    axis with no state is stamped at the ends of its intervals.
+    """
+    ds = on_time_axis(ds)
+    if "time" not in ds.coords:
+        return ds
+    fields = [array for array in ds.values() if "time" in array.dims and array.ndim > 2]
+    rain = [array for array in fields if intervals.is_precipitation(array)]
+    if len(rain) == 1 and all(each is rain[0] or intervals.is_other_flux(each) for each in fields):
+        ds = intervals.stamped_at_ends(ds, rain[0].name)
+    index = times.as_index(ds["time"].values)
+    if index.is_monotonic_increasing and index.is_unique:
+        return ds
+    order = np.arange(len(index))
+    if REFERENCE in ds.coords and ds[REFERENCE].dims == ("time",):
+        order = np.argsort(-seconds(ds[REFERENCE].values), kind="stable")
+    keep = order[~index[order].duplicated() & ~index[order].isna()]
+    return ds.isel(time=keep[index[keep].argsort()])
+
+
+def time_index(ds: xr.Dataset | xr.DataArray) -> pd.Index:
+    """The times of a tidy Dataset."""
+    if "time" not in ds.coords or ds["time"].size == 0:
+        raise InputError(
+            "The data has no time, which the sun's position needs. "
+            "Give it one: ds.assign_coords(time=np.datetime64('2021-04-19T00:00'))."
+        )
+    return times.as_index(ds["time"].values)

@@ -1,1 +1,0 @@
-"""Turns recognised fields into a model's arrays, and back."""

@@ -1,1 +1,0 @@
-"""Opens files, folders and URLs, and joins their pieces into one Dataset."""

@@ -1,1 +1,0 @@
-"""The steps of a merge: telling pieces apart, choosing among them, and laying them together."""

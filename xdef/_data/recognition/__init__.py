@@ -1,1 +1,0 @@
-"""Says what a Dataset holds: its axes, times, fields and units."""

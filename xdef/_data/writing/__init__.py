@@ -1,1 +1,0 @@
-"""Writes stores and files that a kill cannot leave looking whole."""

@@ -1,1 +1,0 @@
-"""The ways of running a job: at once, as a dask graph, or into a store."""

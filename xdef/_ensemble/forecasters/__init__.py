@@ -1,1 +1,0 @@
-"""Forecasters, as users hand them over and as the rollout loop calls them."""

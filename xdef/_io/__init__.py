@@ -1,0 +1,1 @@
+"""Opens and merges files, and writes stores and exports."""

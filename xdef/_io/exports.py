@@ -1,0 +1,130 @@
+"""A forecast in the layouts of climpred and WeatherBench 2.
+
+Writes a forecast as cdo takes an ensemble: a netCDF file for each member, with time first.
+
+What the exports of a forecast share.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xdef._conventions import coordinates, post_processing, times
+from xdef._conventions.forecast_variables import period_of
+from xdef._conventions.places import STATION, held_fields
+from xdef._core.errors import ExistsError, InputError, listing
+from xdef._core.options import progress_bar
+from xdef._core.resources import require_disk
+from xdef._io import cf, stores
+from xdef._io.forecasts import as_forecast, over_init_and_lead
+from xdef._io.stores import REQUEST
+from xdef._packing.layout import Layout
+
+AXES = ("init", "member", "lead")
+_LOADED_BYTES = 2**28
+
+
+def over_all_axes(forecast: xr.Dataset) -> xr.Dataset:
+    """``forecast`` over `AXES` first, though one entry of some was selected."""
+    if absent := [name for name in AXES if name not in forecast.coords]:
+        raise InputError(
+            f"This Dataset has no {listing(absent)}, so it is not an ensemble forecast. "
+            "A statistic of the members is saved with to_netcdf."
+        )
+    forecast = forecast.drop_vars("valid_time", errors="ignore")
+    forecast.attrs = {key: value for key, value in forecast.attrs.items() if key != REQUEST}
+    forecast = forecast.expand_dims([name for name in AXES if name not in forecast.dims])
+    return forecast.transpose(*AXES, ..., *coordinates.Horizontal.find(forecast).dims)
+
+
+def loaded_if_small(forecast: xr.Dataset) -> xr.Dataset:
+    """An export reads member by member, and each read of a lazy forecast would run all of them."""
+    return forecast.compute() if forecast.nbytes <= _LOADED_BYTES else forecast
+
+
+_OURS = re.compile(r"\d{4}-\d\d-\d\dT\d{4}_member\d+\.nc")
+
+
+def export_cdo(
+    forecast: xr.Dataset, folder: Path, overwrite: bool, progress: bool | None
+) -> list[Path]:
+    if stores.format_named(folder) != "zarr" or folder.is_file():
+        raise InputError(f"cdo takes a file for each member, so name a folder, not {folder}.")
+    forecast = over_all_axes(forecast)
+    # A glob over the folder would mix an earlier forecast's members with these.
+    earlier = sorted(path for path in folder.glob("*.nc") if _OURS.fullmatch(path.name))
+    if earlier and not overwrite:
+        raise ExistsError(
+            f"{folder} holds {listing((path.name for path in earlier), 2)}. "
+            "Choose another folder, or use overwrite."
+        )
+    require_disk(folder, forecast.nbytes, "Select fewer variables, members or leads.")
+    forecast, written = loaded_if_small(forecast), []
+    inits, members = times.as_index(forecast["init"].values), forecast["member"].values.tolist()
+    width = max(3, len(str(max(members))))
+    with progress_bar(progress, len(inits) * len(members), "export", "file") as bar:
+        for init, member in np.ndindex(len(inits), len(members)):
+            start = times.label(inits[init]).replace(":", "")
+            path = folder / f"{start}_member{members[member]:0{width}}.nc"
+            cf.write_netcdf(_over_time(forecast.isel(init=init, member=member)), path, ["time"])
+            written.append(path)
+            bar.update()
+    for path in set(earlier) - set(written):
+        path.unlink()
+    return written
+
+
+def _over_time(run: xr.Dataset) -> xr.Dataset:
+    """One member over its valid times. cdo warns of scalar coordinates, so they are attributes."""
+    (init,), leads = times.as_index(run["init"].values), run.indexes["lead"]
+    attrs = {"forecast_reference_time": times.label(init), "realization": run["member"].item()}
+    levels = {axis[0] for array in run.values() if (axis := coordinates.pressure_axis(array))}
+    fields = {}
+    for name, array in run.items():
+        fields[name] = array = array.copy(deep=False)
+        if "cell_methods" in array.attrs:
+            array.attrs["cell_methods"] = array.attrs["cell_methods"].replace("lead:", "time:")
+    run = run.assign(fields)
+    scalars = [name for name in run.coords if run[name].ndim == 0 and name not in levels]
+    valid = times.as_index([init + lead for lead in leads.to_pytimedelta()])
+    run = run.drop_vars([*scalars, "lead"]).rename_dims(lead="time")
+    run = run.assign_coords(time=("time", valid, {"standard_name": "time", "axis": "T"}))
+    return cf.for_file(run.assign_attrs(attrs))
+
+
+_TAKEN = ("", "time", "prediction_timedelta", "level", "latitude", "longitude")
+
+
+def to_climpred(forecast: xr.Dataset) -> xr.Dataset:
+    # climpred makes its own valid_time.
+    forecast = over_init_and_lead(as_forecast(forecast)).drop_vars("valid_time")
+    minutes = forecast["lead"].values // np.timedelta64(1, "m")
+    lead, units = (minutes, "minutes") if (minutes % 60).any() else (minutes // 60, "hours")
+    attrs = {"units": units, "standard_name": "forecast_period"}
+    return forecast.assign_coords(lead=("lead", lead, attrs))
+
+
+def to_weatherbench(forecast: xr.Dataset, member_dim: str = "realization") -> xr.Dataset:
+    if not isinstance(member_dim, str) or member_dim in _TAKEN:
+        raise InputError(f"member_dim must be a free name, such as 'number', not {member_dim!r}.")
+    forecast = over_init_and_lead(as_forecast(forecast))
+    if any(post_processing.is_anomaly(array.attrs) for array in forecast.values()):
+        raise InputError("WeatherBench 2 would take anomalies for the fields. Convert those.")
+    if STATION in forecast.dims:
+        raise InputError("WeatherBench 2's layout is for grids, and this forecast is at stations.")
+    layout = Layout.infer(forecast, period_of(held_fields(forecast)))
+    packed = layout.pack(forecast, keep=("init", "lead"))
+    plain = Layout.plain(layout.channels, layout.grid, layout.step)
+    names = {"member": member_dim, "init": "time", "lead": "prediction_timedelta"}
+    dims = [names[str(dim)] for dim in packed.dims[:-3]]
+    coords = {new: forecast[old].values for old, new in names.items() if new in dims}
+    groups = plain.groups("stack")
+    ds = plain.unpack(packed.data, groups, dims, coords)
+    for group in groups:  # a daily maximum must still say that it is one
+        attrs = layout.fields[next(at for at in group.positions if at is not None)].attrs
+        ds[group.name].attrs |= post_processing.history(attrs)
+    if "level" in ds.coords and (ds["level"] % 1 == 0).all():
+        ds = ds.assign_coords(level=ds["level"].astype(int))
+    return ds.transpose("time", ..., "longitude", "latitude").assign_attrs(forecast.attrs)

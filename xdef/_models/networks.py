@@ -1,0 +1,240 @@
+"""The model's own deterministic forecaster: physical state in, physical state out.
+
+The diffusion model, and the standardised anomalies that it works on.
+
+The attention U-Net of both networks: periodic in longitude on grids that close.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from xdef._models.config import Architecture, ModelConfig
+from xdef._models.spatial import differences, spatial_moments
+
+
+class _Wrap(torch.autograd.Function):
+    """Adds the far column to each side. Autograd's own backward would fill three whole tensors."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        shape = (*x.shape[:-1], x.shape[-1] + 2)
+        wide = torch.empty(shape, dtype=x.dtype, device=x.device, memory_format=torch.channels_last)
+        wide[..., 1:-1], wide[..., 0], wide[..., -1] = x, x[..., -1], x[..., 0]
+        return wide
+
+    @staticmethod
+    def backward(ctx: Any, wide: Tensor) -> Tensor:
+        gradient = wide[..., 1:-1].clone(memory_format=torch.channels_last)
+        gradient[..., -1] += wide[..., 0]
+        gradient[..., 0] += wide[..., -1]
+        return gradient
+
+
+class Conv(nn.Conv2d):
+    """A 3x3 convolution. The kernel pads with zeros for free, so only a wrap costs a copy."""
+
+    def __init__(self, inputs: int, outputs: int, periodic: bool, stride: int = 1) -> None:
+        super().__init__(inputs, outputs, 3, stride, padding=(1, 0 if periodic else 1))
+        self.periodic = periodic
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(_Wrap.apply(x) if self.periodic else x)
+
+
+class Residual(nn.Module):
+    """A gated residual layer. The gate is a product of two fields, as advection is."""
+
+    def __init__(self, width: int, periodic: bool, embedding: int) -> None:
+        super().__init__()
+        self.norm = nn.GroupNorm(4, width)
+        self.spatial = Conv(width, 2 * width, periodic)
+        self.shift = nn.Linear(embedding, 2 * width) if embedding else None
+        self.mix = nn.Conv2d(width, width, 1)
+        nn.init.zeros_(self.mix.weight)
+
+    def forward(self, x: Tensor, embedding: Tensor | None) -> Tensor:
+        hidden = self.spatial(self.norm(x))
+        if self.shift is not None:
+            hidden += self.shift(embedding)[..., None, None]
+        value, gate = hidden.chunk(2, 1)
+        return self.mix(value * F.silu(gate)).add_(x)
+
+
+class Attention(nn.Module):
+    """Self-attention over all points of a level, through PyTorch's fused kernel."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.heads = width // 64 if width % 64 == 0 else 1
+        self.norm = nn.LayerNorm(width)
+        self.project = nn.Linear(width, 3 * width)
+        self.mix = nn.Linear(width, width)
+        nn.init.zeros_(self.mix.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        points = x.permute(0, 2, 3, 1)
+        projected = self.project(self.norm(points)).flatten(1, 2).unflatten(-1, (3, self.heads, -1))
+        attended = F.scaled_dot_product_attention(*projected.permute(2, 0, 3, 1, 4))
+        return x + self.mix(attended.transpose(1, 2).reshape(points.shape)).permute(0, 3, 1, 2)
+
+
+class Block(nn.Module):
+    def __init__(self, shape: Architecture, level: int, periodic: bool, embedding: int) -> None:
+        super().__init__()
+        width = shape.widths[level]
+        self.layers = nn.ModuleList(
+            Residual(width, periodic, embedding) for _ in range(shape.depth)
+        )
+        self.attention = Attention(width) if level in shape.attention else nn.Identity()
+
+    def forward(self, x: Tensor, embedding: Tensor | None) -> Tensor:
+        for layer in self.layers:
+            x = layer(x, embedding)
+        return self.attention(x)
+
+
+class UNet(nn.Module):
+    """Takes grids of any size. ``embedding`` is the width of a vector given to every layer."""
+
+    def __init__(
+        self, inputs: int, outputs: int, shape: Architecture, periodic: bool, embedding: int = 0
+    ) -> None:
+        super().__init__()
+        levels, pairs = range(len(shape.widths)), list(itertools.pairwise(shape.widths))
+        self.stem = Conv(inputs, shape.widths[0], periodic)
+        self.down = nn.ModuleList(Block(shape, level, periodic, embedding) for level in levels)
+        self.shrink = nn.ModuleList(
+            Conv(fine, coarse, periodic, stride=2) for fine, coarse in pairs
+        )
+        self.grow = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairs)
+        self.up = nn.ModuleList(Block(shape, level, periodic, embedding) for level in levels[:-1])
+        self.head = Conv(shape.widths[0], outputs, periodic)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, x: Tensor, embedding: Tensor | None = None) -> Tensor:
+        x, skips = self.stem(x.contiguous(memory_format=torch.channels_last)), []
+        for level, shrink in enumerate(self.shrink):
+            skips.append(self.down[level](x, embedding))
+            x = shrink(skips[-1])
+        x = self.down[-1](x, embedding)
+        for level, skip in reversed(list(enumerate(skips))):
+            x = F.interpolate(self.grow[level](x), skip.shape[-2:]).add_(skip)
+            x = self.up[level](x, embedding)
+        return self.head(x)
+
+
+_FREQUENCIES = 8
+
+
+def harmonic_basis(phase: np.ndarray, harmonics: Sequence[str]) -> np.ndarray:
+    """The regressors of the mean field, ``(time, term)``, from fractions of the day and year."""
+    angles = [2 * np.pi * phase[("day", "year").index(name)] for name in harmonics]
+    waves = [wave(angle) for angle in angles for wave in (np.sin, np.cos)]
+    return np.stack([np.ones(phase.shape[1]), *waves], 1).astype("float32")
+
+
+class Denoiser(nn.Module):
+    """``D(z, sigma)``, the expected clean anomaly. The noise estimate is ``(z - D) / sigma``.
+
+    With a learned conditional branch, the network also takes the condition and a flag for it.
+    """
+
+    climate: Tensor
+    scale: Tensor
+    latitude: Tensor
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        channels, width = len(config.channels), 2 * config.denoiser.widths[-1]
+        self.harmonics, self.by_instance = config.harmonics, config.normalisation == "instance"
+        self.conditional = config.sampler.conditional == "learned"
+        inputs = (channels + 1) * (2 if self.conditional else 1)
+        self.embed = nn.Sequential(nn.Linear(2 * _FREQUENCIES, width), nn.SiLU())
+        self.network = UNet(inputs, channels, config.denoiser, config.grid.periodic, width)
+        terms = 1 + 2 * len(self.harmonics)
+        self.register_buffer("climate", torch.zeros(terms, channels, *config.grid.shape))
+        self.register_buffer("scale", torch.ones(channels, 1, 1))
+        self.register_buffer("latitude", torch.tensor(config.grid.latitude).float()[:, None] / 45)
+
+    def frame(self, state: Tensor, phase: np.ndarray) -> tuple[Tensor, Tensor]:
+        """``centre, scale`` such that the denoiser's anomaly is ``(state - centre) / scale``."""
+        if self.by_instance:
+            return spatial_moments(state)
+        return self.mean_field(phase), self.scale
+
+    def mean_field(self, phase: np.ndarray) -> Tensor:
+        basis = torch.from_numpy(harmonic_basis(phase, self.harmonics)).to(self.climate.device)
+        return torch.tensordot(basis, self.climate, 1)
+
+    def forward(
+        self,
+        z: Tensor,
+        sigma: Tensor | float,
+        condition: Tensor | None = None,
+        given: Tensor | None = None,
+    ) -> Tensor:
+        """``given`` marks the samples whose ``condition`` counts. By default all do."""
+        sigma = torch.as_tensor(sigma, dtype=z.dtype, device=z.device).view(-1, 1, 1, 1)
+        alpha = (1 + sigma**2).rsqrt()
+        inputs = [alpha * z, self.latitude.expand_as(z[:, :1])]
+        if self.conditional:
+            flag = z.new_full((1,), condition is not None) if given is None else given.to(z.dtype)
+            flag = flag.view(-1, 1, 1, 1).expand_as(z[:, :1])
+            inputs += [flag * (z if condition is None else condition), flag]
+        frequencies = torch.arange(1, _FREQUENCIES + 1, device=z.device) * (math.pi / 16)
+        angles = sigma.view(-1, 1).log() * frequencies
+        embedding = self.embed(torch.cat([angles.sin(), angles.cos()], 1))
+        # It corrects the denoiser of white noise, so its target has unit size at any sigma.
+        correction = self.network(torch.cat(inputs, 1), embedding).float()
+        return alpha * torch.addcmul(inputs[0], correction, sigma)
+
+
+class NeuralForecaster(nn.Module):
+    """With fixed normalisation it predicts the increment, and with Algorithm 1 the next state."""
+
+    mean: Tensor
+    scale: Tensor
+    increment: Tensor
+    difference_scale: Tensor
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        assert config.forecaster is not None
+        channels = len(config.channels)
+        self.periodic, self.by_instance = config.grid.periodic, config.normalisation == "instance"
+        self.sees_mean_field = config.sees_mean_field
+        views = 1 if self.by_instance else 6 if self.sees_mean_field else 4
+        inputs = channels * views + len(config.forcings) + 1  # and the flag of auxiliary data
+        self.network = UNet(inputs, channels, config.forecaster, self.periodic)
+        for name in ("mean", "scale", "increment"):
+            self.register_buffer(name, torch.ones(channels, 1, 1))
+        self.register_buffer("difference_scale", torch.ones(3 * channels, 1, 1))
+
+    def forward(
+        self, state: Tensor, forcings: Tensor, means: Tensor | None, auxiliary: Tensor | None = None
+    ) -> Tensor:
+        """``means`` is the mean field now and next. It and ``forcings`` may serve a whole batch."""
+        flag = state.new_zeros(1) if auxiliary is None else auxiliary
+        given = [
+            each.expand(len(state), -1, *state.shape[-2:])
+            for each in (forcings, flag.view(-1, 1, 1, 1))
+        ]
+        if self.by_instance:
+            mean, scale = spatial_moments(state)
+            inputs = torch.cat([(state - mean) / scale, *given], 1)
+            return self.network(inputs).float() * scale + mean
+        if self.sees_mean_field and means is not None:
+            tendency = ((means[:, 1] - means[:, 0]) / self.increment).expand_as(state)
+            given += [(state - means[:, 0]) / (3 * self.increment), tendency]
+        # Bounded, so that a spike cannot feed on itself over a long rollout.
+        slopes = 3 * torch.tanh(differences(state, self.periodic) / (3 * self.difference_scale))
+        inputs = torch.cat([(state - self.mean) / self.scale, slopes, *given], 1)
+        return torch.addcmul(state, self.network(inputs).float(), self.increment)

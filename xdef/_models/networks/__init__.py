@@ -1,1 +1,0 @@
-"""The neural networks, and the sampler of the diffusion model."""

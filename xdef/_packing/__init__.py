@@ -1,0 +1,1 @@
+"""Turns recognised Datasets into arrays and back, and moves fields between grids."""

@@ -1,0 +1,94 @@
+"""Refuses values that would give a plausible, wrong forecast."""
+
+import numpy as np
+
+from xdef._conventions.fields import likelier_units
+from xdef._conventions.variables import PRECIPITATION, plausible_mean
+from xdef._core.errors import InputError, warn
+from xdef._packing.layout import Layout
+
+_ECMWF_TOTALS = ("tp", PRECIPITATION)
+
+
+def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
+    """``states`` is over ``(..., channel, latitude, longitude)``, as are those below."""
+    for index, channel in enumerate(layout.channels):
+        finite = np.isfinite(states[..., index, :, :])
+        if not finite.all():
+            bad = ~finite
+            summed = bad.all() and channel.variable == PRECIPITATION
+            raise InputError(
+                f"{_spelled(layout, index)} is NaN or infinite at {bad.mean():.1%} of the points "
+                f"of {where}. "
+                + ("Its total needs every value of the step that ends then. " if summed else "")
+                + "Fill the gaps or choose another time."
+            )
+
+
+def require_plausible(states: np.ndarray, layout: Layout, where: str) -> None:
+    """Refuse fields that no weather has, which is what wrong units give. NaN is left out."""
+    for index, channel in enumerate(layout.channels):
+        if bounds := plausible_mean(channel):
+            means = _means(states[..., index, :, :])
+            if (wrong := means[(means < bounds[0]) | (means > bounds[1])]).size:
+                raise _out_of_range(layout, index, where, f"averages {wrong[0]:.4g}", bounds)
+    _require_likely_units(states, layout, where)
+
+
+def _require_likely_units(states: np.ndarray, layout: Layout, where: str) -> None:
+    """Each variable that states no units is judged at the level where a mistake shows best."""
+    unstated: dict[str, list[int]] = {}
+    for index, (channel, field) in enumerate(zip(layout.channels, layout.fields, strict=True)):
+        if not field.stated_units and not field.assumed:
+            unstated.setdefault(channel.variable, []).append(index)
+    for variable, indexes in unstated.items():
+        pick = min if variable == "geopotential" else max
+        index = pick(indexes, key=lambda index: layout.channels[index].level or 0)
+        channel, field = layout.channels[index], layout.fields[index]
+        taken = f"{_spelled(layout, index)} states no units"
+        if not field.units and (other := likelier_units(channel, states[..., index, :, :])):
+            raise InputError(
+                f"{taken}, and in {where} it looks like {other!r} rather than {channel.units!r}. "
+                "Set its attribute units."
+            )
+        # A rate in kg m-2 s-1 is about as large as a total in metres.
+        in_metres = not field.units and str(field.name).lower().startswith(_ECMWF_TOTALS)
+        if variable == PRECIPITATION and not in_metres:
+            warn(f"{taken}, and is taken as {field.units or channel.units}. Set that attribute.")
+
+
+def require_in_range(states: np.ndarray, layout: Layout, ranges: np.ndarray, where: str) -> None:
+    """Refuse fields far outside ``ranges``, the least and greatest that a model trained on."""
+    for index, (low, high) in enumerate(ranges.T.tolist()):
+        values, span = states[..., index, :, :], (high - low) or abs(high) or 1.0
+        ends = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
+        for verb, found, slack in (("averages", _means(values), 1), ("reaches", ends, 10)):
+            if (wrong := found[(found < low - slack * span) | (found > high + slack * span)]).size:
+                raise _out_of_range(layout, index, where, f"{verb} {wrong[0]:.4g}", (low, high))
+
+
+def _means(planes: np.ndarray) -> np.ndarray:
+    """The mean of each plane's finite points, or NaN where it has none."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = np.atleast_1d(planes.mean((-2, -1)))
+        if np.isfinite(means).all():
+            return means
+        finite = np.isfinite(planes)
+        total = np.where(finite, planes, 0).sum((-2, -1), dtype=float)
+        return np.atleast_1d(total / finite.sum((-2, -1)))
+
+
+def _spelled(layout: Layout, index: int) -> str:
+    name, channel = layout.fields[index].name, layout.channels[index]
+    return channel.name if name == channel.name else f"{name} ({channel.name})"
+
+
+def _out_of_range(
+    layout: Layout, index: int, where: str, finding: str, bounds: tuple[float, float]
+) -> InputError:
+    stated = layout.fields[index].stated_units
+    return InputError(
+        f"{_spelled(layout, index)} {finding} {layout.channels[index].units} in {where}, "
+        f"far outside the range {bounds[0]:.4g} to {bounds[1]:.4g}. Check its units, "
+        f"which are {repr(stated) if stated else 'not stated'}, and its fill values."
+    )

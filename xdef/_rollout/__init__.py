@@ -1,0 +1,1 @@
+"""Runs ensembles: one loop, driven in memory, as a dask graph or into a store."""

@@ -1,1 +1,0 @@
-"""Trains the forecaster and the denoiser by gradient descent."""

@@ -1,1 +1,0 @@
-"""Forecasts in one layout, the places that they are for, and how they were made."""

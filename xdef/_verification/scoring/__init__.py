@@ -1,1 +1,0 @@
-"""The metrics, and the sums that they are made from."""

@@ -1,1 +1,0 @@
-"""Reads observations, climatologies and other forecasts as one forecast was made."""
