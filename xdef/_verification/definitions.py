@@ -189,7 +189,7 @@ class ThresholdWeightedCrps(Metric):
 
     def statistics(self, sample: Sample) -> Statistics:
         assert sample.event is not None
-        observed, members = map(sample.event.censored, (sample.observed, sample.members))
+        observed, members = map(sample.event.censor, (sample.observed, sample.members))
         return {"twcrps": pointwise_crps(observed, members, sample.member_dim)}
 
 

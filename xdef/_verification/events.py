@@ -15,7 +15,7 @@ from xdef._verification.definitions import METRICS
 from xdef._verification.metrics import Dims
 from xdef._verification.regions import Regions, Weighting
 from xdef._verification.sums import Key, mean
-from xdef._verification.thresholds import Events, Thresholds
+from xdef._verification.thresholds import Event, Thresholds
 from xdef._verification.verification import Options, Trial, with_members
 
 
@@ -29,10 +29,10 @@ def probability(
 ) -> xr.DataArray:
     forecast = streamed(with_members(one_variable(as_forecast(forecast), variable, level)))
     ((name, array),) = forecast.items()
-    events = Events.of(above, below, forecast)
-    found = events.event(name, forecast).probability(xr.DataArray(array.variable))
+    events = Event.parse(above, below).for_forecast(forecast)
+    found = events.at_times(name, forecast).probability(xr.DataArray(array.variable))
     found = found.transpose(..., *(dim for dim in array.dims if dim != "member"))
-    attrs = {"long_name": f"probability of {variable} {events.attrs['event']}", "units": "1"}
+    attrs = {"long_name": f"probability of {variable} {events.description}", "units": "1"}
     coords = labels_of(forecast, found.dims) | events.coords
     return xr.DataArray(found.data, coords, found.dims, "probability", attrs)
 

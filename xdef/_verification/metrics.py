@@ -13,7 +13,8 @@ import xarray as xr
 from xdef._core.errors import InputError, finite_number, listed, listing
 from xdef._verification import statistics as norms
 from xdef._verification.definitions import METRICS
-from xdef._verification.statistics import Event, Sample
+from xdef._verification.statistics import Sample
+from xdef._verification.thresholds import Threshold
 
 Array = TypeVar("Array", xr.Dataset, xr.DataArray)
 Dims = str | Iterable[Hashable] | None
@@ -89,7 +90,7 @@ def _of_samples(
     dim: Dims,
     weights: Weights,
     climatology: xr.Dataset | xr.DataArray | float = np.nan,
-    event: Event | None = None,
+    event: Threshold | None = None,
 ) -> Array:
     observations, forecasts, dims = prepared(observations, forecasts, member_dim, dim)
 
@@ -203,7 +204,7 @@ def brier_score(
     threshold: float,
 ) -> Array:
     """The mean squared error of the probability of exceeding ``threshold``."""
-    event = Event(xr.DataArray(finite_number("threshold", threshold)), above=True)
+    event = Threshold(xr.DataArray(finite_number("threshold", threshold)), "above")
     score = _averaged("brier")
     return _of_samples(score, observations, forecasts, member_dim, dim, weights, event=event)
 

@@ -10,33 +10,10 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xdef._verification.thresholds import Threshold
+
 # Points that are sorted at once. Their members then stay in the processor's cache.
 _POINTS_IN_A_BLOCK = 2048
-
-
-@dataclass(frozen=True)
-class Event:
-    """A value strictly above, or strictly below, a threshold."""
-
-    threshold: xr.DataArray
-    above: bool
-
-    def happens(self, values: xr.DataArray) -> xr.DataArray:
-        threshold = self._like(values)
-        return values > threshold if self.above else values < threshold
-
-    def censored(self, values: xr.DataArray) -> xr.DataArray:
-        """``values``, with those that are no such event moved to the threshold."""
-        limit = np.maximum if self.above else np.minimum
-        return xr.apply_ufunc(limit, values, self._like(values), dask="allowed")
-
-    def probability(self, members: xr.DataArray, member_dim: str = "member") -> xr.DataArray:
-        known = members.notnull().all(member_dim) & self.threshold.notnull()
-        return self.happens(members).mean(member_dim).where(known)
-
-    def _like(self, values: xr.DataArray) -> xr.DataArray:
-        """In float32, 0.1 is above the 0.1 of float64."""
-        return self.threshold.astype(values.dtype if values.dtype.kind == "f" else float)
 
 
 @dataclass(frozen=True)
@@ -47,7 +24,7 @@ class Sample:
     members: xr.DataArray
     member_dim: str = "member"
     climatology: xr.DataArray | float = np.nan
-    event: Event | None = None
+    event: Threshold | None = None
     space: Sequence[Hashable] = ()  # what a norm is taken over
     weights: xr.DataArray | None = None
 
@@ -98,7 +75,7 @@ class Sample:
     def outcome(self) -> xr.DataArray:
         """1 where the event was observed, and 0 where it was not."""
         assert self.event is not None
-        return self.event.happens(self.observed).where(self.probability.notnull())
+        return self.event.is_passed_by(self.observed).where(self.probability.notnull())
 
     @cached_property
     def brier(self) -> xr.DataArray:

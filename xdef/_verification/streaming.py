@@ -120,7 +120,7 @@ def _of_inits(trial: Trial, cases: xr.Dataset, summation: Summation, rival: Riva
         now, usual_now, observed_now = (
             ds.isel(lead=leads, missing_dims="ignore") for ds in (cases, usual, observed)
         )
-        events = {name: trial.events.event(name, now) for name in now} if trial.events else {}
+        events = {name: trial.events.at_times(name, now) for name in now} if trial.events else {}
         piece = Piece({name: observed_now[name] for name in now}, dict(usual_now), events)
         members = [{name: side[name].variable.isel(lead=leads) for name in now} for side in sides]
         tasks.append(_task(functools.partial(summation, piece), members))

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xdef._verification.bootstrap import Bootstrap
 from xdef._verification.definitions import Metric, Statistics
-from xdef._verification.statistics import Event, Sample
+from xdef._verification.statistics import Sample
+from xdef._verification.thresholds import Threshold
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Piece:
 
     observed: Mapping[Hashable, xr.DataArray]
     usual: Mapping[Hashable, xr.DataArray]
-    events: Mapping[Hashable, Event]
+    events: Mapping[Hashable, Threshold]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,16 @@
-"""The thresholds of an event, as the user gives them, for each variable and valid time."""
+"""Events such as "rain above 5 mm": what ``above=`` and ``below=`` mean for a forecast.
+
+Scores, probabilities and figures all read a threshold in the same three steps:
+
+1. An `Event` is the argument as the user gave it, with its side.
+2. `EventThresholds` fits it to one forecast: each variable gets its thresholds in its own units,
+   on its own levels and at the points that are scored.
+3. A `Threshold` is that of one variable at some valid times, and is compared with the values.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -13,87 +22,158 @@ from xdef._conventions.places import Space, space_of
 from xdef._core.errors import InputError, listing
 from xdef._packing.regrid import placed
 from xdef._verification.climatology import CYCLES, at_dates
-from xdef._verification.statistics import Event
 
-Threshold = float | Sequence[float] | np.ndarray | xr.DataArray
-Thresholds = Threshold | Mapping[Hashable, Threshold] | None
+Side = Literal["above", "below"]
+ThresholdValues = float | Sequence[float] | np.ndarray | xr.DataArray
+Thresholds = ThresholdValues | Mapping[Hashable, ThresholdValues] | None
 
-_TIMES = {"init", "lead", "time", *CYCLES}
+_TIME_DIMS = {"init", "lead", "time", *CYCLES}
 
 
 @dataclass(frozen=True)
-class Events:
-    """One for each variable that has a threshold. Several thresholds lie along ``threshold``."""
+class Threshold:
+    """One variable's threshold. The event is a value strictly above it, or strictly below it."""
 
-    thresholds: dict[Hashable, xr.DataArray]
-    above: bool
-    coords: dict[Hashable, xr.Variable]  # the labels of several thresholds
-    attrs: dict[str, str]
+    values: xr.DataArray  # several thresholds lie along the dimension "threshold"
+    side: Side
+
+    def is_passed_by(self, values: xr.DataArray) -> xr.DataArray:
+        """Return whether each value is an event."""
+        threshold = self._in_precision_of(values)
+        return values > threshold if self.side == "above" else values < threshold
+
+    def probability(self, members: xr.DataArray, member_dim: str = "member") -> xr.DataArray:
+        """Return the share of the members that forecast the event, or NaN if one is missing."""
+        known = members.notnull().all(member_dim) & self.values.notnull()
+        return self.is_passed_by(members).mean(member_dim).where(known)
+
+    def censor(self, values: xr.DataArray) -> xr.DataArray:
+        """Replace the values that are not events with the threshold."""
+        limit = np.maximum if self.side == "above" else np.minimum
+        return xr.apply_ufunc(limit, values, self._in_precision_of(values), dask="allowed")
+
+    def _in_precision_of(self, values: xr.DataArray) -> xr.DataArray:
+        # 0.1 in float32 is greater than 0.1 in float64, and would count as above it.
+        return self.values.astype(values.dtype if values.dtype.kind == "f" else float)
+
+
+@dataclass(frozen=True)
+class EventThresholds:
+    """An event's thresholds for each variable of one forecast that it applies to."""
+
+    by_variable: dict[Hashable, xr.DataArray]
+    side: Side
+    coords: dict[Hashable, xr.Variable]  # the coordinate "threshold", if there are several
+    description: str  # as in "above 0.005"
+
+    def at_times(self, name: Hashable, forecast: xr.Dataset) -> Threshold:
+        """Return one variable's threshold at the valid times of a selection of the forecast.
+
+        It has no coordinates, and is NaN for a variable that the event does not apply to.
+        """
+        threshold = self.by_variable.get(name, xr.DataArray(np.nan)).to_dataset(name="values")
+        valid_time = forecast["valid_time"].variable
+        threshold = at_dates(threshold, valid_time, "threshold")
+        labels = {dim: forecast[dim].variable for dim in ("init", "lead") if dim in forecast.coords}
+        for dim, label in {"time": valid_time, **labels}.items():
+            if dim not in threshold.indexes:
+                continue
+            positions = threshold.indexes[dim].get_indexer(label.values.ravel())
+            if (positions < 0).any():
+                raise InputError(f"The threshold lacks a {dim} that the forecast has.")
+            indexer = xr.Variable(label.dims, positions.reshape(label.shape))
+            threshold = threshold.drop_vars([dim]).isel({dim: indexer})
+        (array,) = threshold.values()
+        return Threshold(xr.DataArray(array.data, dims=array.dims), self.side)
+
+
+@dataclass(frozen=True)
+class Event:
+    """The argument ``above=`` or ``below=``, before it meets a forecast."""
+
+    side: Side
+    thresholds: Thresholds
 
     @classmethod
-    def of(
-        cls, above: Thresholds, below: Thresholds, forecast: xr.Dataset, origin: Space | None = None
-    ) -> "Events":
-        """``origin`` is the forecast's own grid, if it has been moved from there."""
+    def parse(cls, above: Thresholds, below: Thresholds) -> "Event":
+        """Take the one of the two arguments that was given."""
         if (above is None) == (below is None):
             raise InputError("An event needs a threshold, as either above= or below=.")
-        side, given = ("below", below) if above is None else ("above", above)
-        held, space = forecast_fields(forecast), space_of(forecast)
-        by_name: Mapping[Hashable, object] = dict.fromkeys(held, given)
-        if isinstance(given, Mapping):
-            every = [field for own in held.values() for field in own]
-            names = [name for name in given if name in held or not isinstance(given, xr.Dataset)]
-            by_name = {f.name: given[n] for n in names for f in fields.choose(every, [str(n)])}
-        arrays = {name: _as_array(each, side) for name, each in by_name.items()}
-        thresholds = {}
-        for name, array in arrays.items():
-            fitted = _in_units_of(array, held[name][0])
-            fitted = None if fitted is None else _on_levels_of(fitted, held[name], forecast[name])
-            if fitted is not None:
-                fitted = placed(fitted, side, origin or space, space)
-                thresholds[name] = _with_threshold_dim(fitted, forecast[name], side)
-        if not thresholds:
-            raise InputError(f"{side} has the units and levels of no variable: {listing(held)}.")
-        first = next(iter(arrays.values()))
-        same = not first.ndim and all(first.equals(each) for each in arrays.values())
-        attrs = {"event": f"{side} {float(first):g}" if same else f"{side} the threshold"}
-        return cls(thresholds, side == "above", _labels(list(thresholds.values())), attrs)
+        return cls("below", below) if above is None else cls("above", above)
 
-    def event(self, name: Hashable, cases: xr.Dataset) -> Event:
-        """For one variable at the times of ``cases``, with no coordinates."""
-        threshold = self.thresholds.get(name, xr.DataArray(np.nan)).to_dataset(name="values")
-        valid = cases["valid_time"].variable
-        threshold = at_dates(threshold, valid, "threshold")
-        labels = {
-            "time": valid,
-            **{d: cases[d].variable for d in ("init", "lead") if d in cases.coords},
+    @property
+    def keyword(self) -> dict[str, Any]:
+        """The keyword argument that passes this event to another call."""
+        return {self.side: self.thresholds}
+
+    def for_forecast(self, forecast: xr.Dataset, origin: Space | None = None) -> EventThresholds:
+        """Fit the thresholds to a forecast's variables, units, levels and points.
+
+        ``origin`` is the forecast's own grid, if it has been regridded or interpolated since.
+        """
+        space = space_of(forecast)
+        by_variable = {
+            name: placed(array, self.side, origin or space, space)
+            for name, array in self._by_variable(forecast).items()
         }
-        for dim in (dim for dim in labels if dim in threshold.indexes):
-            found = threshold.indexes[dim].get_indexer(labels[dim].values.ravel())
-            if (found < 0).any():
-                raise InputError(f"The threshold lacks a {dim} that the forecast has.")
-            picks = xr.Variable(labels[dim].dims, found.reshape(labels[dim].shape))
-            threshold = threshold.drop_vars([dim]).isel({dim: picks})
-        (array,) = threshold.values()
-        return Event(xr.DataArray(array.data, dims=array.dims), self.above)
+        by_variable = {
+            name: _with_threshold_dim(array, forecast[name], self.side)
+            for name, array in by_variable.items()
+        }
+        coords = _threshold_coordinate(list(by_variable.values()))
+        return EventThresholds(by_variable, self.side, coords, self._description())
+
+    def single_value(self, forecast: xr.Dataset) -> float | None:
+        """Return the threshold of a one-field forecast in its units, or None if it is no scalar."""
+        (array,) = self._by_variable(forecast).values()
+        return None if array.ndim else float(array)
+
+    def _by_variable(self, forecast: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+        """Return the thresholds of each variable, in its units and on its levels."""
+        variables = forecast_fields(forecast)
+        requested: Mapping[Hashable, object] = dict.fromkeys(variables, self.thresholds)
+        if isinstance(self.thresholds, Mapping):
+            every_field = [field for levels in variables.values() for field in levels]
+            requested = {
+                field.name: values
+                for name, values in self.thresholds.items()
+                if name in variables or not isinstance(self.thresholds, xr.Dataset)
+                for field in fields.choose(every_field, [str(name)])
+            }
+        by_variable = {}
+        for name, values in requested.items():
+            array = _in_units_of(_as_array(values, self.side), variables[name][0])
+            if array is not None:
+                array = _on_levels_of(array, variables[name], forecast[name])
+            if array is not None:
+                by_variable[name] = array
+        if not by_variable:
+            raise InputError(
+                f"{self.side} has the units and levels of no variable: {listing(variables)}."
+            )
+        return by_variable
+
+    def _description(self) -> str:
+        stated = self.thresholds
+        entries = stated.values() if isinstance(stated, Mapping) else [stated]
+        first, *others = (_as_array(each, self.side) for each in entries)
+        if first.ndim or not all(first.equals(each) for each in others):
+            return f"{self.side} the threshold"
+        return f"{self.side} {float(first):g}"
 
 
-def _as_array(given: object, side: str) -> xr.DataArray:
-    if isinstance(given, xr.DataArray) and given.dtype.kind in "iuf":
-        return given
-    values = np.asarray(given)
-    if (
-        values.ndim > 1
-        or not values.size
-        or values.dtype.kind not in "iuf"
-        or np.isnan(values).any()
-    ):
-        raise InputError(f"{side} must be a number, several or a DataArray, not {given!r:.60}.")
-    return xr.DataArray(values, {"threshold": values} if values.ndim else None)
+def _as_array(values: object, side: Side) -> xr.DataArray:
+    """Turn a number or a list of numbers into a DataArray, and refuse what is neither."""
+    if isinstance(values, xr.DataArray) and values.dtype.kind in "iuf":
+        return values
+    array = np.asarray(values)
+    if array.ndim > 1 or not array.size or array.dtype.kind not in "iuf" or np.isnan(array).any():
+        raise InputError(f"{side} must be a number, several or a DataArray, not {values!r:.60}.")
+    return xr.DataArray(array, {"threshold": array} if array.ndim else None)
 
 
 def _in_units_of(threshold: xr.DataArray, field: Field) -> xr.DataArray | None:
-    """None if it states the units of another quantity."""
+    """Convert a threshold to a field's units. Return None if it is of another quantity."""
     stated = str(threshold.attrs.get("units", ""))
     if stated in ("degrees_north", "degrees_east"):  # left by arithmetic on a coordinate
         return threshold
@@ -105,34 +185,42 @@ def _in_units_of(threshold: xr.DataArray, field: Field) -> xr.DataArray | None:
 
 
 def _on_levels_of(
-    threshold: xr.DataArray, own: list[Field], array: xr.DataArray
+    threshold: xr.DataArray, levels: list[Field], variable: xr.DataArray
 ) -> xr.DataArray | None:
-    """NaN at the levels that it lacks, and None if that is all."""
+    """Put a threshold on a variable's levels, with NaN where it has none.
+
+    Return None if it has none of them.
+    """
     pressure = coordinates.pressure_axis(threshold)
     if pressure is None or pressure[0] not in threshold.dims:
         return threshold
-    ours = coordinates.pressure_axis(array)
-    levels = [field.channel.level or (ours[1][0] if ours else np.nan) for field in own]
-    if not np.isin(levels, pressure[1]).any():
+    dim, threshold_hpa = pressure
+    axis = coordinates.pressure_axis(variable)
+    hpa = [field.channel.level or (axis[1][0] if axis else np.nan) for field in levels]
+    if not np.isin(hpa, threshold_hpa).any():
         return None
-    dim = pressure[0]
-    picked = threshold.assign_coords({dim: pressure[1]}).reindex({dim: levels}).drop_vars([dim])
-    return (
-        picked.squeeze([dim])
-        if own[0].level_index is None
-        else picked.rename({dim: own[0].level_name})
-    )
+    selected = threshold.assign_coords({dim: threshold_hpa}).reindex({dim: hpa}).drop_vars([dim])
+    if levels[0].level_index is None:
+        return selected.squeeze([dim])
+    return selected.rename({dim: levels[0].level_name})
 
 
-def _with_threshold_dim(threshold: xr.DataArray, array: xr.DataArray, side: str) -> xr.DataArray:
-    """A dimension that the forecast lacks, such as ``quantile``, lists several thresholds."""
-    own = [dim for dim in threshold.dims if dim not in _TIMES | set(array.dims) - {"member"}]
-    if len(own) > 1 or "member" in own:
-        raise InputError(f"{side} varies along {listing(own)}. One dimension may list thresholds.")
-    return threshold.rename({dim: "threshold" for dim in own if dim != "threshold"})
+def _with_threshold_dim(
+    threshold: xr.DataArray, variable: xr.DataArray, side: Side
+) -> xr.DataArray:
+    """Rename the dimension that the forecast lacks, such as ``quantile``, to ``threshold``."""
+    extra = [
+        dim for dim in threshold.dims if dim not in _TIME_DIMS | set(variable.dims) - {"member"}
+    ]
+    if len(extra) > 1 or "member" in extra:
+        raise InputError(
+            f"{side} varies along {listing(extra)}. One dimension may list thresholds."
+        )
+    return threshold.rename({dim: "threshold" for dim in extra if dim != "threshold"})
 
 
-def _labels(thresholds: list[xr.DataArray]) -> dict[Hashable, xr.Variable]:
+def _threshold_coordinate(thresholds: list[xr.DataArray]) -> dict[Hashable, xr.Variable]:
+    """Label several thresholds as the user did, or by position if the variables' labels differ."""
     labels = [each["threshold"].variable for each in thresholds if "threshold" in each.dims]
     if len({each.size for each in labels}) > 1:
         raise InputError("Give each variable as many thresholds as the others.")

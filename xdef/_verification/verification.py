@@ -17,7 +17,7 @@ from xdef._verification.climatology import Climatology
 from xdef._verification.definitions import METRICS, Metric
 from xdef._verification.metrics import Dims, named_dims
 from xdef._verification.regions import Regions, Weighting, point_weights
-from xdef._verification.thresholds import Events, Thresholds
+from xdef._verification.thresholds import Event, EventThresholds, Thresholds
 from xdef._verification.truth import Reader
 
 TIMES = ("init", "lead")
@@ -63,7 +63,7 @@ class Trial:
     area: xr.DataArray
     truth: Reader
     climatology: Climatology | None
-    events: Events | None
+    events: EventThresholds | None
 
     @classmethod
     def of(
@@ -85,7 +85,7 @@ class Trial:
         reader = opening.truth_reader(forecast, truth)
         forecast, events = forecast[list(reader.sources)], None
         if options.has_event:
-            events = Events.of(options.above, options.below, forecast, origin)
+            events = Event.parse(options.above, options.below).for_forecast(forecast, origin)
         area = point_weights(space, options.weights, options.region, origin)
         trial = cls(forecast, [*scalars], space, area, reader, None, events)
         if options.climatology is not None and any(m.needs == "climatology" for m in metrics):
@@ -131,7 +131,7 @@ class Trial:
             coords["region"] = self.area["region"].variable
         if self.events is not None:
             coords |= self.events.coords if "threshold" in ds.dims else {}
-            ds.attrs |= self.events.attrs
+            ds.attrs["event"] = self.events.description
         if isinstance(self.space, Stations):
             ds.attrs["stations"] = len(self.space.names)
         ds = ds.assign_coords(coords)
