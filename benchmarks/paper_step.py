@@ -17,13 +17,13 @@ from benchmarks.publish import publish, table
 from xdef._conventions.coordinates import Horizontal
 from xdef._conventions.variables import lookup, plausible_mean
 from xdef._core.grid import Grid
-from xdef._training.data import cached
-from xdef._training.descent import Descent, Feed
-from xdef._training.plan import Plan
+from xdef._training.data import cache_states
+from xdef._training.initialisation import untrained_model
+from xdef._training.plan import FitPlan
 from xdef._training.processes import ProcessGroup
 from xdef._training.settings import resolve
-from xdef._training.stages import stages, windows_of
-from xdef._training.statistics import untrained
+from xdef._training.stages import WindowSampler, plan_stages
+from xdef._training.training_loop import BatchLoader, StageTrainer
 
 settings = resolve(None, preset="paper")
 grid, rng = Horizontal.of(Grid.equiangular(64, 32)), np.random.default_rng(0)
@@ -35,18 +35,18 @@ for name in settings.variables:
 for name in ("lsm", "orography", "lai", "albedo"):
     ds[name] = grid.dims, rng.random((32, 64))
 
-plan, rows = Plan.of(settings, ds, None, None, None), []
+plan, rows = FitPlan.of(settings, ds, None, None, None), []
 with tempfile.TemporaryDirectory() as folder:
-    series = cached(plan.training, Path(folder), "training", False)
+    series = cache_states(plan.training, Path(folder), "training", False)
     first = series.read(0)
-    model = untrained(plan, plan.training, series)
-    windows = windows_of(model, [series], 0)
+    model = untrained_model(plan, plan.training, series)
+    windows = WindowSampler.for_model(model, [series], 0)
     group = ProcessGroup(0, 1, torch.device("cpu"))
-    for loss, stage, own in stages(model, windows, settings, False):
+    for loss, stage, own in plan_stages(model, windows, settings, False):
         before = loss.network.network.head.weight.clone()
-        start, one = time.perf_counter(), replace(stage, steps=1, batch_size=1, rates=(1, 1))
-        (share,) = Feed(windows, loss, one, 0, group).shares(range(1))
-        Descent(loss, one, own, group).step(share)
+        start, one = time.perf_counter(), replace(stage, steps=1, batch_size=1, rate_factors=(1, 1))
+        (share,) = BatchLoader(windows, loss, one, 0, group).batches(range(1))
+        StageTrainer(loss, one, own, group).step(share)
         taken = time.perf_counter() - start
         assert not torch.equal(before, loss.network.network.head.weight)
         parameters = sum(weight.numel() for weight in loss.network.parameters())

@@ -42,8 +42,8 @@ __all__ = [
     "sweep",
 ]
 
-# Imported on first use, since torch alone takes seconds.
-_HOMES = {
+# The module of each name. It is imported on first use, since importing torch takes seconds.
+_LAZY_MODULES = {
     "Forecaster": "_rollout.forecaster",
     "Model": "_model",
     "Perturber": "_models.perturbers.protocol",
@@ -58,8 +58,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"xdef.{_HOMES[name]}"), name)
+    if name in _LAZY_MODULES:
+        return getattr(importlib.import_module(f"xdef.{_LAZY_MODULES[name]}"), name)
     if name in ("adapters", "metrics"):
         return importlib.import_module(f"xdef.{name}")
     raise AttributeError(f"module 'xdef' has no attribute {name!r}")

@@ -4,7 +4,7 @@ import torch
 
 import xdef
 from xdef._model import parts_of
-from xdef._training.descent import Descent
+from xdef._training.training_loop import StageTrainer
 
 CONFIG = {
     "preset": "tiny",
@@ -28,10 +28,10 @@ def weights(model, part="forecaster"):
 
 def before_steps(monkeypatch, act):
     """Calls ``act(stage, done)`` as each step begins."""
-    step = Descent.step
+    step = StageTrainer.step
 
-    def watched(self, share):
-        act(self.stage.name, self.learner.steps)
-        return step(self, share)
+    def watched(self, local):
+        act(self.stage.name, self.optimiser.steps)
+        return step(self, local)
 
-    monkeypatch.setattr(Descent, "step", watched)
+    monkeypatch.setattr(StageTrainer, "step", watched)

@@ -5,6 +5,7 @@ Autograd aborts on a fake GPU where torch is built without CUDA, so whole stages
 
 import contextlib
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,30 +18,30 @@ from torch.utils._pytree import tree_leaves
 from tests.helpers import refuses
 from tests.training import small
 from xdef._training import processes
-from xdef._training.data import cached
-from xdef._training.descent import Feed, train_networks
-from xdef._training.plan import Plan
+from xdef._training.data import cache_states
+from xdef._training.initialisation import untrained_model
+from xdef._training.plan import FitPlan
 from xdef._training.processes import ProcessGroup
 from xdef._training.settings import resolve
-from xdef._training.stages import Windows, stages, windows_of
-from xdef._training.statistics import untrained
+from xdef._training.stages import WindowSampler, plan_stages
+from xdef._training.training_loop import BatchLoader, train_networks
 
 CPU = ProcessGroup(0, 1, torch.device("cpu"))
 LEARNED = {"sampler": {"conditional": "learned"}}
 
 
 def prepared(data, folder, config):
-    plan = Plan.of(resolve(small.CONFIG | config), data, None, None, None)
-    series = cached(plan.training, folder, "training", False)
-    return untrained(plan, plan.training, series), plan, series
+    plan = FitPlan.of(resolve(small.CONFIG | config), data, None, None, None)
+    series = cache_states(plan.training, folder, "training", False)
+    return untrained_model(plan, plan.training, series), plan, series
 
 
 @pytest.fixture
 def denoising(pair, tmp_path):
-    """The arguments of the denoiser's feed, but for the group."""
+    """The arguments of the denoiser's loader, but for the group."""
     model, plan, series = prepared(pair, tmp_path, LEARNED)
-    windows = windows_of(model, [series], 0)
-    loss, stage, _ = stages(model, windows, plan.settings, False)[-1]
+    windows = WindowSampler.for_model(model, [series], 0)
+    loss, stage, _ = plan_stages(model, windows, plan.settings, False)[-1]
     return windows, loss, stage, 0
 
 
@@ -159,24 +160,29 @@ def test_batches_reach_the_gpu_through_pinned_memory(denoising, monkeypatch):
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: setattr(current, "gpu", device))
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda self: pinned.append(current.gpu) or self)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        (share,) = Feed(*denoising, ProcessGroup(0, 1, gpu)).shares(range(1))
-    parts = [*share.batch, *share.draws.values()]
+        (local,) = BatchLoader(*denoising, ProcessGroup(0, 1, gpu)).batches(range(1))
+    parts = [*local.batch, *local.random_inputs.values()]
     assert [part.device for part in parts] == pinned == [gpu] * 8
     assert {part.dtype for part in parts} == {torch.float32, torch.bool}
 
 
 def test_the_next_batches_load_while_one_is_learnt(denoising, monkeypatch):
-    loaded, draw = threading.Semaphore(0), Windows.draw
-    monkeypatch.setattr(Windows, "draw", lambda *given: loaded.release() or draw(*given))
-    feed = Feed(*denoising, CPU)
-    shares = feed.shares(range(5, 1000))
-    first = next(shares)
-    assert all(loaded.acquire(timeout=60) for _ in range(3))
-    assert not loaded.acquire(timeout=0.05)
-    ahead = [first, *(next(shares) for _ in range(3))]
-    shares.close()
-    assert not any(thread.name.startswith("xdef-feed") for thread in threading.enumerate())
-    for step, share in enumerate(ahead, 5):
-        (alone,) = feed.shares(range(step, step + 1))
-        assert torch.equal(share.batch.states, alone.batch.states)
-        assert torch.equal(share.draws["noise"], alone.draws["noise"])
+    submitted, submit = [], ThreadPoolExecutor.submit
+
+    def record(pool, load, step):
+        submitted.append((step, submit(pool, load, step)))
+        return submitted[-1][1]
+
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", record)
+    loader = BatchLoader(*denoising, CPU)
+    batches = loader.batches(range(5, 1000))
+    first = next(batches)
+    assert [step for step, _ in submitted] == [5, 6, 7]
+    assert all(future.result(timeout=60) for _, future in submitted)  # though nothing asks for them
+    ahead = [first, *(next(batches) for _ in range(3))]
+    batches.close()
+    assert not any(thread.name.startswith("xdef-loader") for thread in threading.enumerate())
+    for step, local in enumerate(ahead, 5):
+        (alone,) = loader.batches(range(step, step + 1))
+        assert torch.equal(local.batch.states, alone.batch.states)
+        assert torch.equal(local.random_inputs["noise"], alone.random_inputs["noise"])

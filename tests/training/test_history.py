@@ -13,8 +13,8 @@ from tests.training.small import STEPS, before_steps, fit, weights
 from xdef._model import history_of, parts_of
 from xdef._models import history
 from xdef._training import stages
-from xdef._training.descent import Descent, Journal
 from xdef._training.stages import Stage
+from xdef._training.training_loop import LossLog, StageTrainer
 
 VERSION_1 = Path(__file__).parents[1] / "formats" / "v1" / "model"
 BRIEF = {"forecaster": {"steps": 2, "rollout_share": 0.0}, "denoiser": {"steps": 1}}
@@ -50,13 +50,13 @@ def test_the_last_validation_is_the_models_loss_on_the_calibration_days(pair):
 
 
 def test_validation_has_fixed_noise_and_changes_no_weight(pair, unbroken_folder, monkeypatch):
-    repeats, validate = [], Descent.validate
+    repeats, validate = [], StageTrainer.validate
 
-    def twice(self, feed):
-        repeats.append((validate(self, feed), validate(self, feed)))
+    def twice(self, loader):
+        repeats.append((validate(self, loader), validate(self, loader)))
         return repeats[-1][0]
 
-    monkeypatch.setattr(Descent, "validate", twice)
+    monkeypatch.setattr(StageTrainer, "validate", twice)
     monkeypatch.setattr(stages, "_STEPS_PER_VALIDATION_BATCH", 7)
     assert fit(pair).weights_hash == xdef.load_model(unbroken_folder).weights_hash
     assert len(repeats) == 6 and all(first == second for first, second in repeats)
@@ -65,20 +65,20 @@ def test_validation_has_fixed_noise_and_changes_no_weight(pair, unbroken_folder,
 @pytest.mark.parametrize("steps", [36, 199, 250, 3000, 71_234, 534_000])
 def test_validation_takes_a_small_share_of_any_stage(steps):
     stage = Stage("forecaster", steps, 8, 1, (1, 0))
-    validated = [done for done in range(1, steps + 1) if stage.validates(done)]
-    assert all(map(stage.records, validated)) and validated[-1] == steps
+    validated = [done for done in range(1, steps + 1) if stage.validates_after(done)]
+    assert all(map(stage.records_after, validated)) and validated[-1] == steps
     assert len(validated) >= min(20, steps // 10)
     assert 0 < (len(validated) - 1) * stage.validation_batches <= steps / 10
 
 
 def test_a_record_is_the_mean_since_the_last_and_the_bar_is_smooth(tmp_path):
-    first = Journal(None, (), 1, "denoiser")
+    first = LossLog(None, (), 1, "denoiser")
     for loss in (1.0, 2.0, 6.0):
         first.add(loss)
     first.record(3, 0.5)
     first.add(7.0)
     assert first.summary == "loss 4.00, validation 0.500"
-    resumed = Journal(tmp_path / "history.csv", (), 1, "denoiser")
+    resumed = LossLog(tmp_path / "history.csv", (), 1, "denoiser")
     resumed.restore(first.state())
     resumed.begin()
     resumed.add(9.0)

@@ -10,11 +10,11 @@ import xdef
 from tests.helpers import refuses
 from tests.training.small import STEPS, before_steps, fit
 from xdef._commands import main
-from xdef._core.signals import STOPS, HeldSignals, Terminated, unwinding_on_sigterm
+from xdef._core.signals import STOP_SIGNALS, DeferredSignals, Terminated, unwinding_on_sigterm
 from xdef._model import history_of
-from xdef._training import descent
-from xdef._training.data import Selection
-from xdef._training.descent import Checkpoint
+from xdef._training import workspace
+from xdef._training.data import DataSelection
+from xdef._training.workspace import Checkpoint
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +23,7 @@ def usual_handlers():
     usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
     before = {number: signal.signal(number, handler) for number, handler in usual.items()}
     yield
-    assert {number: signal.signal(number, before[number]) for number in STOPS} == usual
+    assert {number: signal.signal(number, before[number]) for number in STOP_SIGNALS} == usual
 
 
 def info(folder, capsys):
@@ -97,7 +97,7 @@ def test_a_crash_repeats_no_row(pair, unbroken_folder, tmp_path, monkeypatch, ca
 
 
 def test_sigterm_during_caching(pair, unbroken_folder, tmp_path, monkeypatch, capsys):
-    read = Selection.read
+    read = DataSelection.read
 
     def stopping(self, when):
         if len(when) == 40:  # the calibration days
@@ -105,7 +105,7 @@ def test_sigterm_during_caching(pair, unbroken_folder, tmp_path, monkeypatch, ca
         return read(self, when)
 
     with monkeypatch.context() as patch, pytest.raises(Terminated):
-        patch.setattr(Selection, "read", stopping)
+        patch.setattr(DataSelection, "read", stopping)
         fit(pair, out=tmp_path)
     assert "data: 0.1 MB cached so far" in info(tmp_path, capsys)
     fit(pair, out=tmp_path)
@@ -160,14 +160,14 @@ def test_a_programs_own_handler_gets_its_signal_after_the_checkpoint(pair, tmp_p
 
 def test_only_a_second_ctrl_c_does_not_wait():
     reached = []
-    with pytest.raises(KeyboardInterrupt), HeldSignals().holding():
+    with pytest.raises(KeyboardInterrupt), DeferredSignals().deferring():
         for count in range(3):
             signal.raise_signal(signal.SIGINT)
             reached.append(count)
     assert reached == [0]
     with pytest.raises(Terminated), unwinding_on_sigterm():
         try:
-            with HeldSignals().holding():
+            with DeferredSignals().deferring():
                 signal.raise_signal(signal.SIGTERM)
                 reached.append("held")
         finally:
@@ -190,8 +190,8 @@ def test_checkpoints_take_a_small_share_of_the_time(tmp_path, monkeypatch, writi
         def monotonic(self):
             return self.now
 
-    monkeypatch.setattr(descent, "time", clock := Clock())
-    monkeypatch.setattr(descent.torch, "save", lambda *_: setattr(clock, "now", writing))
+    monkeypatch.setattr(workspace, "time", clock := Clock())
+    monkeypatch.setattr(workspace.torch, "save", lambda *_: setattr(clock, "now", writing))
     (tmp_path / ".stage.pt.99.partial").touch()
     (checkpoint := Checkpoint(tmp_path / "stage.pt")).write({})
     assert [path.name for path in tmp_path.iterdir()] == ["stage.pt"]

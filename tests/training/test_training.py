@@ -22,11 +22,11 @@ from xdef._models import history
 from xdef._models.parts import ModelParts
 from xdef._packing.forcings import Forcings
 from xdef._training import plan
-from xdef._training.data import Selection, cached
-from xdef._training.descent import Descent
-from xdef._training.plan import Plan
+from xdef._training.data import DataSelection, cache_states
+from xdef._training.plan import FitPlan
 from xdef._training.settings import resolve
-from xdef._training.stages import Batch, DiffusionLoss, Windows
+from xdef._training.stages import DiffusionLoss, TrainingBatch, WindowSampler
+from xdef._training.training_loop import StageTrainer
 
 LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
 CONFIG = """
@@ -78,17 +78,17 @@ def test_windows_never_span_a_gap_or_a_nan(pair, tiny, tmp_path):
     clock = xr.zeros_like(pair) + 250 + xr.DataArray(np.arange(124) / 8, dims="time")
     ds = clock.assign(z500=clock["z500"] + 5e4).drop_isel(time=[5, 6, 30, 33]).copy(deep=True)
     ds["z500"][50, 3, 3] = np.nan
-    series = cached(
-        Plan.of(resolve(QUICK), ds, None, None, None).training, tmp_path, "training", False
+    series = cache_states(
+        FitPlan.of(resolve(QUICK), ds, None, None, None).training, tmp_path, "training", False
     )
     config = parts_of(tiny).config
-    windows = Windows(
+    windows = WindowSampler(
         config,
         [series],
         [parts_of(tiny).denoiser.climate.numpy()],
         Forcings(config.grid, {}),
         0,
-        moved=True,
+        augment=True,
     )
     batch = windows.draw(
         [np.random.default_rng(seed) for seed in range(300)], np.zeros(300, bool), 3
@@ -103,7 +103,7 @@ def test_windows_never_span_a_gap_or_a_nan(pair, tiny, tmp_path):
 )
 def test_the_default_calibration_days(days, train, expected):
     index = pd.date_range("2000-01-01", periods=4 * days, freq="6h")
-    training, held_out = plan.split(index, 6 * HOUR, train, None)
+    training, held_out = plan.split_times(index, 6 * HOUR, train, None)
     assert len(held_out) == 4 * expected
     assert held_out[0] - training[-1] == 6 * HOUR
 
@@ -198,10 +198,10 @@ def test_the_unconditional_branch_sees_only_real_states(tiny):
     denoiser, seen = ModelParts.blank(config, "").denoiser, []
     denoiser.register_forward_pre_hook(lambda _, arguments: seen.extend(arguments[2:]))
     loss = DiffusionLoss(denoiser, config.grid, None)
-    loss.advance = lambda state, *_: state + 1
+    loss.forecast = lambda state, *_: state + 1
     states = torch.zeros(200, 2, 2, 32, 64)
-    draws = loss.draws([np.random.default_rng(n) for n in range(200)], states.shape[2:])
-    loss(Batch(states, states, states, states[:, 0, 0, 0, 0]), **draws)
+    draws = loss.random_inputs([np.random.default_rng(n) for n in range(200)], states.shape[2:])
+    loss(TrainingBatch(states, states, states, states[:, 0, 0, 0, 0]), **draws)
     advanced, given = seen[0][:, 0, 0, 0], seen[1]
     assert 0.05 < (~given).float().mean() < 0.15
     assert not advanced[~given].any() and 0.4 < advanced[given].mean() < 0.6
@@ -221,9 +221,9 @@ def test_the_paper_preset_is_the_papers():
 
 
 def test_the_cache_is_built_once(pair, tmp_path, monkeypatch):
-    first, sizes, read = fit(pair, cache=tmp_path), [], Selection.read
+    first, sizes, read = fit(pair, cache=tmp_path), [], DataSelection.read
     monkeypatch.setattr(
-        Selection, "read", lambda self, when: sizes.append(len(when)) or read(self, when)
+        DataSelection, "read", lambda self, when: sizes.append(len(when)) or read(self, when)
     )
     assert fit(pair, cache=tmp_path).weights_hash == first.weights_hash
     assert sum(sizes) == 3 * 5  # the samples that find gaps, and identify the two periods
@@ -235,8 +235,8 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     flags = ["train", "--config", str(config), "--out", str(tmp_path / "model")]
     # An earlier test's dask cluster leaves OMP_NUM_THREADS=1, and threads change rounding.
     script = f"import torch; torch.set_num_threads({torch.get_num_threads()}); "
-    script += "import sys, xdef._commands as c, xdef._training.descent as o; "
-    script += "o.LEAST_SECONDS = 0.2; c.main(sys.argv[1:])"
+    script += "import sys, xdef._commands as c, xdef._training.workspace as o; "
+    script += "o.MIN_CHECKPOINT_SECONDS = 0.2; c.main(sys.argv[1:])"
     process = start("-c", script, *flags)
     wait_until((tmp_path / "model/.training/forecaster.pt").exists, process)
     process.send_signal(signal.SIGKILL)
@@ -246,8 +246,10 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
     with refuses(r"different request \(seed\)", FileExistsError):
         xdef.fit(config=config, out=tmp_path / "model", seed=1)
 
-    steps, step = [], Descent.step
-    monkeypatch.setattr(Descent, "step", lambda *arguments: steps.append(1) or step(*arguments))
+    steps, step = [], StageTrainer.step
+    monkeypatch.setattr(
+        StageTrainer, "step", lambda *arguments: steps.append(1) or step(*arguments)
+    )
     assert main(flags) == 0
     assert 0 < len(steps) < 83
     assert not (tmp_path / "model/.training").exists()

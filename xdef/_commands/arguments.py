@@ -1,4 +1,4 @@
-"""Flags that several commands share, and their values."""
+"""Declares subcommands, and the flags that several of them share."""
 
 import argparse
 from collections.abc import Callable
@@ -8,7 +8,10 @@ SOURCE_HELP = "catalog entries, files, folders, globs or URLs"
 
 
 def command(commands: Any, run: Callable[..., None]) -> argparse.ArgumentParser:
-    """A subcommand named and described as ``run`` is. Flags that are not given are not passed."""
+    """Add a subcommand that calls ``run``, with that function's name and docstring.
+
+    A flag that the user leaves out is not passed, so the Python function's default applies.
+    """
     parser: argparse.ArgumentParser = commands.add_parser(
         run.__name__, help=run.__doc__, description=run.__doc__, argument_default=argparse.SUPPRESS
     )
@@ -23,7 +26,7 @@ def add_ensemble_flags(parser: argparse.ArgumentParser) -> None:
     add("--perturber", help="diffusion (the default), paper, none, gaussian, spectral, bred, ...")
     add("--init", nargs="+", metavar="TIME", help="times, START/END or START/END/7D")
     add("--members", type=int, metavar="N", help="the ensemble's size (default: 16)")
-    add("--variables", nargs="+", metavar="NAME", help="keep only these")
+    add("--variables", nargs="+", metavar="NAME", help="keep only these variables")
     add("--seed", type=int, metavar="N")
     add_quiet_flag(parser)
 
@@ -33,7 +36,10 @@ def add_forecaster_flag(parser: argparse.ArgumentParser) -> None:
         "--forecaster", metavar="MODULE:NAME", help="your own function or Forecaster"
     )
     parser.add_argument(
-        "--forcings", nargs="+", metavar="SOURCE", help="fields that it is given at each step"
+        "--forcings",
+        nargs="+",
+        metavar="SOURCE",
+        help="fields that the forecaster is given at each step",
     )
 
 
@@ -44,7 +50,7 @@ def add_quiet_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def resolved(options: dict[str, Any]) -> dict[str, Any]:
-    """``options`` as the Python functions take them."""
+    """Unwrap a single ``--init``, which the Python functions take as one time or period."""
     if len(options.get("init", ())) == 1:
         options["init"] = options["init"][0]
     return options

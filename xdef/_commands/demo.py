@@ -1,4 +1,4 @@
-"""``xdef demo``."""
+"""``xdef demo``, which shows an ensemble, its figures and its scores from the packaged data."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,9 @@
-"""Says what xdef recognises in a Dataset, what it would convert, and what a model would lack."""
+"""The text that ``xdef info`` prints about data.
+
+It says which grid, times and variables xdef recognises, which units it would convert, and whether
+a model can forecast from the data. It is apart from ``info.py`` because it imports the
+conventions and packing layers, which ``--help`` does not need.
+"""
 
 import datetime
 from collections.abc import Sequence
@@ -17,33 +22,41 @@ from xdef._packing.layout import Layout
 _STEP = 6 * times.HOUR
 
 
-def describe(ds: xr.Dataset) -> str:
+def describe_data(ds: xr.Dataset) -> str:
+    """Describe the grid, the times, the members and the variables of ``ds``."""
     try:
         ds = tidy(ds)
-        when = _times(time_index(ds)) if "time" in ds.coords else "none"
+        when = _describe_times(time_index(ds)) if "time" in ds.coords else "none"
     except InputError as error:
         when = str(error)
     horizontal = coordinates.Horizontal.find(ds)
-    lines = [f"Grid: {horizontal.grid}{_reordering(horizontal)}", f"Time: {when}"]
+    lines = [f"Grid: {horizontal.grid}{_describe_reordering(horizontal)}", f"Time: {when}"]
     if (member := coordinates.member_dimension(ds)) is not None:
         lines.append(f"Members: {ds.sizes[member]}, along {member}")
     by_name: dict[object, list[fields.Field]] = {}
     for field in fields.recognise(ds, horizontal):
         by_name.setdefault(field.name, []).append(field)
-    known = {name: each for name, each in by_name.items() if each[0].channel.variable in VARIABLES}
+    known = {
+        name: levels for name, levels in by_name.items() if levels[0].channel.variable in VARIABLES
+    }
     lines.append("Recognised:" if known else "Recognised: nothing")
-    for name, each in known.items():
-        variable, conversion = each[0].channel.variable, _units(ds, each[0], horizontal)
-        lines.append(f"  {name}: {variable}{_levels(each)}, {conversion}")
-    if others := [f"{name}{_levels(each)}" for name, each in by_name.items() if name not in known]:
+    for name, levels in known.items():
+        variable, conversion = (
+            levels[0].channel.variable,
+            _describe_units(ds, levels[0], horizontal),
+        )
+        lines.append(f"  {name}: {variable}{_describe_levels(levels)}, {conversion}")
+    if others := [
+        f"{name}{_describe_levels(levels)}" for name, levels in by_name.items() if name not in known
+    ]:
         lines.append(f"Unknown, and trainable under their own names: {'; '.join(others)}")
     return "\n".join(lines)
 
 
-def describe_fit(
+def describe_compatibility(
     ds: xr.Dataset, name: str, channels: Sequence[Channel], grid: Grid, step: datetime.timedelta
 ) -> str:
-    """Whether the model ``name`` can forecast ``ds``, with every reason if not."""
+    """Say whether the model ``name`` can forecast from ``ds``, with every reason if it cannot."""
     horizontal, problems = coordinates.Horizontal.find(ds), []
     if lacking := fields.lacking(fields.recognise(ds, horizontal), channels):
         problems.append(f"it lacks {listing((channel.name for channel in lacking), 100)}")
@@ -61,7 +74,7 @@ def describe_fit(
     return f"The model {name} cannot forecast from it: {', and '.join(problems)}."
 
 
-def _times(index: pd.Index) -> str:
+def _describe_times(index: pd.Index) -> str:
     text = times.extent(index)
     if (gap := times.spacing(index)) is not None:
         text += f", {len(index)} times, every {gap / times.HOUR:g} h"
@@ -70,25 +83,25 @@ def _times(index: pd.Index) -> str:
     return text + (f", {index[0].calendar} calendar" if hasattr(index[0], "calendar") else "")
 
 
-def _reordering(horizontal: coordinates.Horizontal) -> str:
+def _describe_reordering(horizontal: coordinates.Horizontal) -> str:
     notes = {
         "latitude descends": horizontal.rows[0] != 0,
         "longitudes would be reordered": list(horizontal.columns) != sorted(horizontal.columns),
         "a meridian is repeated": len(horizontal.columns) < len(horizontal.user_columns),
     }
-    return "".join(f"; {note}" for note, holds in notes.items() if holds)
+    return "".join(f"; {note}" for note, applies in notes.items() if applies)
 
 
-def _levels(each: list[fields.Field]) -> str:
-    levels = [f"{field.channel.level:g}" for field in each if field.channel.level is not None]
-    return f" at {', '.join(levels)} hPa" if levels else ""
+def _describe_levels(levels: list[fields.Field]) -> str:
+    values = [f"{field.channel.level:g}" for field in levels if field.channel.level is not None]
+    return f" at {', '.join(values)} hPa" if values else ""
 
 
-def _units(ds: xr.Dataset, field: fields.Field, horizontal: coordinates.Horizontal) -> str:
+def _describe_units(ds: xr.Dataset, field: fields.Field, horizontal: coordinates.Horizontal) -> str:
     target = field.channel.units
-    alone = Layout((field.channel,), (field,), horizontal, horizontal.grid, _STEP)
+    layout = Layout((field.channel,), (field,), horizontal, horizontal.grid, _STEP)
     try:
-        scale, offset = alone.conversions[:, 0]
+        scale, offset = layout.conversions[:, 0]
         text = f"in {field.units}" if field.units else f"no units stated, taken as {target}"
         if abs(scale - 1) > 1e-9 or offset:
             text += f", converted to {target}"

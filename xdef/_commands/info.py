@@ -1,4 +1,4 @@
-"""``xdef info``."""
+"""``xdef info``, which describes data, a forecast, a model or an unfinished fit."""
 
 from pathlib import Path
 from typing import Any
@@ -20,21 +20,21 @@ def register(commands: Any) -> None:
 
 def info(source: list[str], model: str | None = None) -> None:
     """Describe data, a forecast, a model, or how far its training has got."""
-    from xdef._commands.describe import describe, describe_fit
+    from xdef._commands.describe import describe_compatibility, describe_data
     from xdef._io.sources import open_dataset
     from xdef._model import load_model, parts_of
     from xdef._models.folder import WORK, is_unfinished, packaged_names
-    from xdef._training import unfinished
+    from xdef._training import workspace
 
     if not source:
-        print(load_model(model) if model else _available(packaged_names()))
+        print(load_model(model) if model else _list_packaged(packaged_names()))
         return
     first = Path(source[0]).expanduser()
     is_model = any(first.glob("*.safetensors")) or (first / "config.json").exists()
     if source[0] not in packaged_names() and (first / WORK).is_dir():
         if not is_unfinished(first):  # the model that this training is to replace
             print(load_model(source[0]))
-        print(unfinished.describe(first))
+        print(workspace.describe_progress(first))
         return
     if is_model or source[0] in packaged_names():
         print(load_model(source[0]))
@@ -46,11 +46,11 @@ def info(source: list[str], model: str | None = None) -> None:
         return
     loaded = parts_of(model)
     config = loaded.config
-    print(describe(ds))
-    print(describe_fit(ds, loaded.name, config.channels, config.grid, config.step))
+    print(describe_data(ds))
+    print(describe_compatibility(ds, loaded.name, config.channels, config.grid, config.step))
 
 
-def _available(models: list[str]) -> str:
+def _list_packaged(models: list[str]) -> str:
     from xdef._io.catalogs import catalog
 
     entries = [

@@ -1,15 +1,9 @@
-"""``xdef train``, which is ``python -m xdef.train``."""
+"""``xdef train`` and ``python -m xdef.train``, the command line of `xdef.fit`."""
 
 import os
 from typing import Any
 
-from xdef._commands.arguments import (
-    SOURCE_HELP,
-    add_forecaster_flag,
-    add_quiet_flag,
-    command,
-    resolved,
-)
+from xdef._commands.arguments import SOURCE_HELP, add_forecaster_flag, add_quiet_flag, command
 from xdef._core.errors import InputError
 
 
@@ -21,7 +15,7 @@ def register(commands: Any) -> None:
     add("--preset", help="tiny, small (the default) or paper")
     add("--train", metavar="START/END", help="the days to train on")
     add("--calibrate", metavar="START/END", help="the days to calibrate on (default: the last)")
-    add("--variables", nargs="+", metavar="NAME", help="those to learn (default: all)")
+    add("--variables", nargs="+", metavar="NAME", help="the variables to learn (default: all)")
     add("--grid", metavar="64x32", help="remap to this many longitudes by latitudes")
     add("--from", dest="start_from", metavar="MODEL", help="fine-tune this model")
     add("--calibrate-only", action="store_true", help="keep the networks of --from")
@@ -29,10 +23,17 @@ def register(commands: Any) -> None:
     add(
         "--auxiliary", nargs="+", metavar="SOURCE", help="more data to mix in, such as a simulation"
     )
-    add("--config", metavar="FILE", help="settings in TOML, which flags come before")
+    add("--config", metavar="FILE", help="settings in TOML; flags take precedence")
     add("--cache", metavar="FOLDER", help="keep the local copy of the data here")
-    add("--budget", type=int, metavar="N", help="the most member steps of the forecaster")
-    add("--batch-size", type=int, metavar="N", help="the most members that it gets at once")
+    add(
+        "--budget", type=int, metavar="N", help="the most steps of the forecaster, over all members"
+    )
+    add(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="the most members that the forecaster gets at once",
+    )
     add("--seed", type=int, metavar="N")
     add("--device", help="a torch device (default: the GPU where there is one)")
     add("--overwrite", action="store_true", help="replace a model at --out")
@@ -46,6 +47,6 @@ def train(**options: Any) -> None:
 
     if "out" not in options and resolve(options.get("config")).out is None:
         raise InputError("Training needs --out, or out in the config.")
-    model = fit(**resolved(options))
+    model = fit(**options)
     if os.environ.get("RANK", "0") == "0":
         print(model)

@@ -1,1 +1,1 @@
-"""Plain types that the data and model layers share. They know neither xarray nor torch."""
+"""Errors, files and plain types that every layer shares. They use neither xarray nor torch."""

@@ -1,6 +1,8 @@
-"""Short digests, by which stores, caches and model folders tell what they hold.
+"""Reads and writes files safely, and computes the digests that identify their contents.
 
-Reads that fail with one message, and writes that a kill cannot leave half done.
+A failure of a disk or server becomes one message that names the file. A file is written under a
+temporary name and then renamed, so a killed process never leaves half of one. Stores, caches and
+model folders record short digests, by which a later run recognises them.
 """
 
 import codecs
@@ -16,11 +18,11 @@ from xdef._core.errors import InputError, NotFoundError, StorageError, XdefError
 
 
 def read_text(path: Path) -> str:
-    """A file that a person wrote, in UTF-8 or marked UTF-16, with any system's line ends."""
+    """Read a text file in UTF-8, or UTF-16 with a byte order mark, with any system's line ends."""
     raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -31,7 +33,10 @@ def read_text(path: Path) -> str:
 
 @contextlib.contextmanager
 def reading(what: str) -> Iterator[None]:
-    """Turn a failure of a lazy read into one message. Servers and codecs raise many kinds."""
+    """Turn any exception in the block into an error that names ``what`` was being read.
+
+    Every type of exception is caught, because servers and codecs raise many.
+    """
     try:
         yield
     except XdefError:
@@ -44,7 +49,7 @@ def reading(what: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure of the disk into one message that names ``path``."""
+    """Turn an OSError in the block into an error that names ``path``."""
     try:
         yield
     except OSError as error:
@@ -58,7 +63,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that takes the place of ``path`` once it is written whole."""
+    """Yield a temporary path to write to, which replaces ``path`` if the block succeeds."""
     scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -70,6 +75,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def digest_bytes(pieces: Iterable[bytes]) -> str:
+    """Return the first 16 hexadecimal digits of the SHA-256 of the joined ``pieces``."""
     hasher = hashlib.sha256()
     for piece in pieces:
         hasher.update(piece)
@@ -77,9 +83,10 @@ def digest_bytes(pieces: Iterable[bytes]) -> str:
 
 
 def digest_json(value: Any) -> str:
+    """Return a digest of ``value`` that is the same after it is saved as JSON and read back."""
     return digest_bytes([json.dumps(value, default=str, sort_keys=True).encode()])
 
 
 def differing(request: dict[str, Any], stored: dict[str, Any]) -> list[str]:
-    """The keys at which ``request`` is not what was ``stored`` as JSON."""
+    """List the keys whose value in ``request`` differs from the one ``stored`` earlier as JSON."""
     return [key for key in request if digest_json(request[key]) != digest_json(stored.get(key))]

@@ -1,7 +1,4 @@
-"""Progress bars.
-
-Settings that hold for a whole program.
-"""
+"""The defaults that hold for a whole program, and the progress bar that long jobs show."""
 
 import os
 import sys
@@ -14,11 +11,15 @@ OPTIONS: dict[str, Any] = {"model": None, "catalogs": ()}
 
 
 class set_options:
-    """Set defaults, for good or within a ``with`` block.
+    """Set defaults for the rest of the program, or within a ``with`` block.
 
-    - ``model``: that of calls which name none, as a path, a packaged name or an `xdef.Model`. It
-      comes before the ``XDEF_MODEL`` variable.
-    - ``catalogs``: intake catalog files, whose entries `xdef.open_dataset` then finds by name.
+    Args:
+        **options: Any of the following.
+
+            - ``model``: The model for calls that name none, as a path, a packaged name or an
+              `xdef.Model`. It takes precedence over the environment variable ``XDEF_MODEL``.
+            - ``catalogs``: Intake catalog files, whose entries `xdef.open_dataset` then finds by
+              name.
 
     Examples:
         >>> with xdef.set_options(model="speedy"):
@@ -47,10 +48,20 @@ class set_options:
 def progress_bar(
     progress: bool | None, total: int, label: str, unit: str, done: int = 0, items: Any = None
 ) -> Any:
-    """A bar on standard error. By default, a slow job shows it on a terminal or notebook."""
+    """Return a tqdm progress bar on standard error.
+
+    Args:
+        progress: Whether to show it. With None it appears after two seconds, and only on a
+            terminal or in a notebook.
+        total: The number of units of work.
+        label: The name of the job.
+        unit: The name of one unit, such as "step".
+        done: The units that an earlier run finished.
+        items: An iterable for the bar to wrap. Without one, call the bar's ``update``.
+    """
     from tqdm import tqdm
 
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         items,
         total=total,
@@ -58,7 +69,7 @@ def progress_bar(
         desc=label,
         unit=unit if total == 1 else f"{unit}s",
         bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}{postfix}]",
-        disable=not (watched if progress is None else progress),
+        disable=not (interactive if progress is None else progress),
         delay=2 if progress is None else 0,
-        mininterval=0.5 if watched else 10,  # spares a log file
+        mininterval=0.5 if interactive else 10,  # few lines in a log file
     )

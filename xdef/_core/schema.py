@@ -1,4 +1,8 @@
-"""Reads dataclasses from JSON or TOML tables with pydantic, and words its complaints."""
+"""Checks JSON or TOML tables against dataclasses, for model folders and config files.
+
+pydantic does the checking. This module turns its report into one sentence that names the key, such
+as "config.forecaster.steps must be a whole number, not 'many'."
+"""
 
 import functools
 import json
@@ -25,30 +29,30 @@ _EXPECTED = {
 
 
 def parse(kind: type[T], value: object, where: str) -> T:
-    """``value`` as ``kind``, with every key and type checked. ``where`` names it in messages."""
+    """Build a ``kind`` from ``value``, checking every key and type. Messages call it ``where``."""
     adapter = _adapter(kind)  # type: ignore[arg-type]
-    # As JSON, since there even a strict reading takes a list for a tuple and a table for a class.
-    text = json.dumps([value], default=functools.partial(_refuse, where))
+    # Only from JSON does pydantic's strict mode accept a list as a tuple and a table as a class.
+    text = json.dumps([value], default=functools.partial(_refuse_type, where))
     try:
         return adapter.validate_json(text)[0]
     except ValidationError as error:
         # A misspelt key is also a missing one, and the spelling is the cause.
         first = min(error.errors(), key=lambda each: each["type"] == "missing")
-        raise _worded(first, where, adapter) from None
+        raise _plain_error(first, where, adapter) from None
 
 
 @functools.cache
 def _adapter(kind: Any) -> TypeAdapter[Any]:
-    """Of a list, which hands its settings down to plain dataclasses."""
+    """Return a validator of ``list[kind]``. A bare dataclass would not accept the settings."""
     settings = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
     return TypeAdapter(list[kind], config=settings)
 
 
-def _refuse(where: str, value: object) -> None:
+def _refuse_type(where: str, value: object) -> None:
     raise InputError(f"{where} takes text, numbers, lists and tables, not {value!r:.60}.")
 
 
-def _worded(error: ErrorDetails, where: str, adapter: TypeAdapter[Any]) -> InputError:
+def _plain_error(error: ErrorDetails, where: str, adapter: TypeAdapter[Any]) -> InputError:
     kind, path = error["type"], [part for part in error["loc"] if isinstance(part, str)]
     place, parent = (".".join([where, *parts]) for parts in (path, path[:-1]))
     if kind == "value_error":  # from a class's own checks
@@ -65,11 +69,11 @@ def _worded(error: ErrorDetails, where: str, adapter: TypeAdapter[Any]) -> Input
 
 
 def _schema(adapter: TypeAdapter[Any], path: Sequence[str | int]) -> dict[str, Any]:
-    """The JSON schema of what lies at ``path``."""
-    node = whole = adapter.json_schema()
+    """Return the JSON schema of the value at ``path``, which lists its valid keys or choices."""
+    node = root = adapter.json_schema()
     for part in path:
         named = node.get("properties", {}).get(part)
         node = named or node.get("items") or node["additionalProperties"]
-        node = node.get("anyOf", [node])[0]  # of something or None
-        node = whole["$defs"][node["$ref"].rpartition("/")[2]] if "$ref" in node else node
+        node = node.get("anyOf", [node])[0]  # the first type of an optional value
+        node = root["$defs"][node["$ref"].rpartition("/")[2]] if "$ref" in node else node
     return node

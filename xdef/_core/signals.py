@@ -1,4 +1,8 @@
-"""Ctrl-C and SIGTERM, which a batch system sends some seconds before it kills."""
+"""Handles Ctrl-C and SIGTERM so that a long job stops cleanly and can be resumed.
+
+A batch system such as Slurm sends SIGTERM some seconds before it kills a job. By default Python
+ends at once on SIGTERM, without running any ``finally`` block.
+"""
 
 import contextlib
 import signal
@@ -8,7 +12,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import TypeAlias
 
-STOPS = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 Handler: TypeAlias = Callable[[int, FrameType | None], object]
 
 
@@ -21,10 +25,10 @@ class Terminated(SystemExit):
 
 @contextlib.contextmanager
 def unwinding_on_sigterm() -> Iterator[None]:
-    """SIGTERM raises `Terminated`, so that files are left whole. A program's own handler stays."""
+    """Make SIGTERM raise `Terminated` within the block, unless the program has its own handler."""
 
     def terminate(number: int, frame: FrameType | None) -> None:
-        # Slurm and torchrun each send one, and the second must not cut the clearing up short.
+        # Slurm and torchrun each send one, and the second must not interrupt the clean-up.
         if not isinstance(sys.exception(), Terminated):
             raise Terminated
 
@@ -33,42 +37,49 @@ def unwinding_on_sigterm() -> Iterator[None]:
         yield
 
 
-class HeldSignals:
-    """Stops that wait for a safe moment to reach their handlers. A second Ctrl-C does not wait."""
+class DeferredSignals:
+    """Holds back Ctrl-C and SIGTERM until a safe moment. A second Ctrl-C takes effect at once.
+
+    Attributes:
+        pending: The signals that have arrived, and have not reached their handlers yet.
+    """
 
     def __init__(self) -> None:
-        self.waiting: set[int] = set()
+        self.pending: set[int] = set()
         self._handlers: dict[int, Handler] = {
-            number: handler for number in STOPS if callable(handler := signal.getsignal(number))
+            number: handler
+            for number in STOP_SIGNALS
+            if callable(handler := signal.getsignal(number))
         }
 
     @contextlib.contextmanager
-    def holding(self) -> Iterator[None]:
+    def deferring(self) -> Iterator[None]:
+        """Defer the signals within the block, and deliver any that is pending at its end."""
         try:
             with contextlib.ExitStack() as stack:
                 for number in self._handlers:
-                    stack.enter_context(_handling(number, self._hold))
+                    stack.enter_context(_handling(number, self._defer))
                 yield
         finally:
-            if self.waiting:
-                self.deliver(max(self.waiting))
+            if self.pending:
+                self.deliver(max(self.pending))
 
     def deliver(self, number: int) -> None:
-        """Call the signal's own handler, which as a rule raises."""
-        self.waiting.clear()
+        """Call the signal's original handler, which usually raises an exception."""
+        self.pending.clear()
         if number in self._handlers:
             self._handlers[number](number, None)
 
-    def _hold(self, number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in self.waiting:
+    def _defer(self, number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and number in self.pending:
             self.deliver(number)
         else:
-            self.waiting.add(number)
+            self.pending.add(number)
 
 
 @contextlib.contextmanager
 def _handling(number: int, handler: Handler) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():  # which alone gets signals
+    if threading.current_thread() is not threading.main_thread():  # only it receives signals
         yield
         return
     before = signal.signal(number, handler)

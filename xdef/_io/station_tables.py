@@ -1,6 +1,7 @@
-"""Reads observations from CSV files that have a row for each station and time.
+"""Reads station observations from CSV files that have a row for each station and time.
 
-The cells of a text table, as numbers and times, however a spreadsheet has saved them.
+`Table` turns the cells of a text file into numbers and times, however a spreadsheet has saved them.
+`read` finds the role of each column, and returns a Dataset over ``(time, station)``.
 """
 
 import codecs

@@ -1,4 +1,4 @@
-"""Where the networks run."""
+"""Chooses the torch device on which the networks run."""
 
 from typing import TypeAlias
 
@@ -10,7 +10,10 @@ Device: TypeAlias = str | int | torch.device
 
 
 def parse_device(device: Device | None) -> torch.device:
-    """``device``, which only a worker may have, or else this process's GPU where it has one."""
+    """Interpret ``device``. The default is the GPU if this process has one, and else the CPU.
+
+    The device is not tested, because it may exist only on the workers of a cluster.
+    """
     if device is None:
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
@@ -20,7 +23,7 @@ def parse_device(device: Device | None) -> torch.device:
 
 
 def choose_device(device: Device | None) -> torch.device:
-    """The same, for use in this process."""
+    """Interpret ``device`` as `parse_device` does, and check that this process can use it."""
     try:
         return torch.empty(0, device=parse_device(device)).device
     except (RuntimeError, AssertionError, ImportError) as error:

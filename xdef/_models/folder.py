@@ -1,4 +1,9 @@
-"""Reads and writes model folders. A folder is data: JSON and safetensors, checked before use."""
+"""Reads and writes model folders.
+
+A folder holds ``config.json``, one safetensors file for each part of the model, and
+``history.csv``. It holds no code. Its sizes, shapes and checksums are checked before use, so a
+folder from someone else is safe to open.
+"""
 
 import dataclasses
 import json
@@ -21,12 +26,12 @@ from xdef._models.parts import ModelParts, digest
 PACKAGED = Path(__file__).parents[1] / "pretrained"
 # Earlier releases' packaged models, as NAME-RELEASE. Each holds only the files that have changed.
 _SUPERSEDED = PACKAGED / "superseded"
-WORK = ".training"  # the checkpoints of a run that has not ended
-_LARGEST_CONFIG = 2**22
+WORK = ".training"  # the workspace of a fit that has not ended
+_MAX_CONFIG_BYTES = 2**22
 
 
 def read(model: str | os.PathLike[str]) -> ModelParts:
-    """The model of a packaged name, or else in that folder."""
+    """Load the packaged model of this name, or else the model in this folder."""
     packaged = packaged_names()
     folder = PACKAGED / model if model in packaged else Path(model).expanduser()
     if not folder.is_dir():
@@ -45,7 +50,7 @@ def read(model: str | os.PathLike[str]) -> ModelParts:
 
 
 def is_unfinished(folder: Path) -> bool:
-    """Whether training has begun in ``folder``, and it holds no model yet."""
+    """Return whether a fit has begun in ``folder``, which holds no finished model yet."""
     return (folder / WORK).exists() and not (folder / "config.json").exists()
 
 
@@ -54,7 +59,7 @@ def packaged_names() -> list[str]:
 
 
 def predecessor(model: ModelParts, weights_hash: object) -> ModelParts | None:
-    """What a packaged ``model`` was in the release that gave it that hash, if any did."""
+    """Return the earlier release of a packaged ``model`` that had ``weights_hash``, if any."""
     if model.name not in packaged_names() or read(model.name).weights_hash != model.weights_hash:
         return None
     earlier = map(_read, _SUPERSEDED.glob(f"{model.name}-*"))
@@ -62,6 +67,7 @@ def predecessor(model: ModelParts, weights_hash: object) -> ModelParts | None:
 
 
 def _file(folder: Path, name: str) -> Path:
+    """Find a file of a model. A superseded model shares unchanged files with its successor."""
     path = folder / name
     if folder.parent == _SUPERSEDED and not path.exists():
         return _file(PACKAGED / folder.name.rpartition("-")[0], name)
@@ -73,8 +79,8 @@ def _file(folder: Path, name: str) -> Path:
 
 
 def _read_config(path: Path) -> tuple[ModelConfig, dict[str, str]]:
-    """The config, and the checksum of each part."""
-    if path.stat().st_size > _LARGEST_CONFIG:
+    """Return the config, and the checksum of each part."""
+    if path.stat().st_size > _MAX_CONFIG_BYTES:
         raise InputError("config.json is far too large to be a model's.")
     try:
         table = json.loads(path.read_bytes())
@@ -108,15 +114,18 @@ def _read(folder: Path) -> ModelParts:
             raise InputError(f"{name} does not match config.json at {listing(wrong, 3)}.")
         if digest(tensors) != checksums.get(part):
             raise InputError(f"{name} is damaged: its checksum is not the one in config.json.")
-        own = {key: value.float().clone() for key, value in tensors.items()}
-        module.load_state_dict(own, assign=True)
+        weights = {key: value.float().clone() for key, value in tensors.items()}
+        module.load_state_dict(weights, assign=True)
     config = _with_true_humidity_units(config, model.statistics.ranges[1].tolist())
     return dataclasses.replace(model, config=config, history=_read_history(folder)).freeze()
 
 
-def _with_true_humidity_units(config: ModelConfig, greatest: list[float]) -> ModelConfig:
-    """Release 1.0 took a relative humidity with no units for percent, even if it was a fraction."""
-    pairs = zip(config.channels, greatest, strict=True)
+def _with_true_humidity_units(config: ModelConfig, maxima: list[float]) -> ModelConfig:
+    """Relabel as a fraction any relative humidity that is labelled percent but never exceeds 2.
+
+    Release 1.0 labelled every relative humidity without units as percent.
+    """
+    pairs = zip(config.channels, maxima, strict=True)
     humid = {c: high for c, high in pairs if (c.variable, c.units) == ("relative_humidity", "%")}
     if max(humid.values(), default=100) > 2:
         return config
@@ -155,6 +164,7 @@ def require_writable(folder: Path, overwrite: bool) -> None:
 
 
 def write(model: ModelParts, folder: Path) -> None:
+    """Save ``model``. ``config.json`` comes last, since it marks the folder as finished."""
     checksums = {}
     for part, module in model.modules.items():
         tensors = {key: value.cpu().contiguous() for key, value in module.state_dict().items()}
@@ -179,6 +189,6 @@ def write(model: ModelParts, folder: Path) -> None:
 
 
 def _compact(table: dict[str, Any]) -> str:
-    """Indented JSON with each list of numbers on one line."""
+    """Return indented JSON in which each list of numbers is on one line."""
     text = json.dumps(table, indent=2)
     return re.sub(r"\[\n[-+.,\de\s]+\]", lambda match: json.dumps(json.loads(match[0])), text)

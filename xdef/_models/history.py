@@ -13,10 +13,12 @@ FILE = "history.csv"
 
 
 class Record(NamedTuple):
+    """One row of ``history.csv``."""
+
     run: int  # from 1, and one more for each fine-tuning
     stage: str
-    step: int  # how many of the stage's are done
-    training_loss: float  # the mean since the record before
+    step: int  # the steps done in this stage
+    training_loss: float  # the mean since the previous record
     validation_loss: float  # NaN where it was not measured
 
 
@@ -24,7 +26,7 @@ _HEADER = ",".join(Record._fields)
 
 
 def is_history(path: Path) -> bool:
-    """Whether xdef wrote the file, since other tools use its name too."""
+    """Return whether xdef wrote the file. Other tools also write a ``history.csv``."""
     if path.is_symlink() or not path.is_file():
         return False
     with path.open("rb") as file:
@@ -32,7 +34,7 @@ def is_history(path: Path) -> bool:
 
 
 def read(path: Path) -> tuple[Record, ...]:
-    """The records in ``path``, or none if it is no history."""
+    """Read the records in ``path``. There are none if it is absent, or another tool's file."""
     if not is_history(path):
         return ()
     # What follows the last line end is a row that is still being written.
@@ -50,14 +52,14 @@ def read(path: Path) -> tuple[Record, ...]:
 
 def write(path: Path, records: Iterable[Record]) -> None:
     with replacing(path) as scratch:
-        scratch.write_text("".join([f"{_HEADER}\n", *map(_line, records)]), encoding="utf-8")
+        scratch.write_text("".join([f"{_HEADER}\n", *map(_csv_row, records)]), encoding="utf-8")
 
 
 def append(path: Path, record: Record) -> None:
     with writing(path), path.open("a", encoding="utf-8") as file:
-        file.write(_line(record))
+        file.write(_csv_row(record))
 
 
-def _line(record: Record) -> str:
+def _csv_row(record: Record) -> str:
     *cells, validation = record
     return ",".join(map(str, [*cells, "" if math.isnan(validation) else validation])) + "\n"

@@ -1,8 +1,9 @@
-"""The model's own deterministic forecaster: physical state in, physical state out.
+"""The two neural networks of a model, and the U-Net on which both are built.
 
-The diffusion model, and the standardised anomalies that it works on.
-
-The attention U-Net of both networks: periodic in longitude on grids that close.
+`NeuralForecaster` steps a state forward in time. `Denoiser` is the diffusion model, which estimates
+a clean anomaly from a noisy one. Every tensor of fields is ``(sample, channel, latitude,
+longitude)``. The names of the layers and buffers are the keys of the saved weights, so they are
+part of the model format.
 """
 
 import itertools
@@ -19,33 +20,38 @@ from xdef._models.config import Architecture, ModelConfig
 from xdef._models.spatial import differences, spatial_moments
 
 
-class _Wrap(torch.autograd.Function):
-    """Adds the far column to each side. Autograd's own backward would fill three whole tensors."""
+class _PeriodicPadding(torch.autograd.Function):
+    """Pads each side with the column from the other side, as longitude wraps around.
+
+    The gradient is written by hand, because autograd's would fill three full-size tensors.
+    """
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
         shape = (*x.shape[:-1], x.shape[-1] + 2)
-        wide = torch.empty(shape, dtype=x.dtype, device=x.device, memory_format=torch.channels_last)
-        wide[..., 1:-1], wide[..., 0], wide[..., -1] = x, x[..., -1], x[..., 0]
-        return wide
+        padded = torch.empty(
+            shape, dtype=x.dtype, device=x.device, memory_format=torch.channels_last
+        )
+        padded[..., 1:-1], padded[..., 0], padded[..., -1] = x, x[..., -1], x[..., 0]
+        return padded
 
     @staticmethod
-    def backward(ctx: Any, wide: Tensor) -> Tensor:
-        gradient = wide[..., 1:-1].clone(memory_format=torch.channels_last)
-        gradient[..., -1] += wide[..., 0]
-        gradient[..., 0] += wide[..., -1]
+    def backward(ctx: Any, padded: Tensor) -> Tensor:
+        gradient = padded[..., 1:-1].clone(memory_format=torch.channels_last)
+        gradient[..., -1] += padded[..., 0]
+        gradient[..., 0] += padded[..., -1]
         return gradient
 
 
 class Conv(nn.Conv2d):
-    """A 3x3 convolution. The kernel pads with zeros for free, so only a wrap costs a copy."""
+    """A 3x3 convolution. Longitude wraps around if ``periodic``, and other edges see zeros."""
 
     def __init__(self, inputs: int, outputs: int, periodic: bool, stride: int = 1) -> None:
         super().__init__(inputs, outputs, 3, stride, padding=(1, 0 if periodic else 1))
         self.periodic = periodic
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(_Wrap.apply(x) if self.periodic else x)
+        return super().forward(_PeriodicPadding.apply(x) if self.periodic else x)
 
 
 class Residual(nn.Module):
@@ -85,7 +91,9 @@ class Attention(nn.Module):
         return x + self.mix(attended.transpose(1, 2).reshape(points.shape)).permute(0, 3, 1, 2)
 
 
-class Block(nn.Module):
+class UNetBlock(nn.Module):
+    """The residual layers at one level of the U-Net, followed by attention if the level has it."""
+
     def __init__(self, shape: Architecture, level: int, periodic: bool, embedding: int) -> None:
         super().__init__()
         width = shape.widths[level]
@@ -101,7 +109,10 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """Takes grids of any size. ``embedding`` is the width of a vector given to every layer."""
+    """A U-Net with attention, for a grid of any size.
+
+    ``embedding`` is the length of a vector that every residual layer is given, or 0 for none.
+    """
 
     def __init__(
         self, inputs: int, outputs: int, shape: Architecture, periodic: bool, embedding: int = 0
@@ -109,12 +120,14 @@ class UNet(nn.Module):
         super().__init__()
         levels, pairs = range(len(shape.widths)), list(itertools.pairwise(shape.widths))
         self.stem = Conv(inputs, shape.widths[0], periodic)
-        self.down = nn.ModuleList(Block(shape, level, periodic, embedding) for level in levels)
+        self.down = nn.ModuleList(UNetBlock(shape, level, periodic, embedding) for level in levels)
         self.shrink = nn.ModuleList(
             Conv(fine, coarse, periodic, stride=2) for fine, coarse in pairs
         )
         self.grow = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairs)
-        self.up = nn.ModuleList(Block(shape, level, periodic, embedding) for level in levels[:-1])
+        self.up = nn.ModuleList(
+            UNetBlock(shape, level, periodic, embedding) for level in levels[:-1]
+        )
         self.head = Conv(shape.widths[0], outputs, periodic)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
@@ -131,20 +144,30 @@ class UNet(nn.Module):
         return self.head(x)
 
 
-_FREQUENCIES = 8
+_FREQUENCIES = 8  # of the sines and cosines that encode the noise level
 
 
 def harmonic_basis(phase: np.ndarray, harmonics: Sequence[str]) -> np.ndarray:
-    """The regressors of the mean field, ``(time, term)``, from fractions of the day and year."""
+    """Return the mean field's regressors ``(time, term)``: 1, and each harmonic's sine and cosine.
+
+    ``phase`` is ``(2, time)``: the fraction of the day and of the year at each time.
+    """
     angles = [2 * np.pi * phase[("day", "year").index(name)] for name in harmonics]
     waves = [wave(angle) for angle in angles for wave in (np.sin, np.cos)]
     return np.stack([np.ones(phase.shape[1]), *waves], 1).astype("float32")
 
 
 class Denoiser(nn.Module):
-    """``D(z, sigma)``, the expected clean anomaly. The noise estimate is ``(z - D) / sigma``.
+    """The diffusion model ``D(z, sigma)``: the expected clean anomaly, given the noisy one ``z``.
 
-    With a learned conditional branch, the network also takes the condition and a flag for it.
+    The estimate of the noise is ``(z - D) / sigma``. With a learned conditional branch, the network
+    also takes the condition, and a flag that says whether to use it.
+
+    Attributes:
+        climate: The coefficients of the mean field, ``(term, channel, latitude, longitude)``.
+        scale: Each channel's standard deviation about the mean field.
+        latitude: The latitude in units of 45 degrees, which is an input of the network.
+        by_instance: Whether each state is normalised by its own spatial mean and deviation.
     """
 
     climate: Tensor
@@ -164,13 +187,16 @@ class Denoiser(nn.Module):
         self.register_buffer("scale", torch.ones(channels, 1, 1))
         self.register_buffer("latitude", torch.tensor(config.grid.latitude).float()[:, None] / 45)
 
-    def frame(self, state: Tensor, phase: np.ndarray) -> tuple[Tensor, Tensor]:
-        """``centre, scale`` such that the denoiser's anomaly is ``(state - centre) / scale``."""
+    def centre_and_scale(self, state: Tensor, phase: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the normalisation: the denoiser works on ``(state - centre) / scale``."""
         if self.by_instance:
             return spatial_moments(state)
         return self.mean_field(phase), self.scale
 
+    frame = centre_and_scale  # TRANSITIONAL
+
     def mean_field(self, phase: np.ndarray) -> Tensor:
+        """Return the mean field at the fractions of the day and year in ``phase``."""
         basis = torch.from_numpy(harmonic_basis(phase, self.harmonics)).to(self.climate.device)
         return torch.tensordot(basis, self.climate, 1)
 
@@ -179,26 +205,38 @@ class Denoiser(nn.Module):
         z: Tensor,
         sigma: Tensor | float,
         condition: Tensor | None = None,
-        given: Tensor | None = None,
+        conditioned: Tensor | None = None,
     ) -> Tensor:
-        """``given`` marks the samples whose ``condition`` counts. By default all do."""
+        """Denoise ``z``. ``conditioned`` flags the samples that use ``condition`` (default all)."""
         sigma = torch.as_tensor(sigma, dtype=z.dtype, device=z.device).view(-1, 1, 1, 1)
         alpha = (1 + sigma**2).rsqrt()
         inputs = [alpha * z, self.latitude.expand_as(z[:, :1])]
         if self.conditional:
-            flag = z.new_full((1,), condition is not None) if given is None else given.to(z.dtype)
-            flag = flag.view(-1, 1, 1, 1).expand_as(z[:, :1])
+            if conditioned is None:
+                conditioned = z.new_full((1,), condition is not None)
+            flag = conditioned.to(z.dtype).view(-1, 1, 1, 1).expand_as(z[:, :1])
             inputs += [flag * (z if condition is None else condition), flag]
         frequencies = torch.arange(1, _FREQUENCIES + 1, device=z.device) * (math.pi / 16)
         angles = sigma.view(-1, 1).log() * frequencies
         embedding = self.embed(torch.cat([angles.sin(), angles.cos()], 1))
-        # It corrects the denoiser of white noise, so its target has unit size at any sigma.
+        # The network corrects the exact denoiser for white noise, so that its target has about
+        # unit size at any sigma.
         correction = self.network(torch.cat(inputs, 1), embedding).float()
         return alpha * torch.addcmul(inputs[0], correction, sigma)
 
 
 class NeuralForecaster(nn.Module):
-    """With fixed normalisation it predicts the increment, and with Algorithm 1 the next state."""
+    """A model's own deterministic forecaster, from a physical state to the state one step later.
+
+    With fixed normalisation the network predicts the increment. With instance normalisation, which
+    is the paper's Algorithm 1, it predicts the next state.
+
+    Attributes:
+        mean: Each channel's mean in the training data.
+        scale: Each channel's standard deviation.
+        increment: The root mean square of each channel's change over one step.
+        difference_scale: The same for the spatial differences that the network is also given.
+    """
 
     mean: Tensor
     scale: Tensor
@@ -211,8 +249,8 @@ class NeuralForecaster(nn.Module):
         channels = len(config.channels)
         self.periodic, self.by_instance = config.grid.periodic, config.normalisation == "instance"
         self.sees_mean_field = config.sees_mean_field
-        views = 1 if self.by_instance else 6 if self.sees_mean_field else 4
-        inputs = channels * views + len(config.forcings) + 1  # and the flag of auxiliary data
+        per_channel = 1 if self.by_instance else 6 if self.sees_mean_field else 4
+        inputs = channels * per_channel + len(config.forcings) + 1  # 1 flags auxiliary data
         self.network = UNet(inputs, channels, config.forecaster, self.periodic)
         for name in ("mean", "scale", "increment"):
             self.register_buffer(name, torch.ones(channels, 1, 1))
@@ -221,20 +259,24 @@ class NeuralForecaster(nn.Module):
     def forward(
         self, state: Tensor, forcings: Tensor, means: Tensor | None, auxiliary: Tensor | None = None
     ) -> Tensor:
-        """``means`` is the mean field now and next. It and ``forcings`` may serve a whole batch."""
+        """Step ``state`` forward.
+
+        ``means`` is the mean field at the start and the end of the step, ``(sample, 2, ...)``. It
+        and ``forcings`` may hold one sample, which then serves the whole batch.
+        """
         flag = state.new_zeros(1) if auxiliary is None else auxiliary
-        given = [
+        context = [
             each.expand(len(state), -1, *state.shape[-2:])
             for each in (forcings, flag.view(-1, 1, 1, 1))
         ]
         if self.by_instance:
             mean, scale = spatial_moments(state)
-            inputs = torch.cat([(state - mean) / scale, *given], 1)
+            inputs = torch.cat([(state - mean) / scale, *context], 1)
             return self.network(inputs).float() * scale + mean
         if self.sees_mean_field and means is not None:
             tendency = ((means[:, 1] - means[:, 0]) / self.increment).expand_as(state)
-            given += [(state - means[:, 0]) / (3 * self.increment), tendency]
+            context += [(state - means[:, 0]) / (3 * self.increment), tendency]
         # Bounded, so that a spike cannot feed on itself over a long rollout.
         slopes = 3 * torch.tanh(differences(state, self.periodic) / (3 * self.difference_scale))
-        inputs = torch.cat([(state - self.mean) / self.scale, slopes, *given], 1)
+        inputs = torch.cat([(state - self.mean) / self.scale, slopes, *context], 1)
         return torch.addcmul(state, self.network(inputs).float(), self.increment)

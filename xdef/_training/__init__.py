@@ -1,1 +1,1 @@
-"""Trains and calibrates models."""
+"""Trains and calibrates models. `fit.py` is the entry point, and lists the modules in order."""

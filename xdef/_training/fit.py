@@ -1,14 +1,21 @@
-"""`fit`: every stage from data to a calibrated model.
+"""`xdef.fit`, which goes from data to a calibrated model.
 
-Carries out a plan of training, stage by stage.
+A fit passes through these modules in turn:
+
+1. `settings` merges the preset, the config file and the arguments.
+2. `plan` opens the data, and chooses the channels, the grid and the days.
+3. `workspace` finds or makes the folder of checkpoints.
+4. `resource_estimate` checks that the memory and the disk suffice.
+5. `data` caches the states on local disk.
+6. `initialisation` builds the untrained model.
+7. `training_loop` trains its networks through the `stages`.
+8. `calibration` fits the perturbers, and `report` prints how well they did.
 """
 
 import copy
-import json
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,8 +24,7 @@ from typing import Any
 import torch
 
 from xdef._conventions import times
-from xdef._core.errors import ExistsError, InputError, whole_number
-from xdef._core.files import differing, replacing
+from xdef._core.errors import InputError, whole_number
 from xdef._core.signals import unwinding_on_sigterm
 from xdef._model import Model, ModelSource, load_model
 from xdef._models import folder
@@ -26,76 +32,20 @@ from xdef._models.devices import Device
 from xdef._models.parts import ModelParts
 from xdef._rollout.binding import ForecasterSource
 from xdef._rollout.initial_conditions import Inputs
-from xdef._training import plan as periods
-from xdef._training import processes, report, unfinished
+from xdef._training import processes, report, workspace
 from xdef._training.calibration.budget import validation_count
 from xdef._training.calibration.calibrate import calibrate
 from xdef._training.calibration.ledger import Ledger
 from xdef._training.calibration.trials import Trials
 from xdef._training.calibration.truth import Truth
 from xdef._training.calibration.validation import against_persistence, rehearse
-from xdef._training.data import cached
-from xdef._training.descent import train_networks
-from xdef._training.plan import Plan
+from xdef._training.data import cache_states
+from xdef._training.initialisation import untrained_model
+from xdef._training.plan import FitPlan, as_period
 from xdef._training.processes import ProcessGroup
-from xdef._training.resource_estimate import Needs
+from xdef._training.resource_estimate import ResourceEstimate
 from xdef._training.settings import resolve
-from xdef._training.statistics import untrained
-
-
-def run_plan(
-    plan: Plan, group: ProcessGroup, work: Path, cache: Path, progress: bool | None
-) -> ModelParts:
-    """The leader's model is calibrated, and the others' only trained."""
-
-    def say(text: str) -> None:
-        if group.leads and progress is not False:
-            print(text, file=sys.stderr)
-
-    needs, settings = Needs.of(plan, group.device, cache), plan.settings
-    say(str(needs))
-    needs.require_room(work, cache)
-    selections = {
-        "training": plan.training,
-        "auxiliary": plan.auxiliary,
-        "calibration": plan.calibration,
-    }
-    with group.leader_first():
-        series = {
-            name: cached(each, cache, name, progress) for name, each in selections.items() if each
-        }
-    for name, each in series.items():
-        say(f"{name.capitalize()} data: {each.whole.sum()} states, {times.extent(each.times)}")
-    held_out = series.pop("calibration")
-
-    if plan.training is not None:
-        model = untrained(plan, plan.training, series["training"])
-    else:
-        assert plan.base is not None
-        uncalibrated = replace(plan.base.config, calibration=None)
-        model = copy.deepcopy(replace(plan.base, config=uncalibrated, spectra=None))
-    forcings = plan.prescribed.ds if plan.prescribed else None
-    truth = Truth(Inputs.bind(plan.calibration.ds, model, plan.forecaster, forcings), held_out)
-    ledger = Ledger(work / "trials", settings.budget)
-    if plan.forecaster is not None and group.leads:
-        rehearse(Trials(model.on(group.device), truth, ledger, settings.seed, settings.batch_size))
-    if plan.training is not None:
-        model = train_networks(model, plan, list(series.values()), held_out, group, work, progress)
-    for module in model.freeze().modules.values():
-        module.to(group.device)
-    if not group.leads:
-        return model
-
-    trials = Trials(model, truth, ledger, settings.seed, settings.batch_size)
-    validation = against_persistence(trials, validation_count(settings.budget, truth.step))
-    say(report.validation_table(validation))
-    report.warn_if_unstable(validation)
-    model = calibrate(trials, settings, plan.calibration.period, progress)
-    assert model.config.calibration is not None
-    say(report.calibration_tables(model.config.calibration, settings.calibration.perturbers))
-    report.warn_if_miscalibrated(model.config.calibration, truth.lacking)
-    training = replace(model.config.training, validation=validation)
-    return replace(model, config=replace(model.config, training=training)).on(torch.device("cpu"))
+from xdef._training.training_loop import train_networks
 
 
 def fit(
@@ -124,35 +74,43 @@ def fit(
     """Train a forecaster and a diffusion model, and calibrate their ensemble.
 
     Args:
-        data: A Dataset, or whatever `xdef.open_dataset` opens.
-        forecaster: Your own function of Datasets, an `xdef.Forecaster`, or ``"module:name"`` of
-            either. Only the perturber is then trained and calibrated, with no gradients through
-            the forecaster.
-        forcings: Fields that it is given at each step, as in ``rollout``.
-        out: The model's folder. It holds checkpoints meanwhile, so the same call resumes, and
-            the losses so far in ``history.csv``. Ctrl-C and SIGTERM write a checkpoint first.
-        train: The days to train on, as ``"START/END"`` or a slice. Both ends count.
-        calibrate: The days to calibrate on, which ``train`` must not hold. By default, the last
-            year of three or more, and otherwise the last seventh, or ten days if that is more.
-        preset: ``"small"`` (the default), ``"tiny"`` or ``"paper"``.
-        variables: Those to learn, such as ``"temperature"`` or ``"z500"``. By default, all.
-            Your own forecaster's other fields are calibrated too.
-        grid: Remap to this many longitudes by latitudes, such as ``"64x32"``. Your own forecaster
-            keeps its grid, and the finer scales are calibrated too.
-        start_from: A model to fine-tune, which decides the channels, grid and networks.
-        calibrate_only: Keep the networks of ``start_from``, and calibrate anew.
-        auxiliary: More data of the same variables to learn from, such as a simulation. The
-            forecaster is told which is which, and forecasts as for ``data``.
-        config: A TOML file or a dict of settings. Arguments come before it.
-        cache: Keep the local copy of the data in this folder, for later runs.
-        budget: The most member steps of the forecaster to spend, on everything but its own
-            training. The default perturber is calibrated first, and others with what is left.
-            1,000 do well.
+        data: A Dataset, or anything that `xdef.open_dataset` opens. It may be left out if
+            ``config`` names the data.
+        forecaster: Your own forecaster: a function of Datasets, an `xdef.Forecaster`, or the
+            ``"module:name"`` of either. Only the perturber is then trained and calibrated, and no
+            gradients pass through your forecaster.
+        forcings: Fields that your forecaster is given at each step, as in ``rollout``.
+        out: The folder to save the model in. During the fit it holds checkpoints, so that the same
+            call resumes, and the losses so far in ``history.csv``. Ctrl-C and SIGTERM write a
+            checkpoint before they stop the fit. By default nothing is saved.
+        train: The days to train on, as ``"START/END"`` or a slice. Both ends are included.
+        calibrate: The days to calibrate on, which must not overlap ``train``. The default is the
+            last year if the data has three years or more. Otherwise it is the last seventh of the
+            data, but at least ten days.
+        preset: The size of the networks and the length of training: ``"small"`` (the default),
+            ``"tiny"`` or ``"paper"``.
+        variables: The variables or fields to learn, such as ``"temperature"`` or ``"z500"``. The
+            default is all of them. The other fields of your own forecaster are calibrated too.
+        grid: Remap the data to this many longitudes by latitudes, such as ``"64x32"``. Your own
+            forecaster keeps its grid, and the scales finer than this one are calibrated too.
+        start_from: A model to fine-tune. It decides the channels, the grid and the networks.
+        calibrate_only: Keep the networks of ``start_from`` as they are, and only calibrate again.
+        auxiliary: More data of the same variables to learn from, such as a simulation. An input
+            tells the forecaster which data a sample is from, and it forecasts as for ``data``.
+        config: A TOML file or a dict of settings. The other arguments take precedence over it.
+        cache: A folder in which to keep the local copy of the data, for later fits.
+        budget: The most steps of the forecaster to spend outside its own training, counting one
+            for each member. The default perturber is calibrated first, and the others with what is
+            left. A budget of 1,000 does well.
         batch_size: The most members that the forecaster is given at once.
         seed: Decides the first weights and the order of the samples. The default is 0.
-        overwrite: Replace a model, or another request's checkpoints, at ``out``.
-        device: A torch device. By default, the GPU where there is one.
-        progress: Show progress bars, as by default on a terminal. False also hides the scores.
+        overwrite: Replace a model at ``out``, or the checkpoints of a different fit there.
+        device: A torch device. The default is the GPU if there is one.
+        progress: Whether to show progress bars, which by default appear on a terminal. False also
+            hides the printed scores.
+
+    Returns:
+        The trained and calibrated model, to pass as ``model=`` to ``rollout`` or ``perturb``.
 
     Examples:
         >>> model = xdef.fit("speedy-sample", variables=["z500"], preset="tiny", progress=False)
@@ -162,8 +120,8 @@ def fit(
     settings = resolve(
         config,
         preset=preset,
-        train=periods.as_period(train),
-        calibrate=periods.as_period(calibrate),
+        train=as_period(train),
+        calibrate=as_period(calibrate),
         variables=variables if variables is None or isinstance(variables, str) else list(variables),
         grid=grid,
         calibrate_only=calibrate_only or None,
@@ -175,21 +133,21 @@ def fit(
     target = None if out is None else Path(out).expanduser()
     if target is not None:
         folder.require_writable(target, overwrite)
-    plan = Plan.of(settings, data, auxiliary, forecaster, start_from, forcings)
+    plan = FitPlan.of(settings, data, auxiliary, forecaster, start_from, forcings)
     with unwinding_on_sigterm(), processes.join(device) as group:
         if target is None and group.size > 1:
             raise InputError("Several processes need out=, a folder that they all see.")
         with group.leader_first():
-            work = _workspace(target, plan, overwrite and group.leads)
+            work = workspace.open_workspace(target, plan, overwrite and group.is_leader)
         try:
-            model = run_plan(
+            model = _train_and_calibrate(
                 plan, group, work, Path(cache).expanduser() if cache else work, progress
             )
         except BaseException:
             if target is None:
                 shutil.rmtree(work)
             raise
-        if group.leads:
+        if group.is_leader:
             if target is not None:
                 folder.write(model, target)
             shutil.rmtree(work)
@@ -199,23 +157,60 @@ def fit(
     return load_model(target.resolve())
 
 
-def _workspace(target: Path | None, plan: Plan, overwrite: bool) -> Path:
-    """The folder of this request's checkpoints."""
-    if target is None:
-        return Path(tempfile.mkdtemp(prefix="xdef-"))
-    work, request = target / folder.WORK, plan.request()
-    record = work / "request.json"
-    if record.exists():
-        if not (changed := differing(request, json.loads(record.read_bytes()))):
-            return work
-        begun = any(work.glob("*.pt")) or any(work.glob("trials/*"))
-        if begun and not overwrite:
-            raise ExistsError(
-                f"{target} holds the checkpoints of a different request ({', '.join(changed)}). "
-                "Run that again to finish it, or use overwrite."
-            )
-        unfinished.discard(work)
-    with replacing(record) as scratch:
-        scratch.write_text(json.dumps(request), encoding="utf-8")
-    unfinished.note_command(work)
-    return work
+def _train_and_calibrate(
+    plan: FitPlan, group: ProcessGroup, work: Path, cache: Path, progress: bool | None
+) -> ModelParts:
+    """Carry out ``plan``. All processes train the networks, but only the leader calibrates."""
+
+    def say(text: str) -> None:
+        if group.is_leader and progress is not False:
+            print(text, file=sys.stderr)
+
+    estimate, settings = ResourceEstimate.of(plan, group.device, cache), plan.settings
+    say(str(estimate))
+    estimate.require_room(work, cache)
+    selections = {
+        "training": plan.training,
+        "auxiliary": plan.auxiliary,
+        "calibration": plan.calibration,
+    }
+    with group.leader_first():
+        datasets = {
+            name: cache_states(each, cache, name, progress)
+            for name, each in selections.items()
+            if each
+        }
+    for name, each in datasets.items():
+        say(f"{name.capitalize()} data: {each.finite.sum()} states, {times.extent(each.times)}")
+    held_out = datasets.pop("calibration")
+
+    if plan.training is not None:
+        model = untrained_model(plan, plan.training, datasets["training"])
+    else:
+        assert plan.base is not None
+        uncalibrated = replace(plan.base.config, calibration=None)
+        model = copy.deepcopy(replace(plan.base, config=uncalibrated, spectra=None))
+    forcings = plan.prescribed.ds if plan.prescribed else None
+    truth = Truth(Inputs.bind(plan.calibration.ds, model, plan.forecaster, forcings), held_out)
+    ledger = Ledger(work / workspace.TRIALS, settings.budget)
+    if plan.forecaster is not None and group.is_leader:
+        rehearse(Trials(model.on(group.device), truth, ledger, settings.seed, settings.batch_size))
+    if plan.training is not None:
+        model = train_networks(
+            model, plan, list(datasets.values()), held_out, group, work, progress
+        )
+    for module in model.freeze().modules.values():
+        module.to(group.device)
+    if not group.is_leader:
+        return model
+
+    trials = Trials(model, truth, ledger, settings.seed, settings.batch_size)
+    validation = against_persistence(trials, validation_count(settings.budget, truth.step))
+    say(report.validation_table(validation))
+    report.warn_if_unstable(validation)
+    model = calibrate(trials, settings, plan.calibration.period, progress)
+    assert model.config.calibration is not None
+    say(report.calibration_tables(model.config.calibration, settings.calibration.perturbers))
+    report.warn_if_miscalibrated(model.config.calibration, truth.lacking)
+    training = replace(model.config.training, validation=validation)
+    return replace(model, config=replace(model.config, training=training)).on(torch.device("cpu"))

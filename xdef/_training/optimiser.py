@@ -1,8 +1,8 @@
-"""The weights of a network as it trains: their updates and their running average.
+"""Updates a network's weights from their gradients, and keeps their running average.
 
-Muon (Jordan et al., 2024): momentum whose update of each weight matrix is orthogonalised.
-
-PyTorch's own takes no convolution kernels, and computes in bfloat16, which most CPUs lack.
+The default optimiser is Muon (Jordan et al., 2024): momentum in which the update of each weight
+matrix is orthogonalised. It is written here because PyTorch's own takes no convolution kernels, and
+computes in bfloat16, which most CPUs lack.
 """
 
 from collections.abc import Iterable
@@ -13,64 +13,38 @@ from torch import Tensor, nn
 
 from xdef._training.settings import NetworkSettings
 
-
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """``matrix`` with its singular values brought near 1, by five Newton-Schulz steps."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalised(matrix.T).T * (matrix.shape[0] / matrix.shape[1]) ** 0.5
-    matrix = matrix / (matrix.norm() + 1e-7)
-    for _ in range(5):
-        gram = matrix @ matrix.T
-        polynomial = gram.addmm(gram, gram, beta=-4.775, alpha=2.0315)
-        matrix = matrix.addmm(polynomial, matrix, beta=3.4445)
-    return matrix
+_ADAM_TO_MUON_RATE = 0.12  # the ratio of their learning rates, where both are used
 
 
-class Muon(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
-        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+class AveragingOptimiser:
+    """A network's optimisers, with a running average of its weights that the model will keep."""
 
-    @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if "momentum" not in self.state[weight]:
-                    self.state[weight]["momentum"] = torch.zeros_like(weight)
-                momentum = self.state[weight]["momentum"].lerp_(weight.grad, 0.1)
-                update = orthogonalised(weight.grad.lerp(momentum, 0.9).flatten(1))
-                weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.sub_(update.reshape(weight.shape), alpha=group["lr"])
-
-
-_ADAM_BESIDE_MUON = 0.12  # the ratio of their learning rates
-
-
-class Learner:
     def __init__(self, network: nn.Module, settings: NetworkSettings) -> None:
         self.network, self.weights = network.requires_grad_(True), list(network.parameters())
         self.optimisers = _optimisers(network, settings)
         self.average = [weight.detach().clone() for weight in self.weights]
         self.steps = 0
 
-    def update(self, rate: float) -> None:
-        """Follow the gradients, at the share ``rate`` of the learning rate."""
+    def update(self, rate_factor: float) -> None:
+        """Take one step along the gradients, at ``rate_factor`` times the learning rate."""
         for optimiser in self.optimisers:
             for group in optimiser.param_groups:
-                group["lr"] = optimiser.defaults["lr"] * rate
+                group["lr"] = optimiser.defaults["lr"] * rate_factor
             optimiser.step()
         self.network.zero_grad()
         self.steps += 1
-        newest = min(1, 20 / self.steps)  # averages over the last twentieth or so
+        weight_of_newest = min(1, 20 / self.steps)  # averages over about the last 5% of the steps
         for mean, weight in zip(self.average, self.weights, strict=True):
-            mean.lerp_(weight.detach(), newest)
+            mean.lerp_(weight.detach(), weight_of_newest)
 
     def finish(self) -> None:
-        """Leave the average in the network."""
+        """Replace the network's weights with their running average, and freeze them."""
         self.network.requires_grad_(False)
         for mean, weight in zip(self.average, self.weights, strict=True):
             weight.copy_(mean)
 
     def state(self) -> dict[str, Any]:
+        """Return what a checkpoint must hold for `restore`."""
         return {
             "step": self.steps,
             "network": self.network.state_dict(),
@@ -88,6 +62,7 @@ class Learner:
 
 
 def _optimisers(network: nn.Module, settings: NetworkSettings) -> list[torch.optim.Optimizer]:
+    """Return AdamW alone, or Muon for the hidden weight matrices and AdamW for the rest."""
     named, rate = dict(network.named_parameters()), settings.learning_rate
     if settings.optimiser == "adamw":
         return [torch.optim.AdamW(named.values(), rate, weight_decay=settings.weight_decay)]
@@ -95,5 +70,35 @@ def _optimisers(network: nn.Module, settings: NetworkSettings) -> list[torch.opt
     matrices = [named.pop(name) for name in hidden]
     return [
         Muon(matrices, rate, settings.weight_decay),
-        torch.optim.AdamW(named.values(), rate * _ADAM_BESIDE_MUON, (0.9, 0.99), foreach=True),
+        torch.optim.AdamW(named.values(), rate * _ADAM_TO_MUON_RATE, (0.9, 0.99), foreach=True),
     ]
+
+
+class Muon(torch.optim.Optimizer):
+    """Nesterov momentum with orthogonalised updates. A kernel is flattened into a matrix."""
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        for group in self.param_groups:
+            for weight in group["params"]:
+                if "momentum" not in self.state[weight]:
+                    self.state[weight]["momentum"] = torch.zeros_like(weight)
+                momentum = self.state[weight]["momentum"].lerp_(weight.grad, 0.1)
+                update = orthogonalised(weight.grad.lerp(momentum, 0.9).flatten(1))
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+                weight.sub_(update.reshape(weight.shape), alpha=group["lr"])
+
+
+def orthogonalised(matrix: Tensor) -> Tensor:
+    """Return ``matrix`` with its singular values brought near 1, by five Newton-Schulz steps."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return orthogonalised(matrix.T).T * (matrix.shape[0] / matrix.shape[1]) ** 0.5
+    matrix = matrix / (matrix.norm() + 1e-7)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        polynomial = gram.addmm(gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = matrix.addmm(polynomial, matrix, beta=3.4445)
+    return matrix

@@ -1,6 +1,8 @@
-"""Settles what a run of training learns from, before any of it starts.
+"""Decides what a fit learns from, before any training starts.
 
-Chooses the time step, and splits the times into days to train on and days to calibrate on.
+A `FitPlan` holds the opened data, the time step, the channels and grid, and the split of the times
+into days to train on and days to calibrate on. Making one reads only a few states, so most mistakes
+in the arguments are reported within seconds.
 """
 
 import collections
@@ -22,33 +24,162 @@ from xdef._models.parts import ModelParts
 from xdef._packing.layout import Layout
 from xdef._rollout.binding import ForecasterSource, Foreign, label_of
 from xdef._rollout.initial_conditions import Prescribed, open_forcings
-from xdef._training.data import Selection, choose_layout
+from xdef._training.data import DataSelection, choose_layout
 from xdef._training.settings import Settings
 
-DAY = 24 * times.HOUR
-ENOUGH_DAYS = 8
+_DAY = 24 * times.HOUR
+_MIN_CALIBRATION_DAYS = 8
 
 
-def default_step(index: pd.Index) -> datetime.timedelta:
-    """Six hours, or the least multiple of the data's spacing that is longer."""
-    gap = times.spacing(index)
-    if gap is None:
+@dataclass(frozen=True)
+class FitPlan:
+    """Everything that a fit reads.
+
+    Attributes:
+        settings: The preset, config file and arguments, merged.
+        training: The data to train on, or None if an existing model is only calibrated.
+        auxiliary: More data to mix into training, such as a simulation.
+        calibration: The held-out data to validate and calibrate on.
+        forecaster: The user's own forecaster, or None if the model has its own network.
+        forecaster_layout: The fields and grid of the state that the user's forecaster steps.
+        prescribed: The forcings that the user's forecaster is given at each step.
+        base: The model that is fine-tuned or calibrated again.
+    """
+
+    settings: Settings
+    training: DataSelection | None
+    auxiliary: DataSelection | None
+    calibration: DataSelection
+    forecaster: Foreign | None
+    forecaster_layout: Layout | None
+    prescribed: Prescribed | None
+    base: ModelParts | None
+
+    @classmethod
+    def of(
+        cls,
+        settings: Settings,
+        data: Any,
+        auxiliary: Any,
+        forecaster_source: ForecasterSource | None,
+        start_from: ModelSource | None,
+        forcings: Any = None,
+    ) -> "FitPlan":
+        """Open and check the arguments of `fit`. Those that are None come from ``settings``."""
+        if data is None and not (data := settings.data):
+            raise InputError("Training needs data: give it as an argument, or in the config.")
+        start_from = start_from or settings.start_from
+        base = None if start_from is None else parts_of(start_from)
+        if settings.calibrate_only and base is None:
+            raise InputError("calibrate_only needs a model to start from.")
+        if base is not None and base.forecaster is None and forecaster_source is None:
+            raise InputError(
+                f"The model {base.name} holds no forecaster. Pass its forecaster again."
+            )
+        ds = tidy(open_dataset(data))
+        choose_step = functools.partial(_choose_step, settings, time_index(ds), base)
+        forecaster = None
+        if forecaster_source is not None:
+            forecaster = Foreign.of(forecaster_source, choose_step)
+        step = choose_step() if forecaster is None else forecaster.forecaster.step
+        prescribed = open_forcings(
+            (settings.forcings or None) if forcings is None else forcings, ds, forecaster
+        )
+        index = _times_on_step(time_index(ds), step)
+
+        if settings.calibrate_only:
+            training_times, held_out = None, times.within(index, settings.calibrate, "calibrate")
+        else:
+            training_times, held_out = split_times(index, step, settings.train, settings.calibrate)
+        if base is not None and forecaster is None:
+            held_out = _without_training_days(held_out, base)
+        _require_consecutive_states(held_out, step, "calibration")
+        _warn_if_few_days(held_out, step)
+        if prescribed is not None:
+            prescribed.require(list(held_out[:-1]))
+
+        sources = tuple(describe_source(data))
+        forcing_layout = prescribed.layout if prescribed else None
+        forecaster_layout = forecaster.layout(ds, forcing_layout) if forecaster else None
+        sampled = held_out if training_times is None else training_times
+        layout, masked = choose_layout(ds, step, settings, forecaster_layout, base, sampled)
+        calibration = DataSelection(ds, layout, held_out, sources, masked)
+        training = mixed_in = None
+        if training_times is not None:
+            training = DataSelection(ds, layout, training_times, sources, masked)
+            auxiliary = (settings.auxiliary or None) if auxiliary is None else auxiliary
+            if auxiliary is not None:
+                mixed_in = _select_auxiliary(auxiliary, settings, calibration)
+        return cls(
+            settings,
+            training,
+            mixed_in,
+            calibration,
+            forecaster,
+            forecaster_layout,
+            prescribed,
+            base,
+        )
+
+    def identity(self) -> dict[str, Any]:
+        """Return all that decides the result, so that only the same fit resumes a checkpoint."""
+        settings = dataclasses.asdict(self.settings)
+        selections = (self.training, self.calibration)
+        # These may change on resuming, as when a batch was too large for the memory. A saved
+        # calibration trial records those that it depends on.
+        changeable = ("out", "cache", "budget", "batch_size", "forcings")
+        return {key: settings[key] for key in settings if key not in changeable} | {
+            "forcings": self.prescribed and self.prescribed.names,
+            "data": [selection and selection.fingerprint for selection in selections],
+            "auxiliary": self.auxiliary and self.auxiliary.fingerprint,
+            "start_from": self.base and self.base.weights_hash,
+            "function": self.forecaster and label_of(self.forecaster),
+        }
+
+
+def _select_auxiliary(source: Any, settings: Settings, main: DataSelection) -> DataSelection:
+    """Open the auxiliary data, on the channels, grid and step of the ``main`` data."""
+    ds, target = tidy(open_dataset(source)), main.layout
+    index = _times_on_step(time_index(ds), target.step)
+    index = times.within(index, settings.auxiliary_period, "auxiliary_period")
+    layout = Layout.match(ds, target.channels, target.grid, target.step, "auxiliary data")
+    return DataSelection(ds, layout, index, tuple(describe_source(source)), main.masked)
+
+
+def _choose_step(
+    settings: Settings, index: pd.Index, base: ModelParts | None
+) -> datetime.timedelta:
+    """Return the base model's time step, or the one in the settings, or the default.
+
+    The default is the shortest multiple of the data's spacing that is at least six hours.
+    """
+    if base is not None:
+        return base.config.step
+    if settings.step is not None:
+        if (step := times.duration(settings.step, "step")) <= datetime.timedelta(0):
+            raise InputError(f"step must be positive, not {settings.step!r}.")
+        return step
+    spacing = times.spacing(index)
+    if spacing is None:
         raise InputError(
             f"Training needs a series of times, and the data has only {times.extent(index)}."
         )
-    return gap * math.ceil(6 * times.HOUR / gap)
+    return spacing * math.ceil(6 * times.HOUR / spacing)
 
 
-def on_step(index: pd.Index, step: datetime.timedelta) -> pd.Index:
-    """Those times that are whole steps apart, from midnight where the data has it."""
+def _times_on_step(index: pd.Index, step: datetime.timedelta) -> pd.Index:
+    """Keep the times that are whole steps apart: 00, 06, 12 and 18 UTC of hourly data.
+
+    Of the offsets from midnight that the data commonly has, the smallest is chosen.
+    """
     offsets = [(time - index[0].replace(hour=0, minute=0)) % step for time in index]
     counts = collections.Counter(offsets)
-    usual = [offset for offset, count in counts.items() if 2 * count > max(counts.values())]
-    return index[[offset == min(usual) for offset in offsets]]
+    common = [offset for offset, count in counts.items() if 2 * count > max(counts.values())]
+    return index[[offset == min(common) for offset in offsets]]
 
 
 def as_period(period: Any) -> str | None:
-    """``"START/END"``, with any stride, from that, a slice or a pair."""
+    """Write a slice or a pair of dates as ``"START/END"``, or as ``"START/END/STRIDE"``."""
     stride = ""
     if isinstance(period, slice):
         if period.step is not None and period.step != 1:
@@ -60,10 +191,14 @@ def as_period(period: Any) -> str | None:
     return period
 
 
-def split(
+def split_times(
     index: pd.Index, step: datetime.timedelta, train: str | None, calibrate: str | None
 ) -> tuple[pd.Index, pd.Index]:
-    """The training and calibration times. By default the last days calibrate."""
+    """Split ``index`` into training times and calibration times, which must not overlap.
+
+    Without ``calibrate``, the days after the training period are used if the data has enough of
+    them. Otherwise the last days of the training period are held out.
+    """
     training = times.within(index, train, "train")
     if calibrate is not None:
         held_out = times.within(index, calibrate, "calibrate")
@@ -71,141 +206,40 @@ def split(
             before = training[training < held_out[0]]
             training = before if len(before) else training[training > held_out[-1]]
     else:
-        count = _calibration_size(len(training), step)
+        count = _default_calibration_count(len(training), step)
         later = index[index > training[-1]]
         if 2 * len(later) >= count:
             held_out = later[:count]
         else:
             end = len(training) - min(count, len(training) // 3)
             training, held_out = training[:end], training[end:]
-    if len(shared := training.intersection(held_out)):
+    if len(overlap := training.intersection(held_out)):
         raise InputError(
-            f"train and calibrate share {times.extent(shared)}. Calibration needs days that the "
+            f"train and calibrate share {times.extent(overlap)}. Calibration needs days that the "
             "forecaster never saw, or its ensemble will be too narrow."
         )
-    require_pairs(training, step, "training")
-    require_pairs(held_out, step, "calibration")
+    _require_consecutive_states(training, step, "training")
+    _require_consecutive_states(held_out, step, "calibration")
     return training, held_out
 
 
-def _calibration_size(count: int, step: datetime.timedelta) -> int:
-    """A year of three or more, to span the seasons. Of less, a seventh, and at least ten days."""
-    year = round(365 * DAY / step)
+def _default_calibration_count(count: int, step: datetime.timedelta) -> int:
+    """Return how many of ``count`` states to hold out for calibration.
+
+    With three years or more it is one year, which spans the seasons. With less it is a seventh of
+    the data, but at least ten days.
+    """
+    year = round(365 * _DAY / step)
     if count >= 3 * year:
         return year
-    return max(count // 7, round(10 * DAY / step), 20)
+    return max(count // 7, round(10 * _DAY / step), 20)
 
 
-def require_pairs(index: pd.Index, step: datetime.timedelta, name: str) -> None:
-    if len(index) < 2 or not (index[1:] - index[:-1] == step).any():
-        raise InputError(
-            f"The {name} days ({times.extent(index)}) hold no two states "
-            f"{step / times.HOUR:g} h apart. Give more data, or other periods."
-        )
-
-
-def warn_if_short(held_out: pd.Index, step: datetime.timedelta) -> None:
-    if (days := len(held_out) * step / DAY) < ENOUGH_DAYS:
-        warn(
-            f"Only {days:g} days are there to calibrate on, and {ENOUGH_DAYS} or more are needed. "
-            "The ensemble's spread may be wrong, above all at longer leads."
-        )
-
-
-@dataclass(frozen=True)
-class Plan:
-    settings: Settings
-    training: Selection | None  # None where only the calibration is new
-    auxiliary: Selection | None
-    calibration: Selection
-    forecaster: Foreign | None
-    state: Layout | None  # what that forecaster carries
-    prescribed: Prescribed | None
-    base: ModelParts | None
-
-    @classmethod
-    def of(
-        cls,
-        settings: Settings,
-        data: Any,
-        auxiliary: Any,
-        given: ForecasterSource | None,
-        start_from: ModelSource | None,
-        forcings: Any = None,
-    ) -> "Plan":
-        if data is None and not (data := settings.data):
-            raise InputError("Training needs data: give it as an argument, or in the config.")
-        start_from = start_from or settings.start_from
-        base = None if start_from is None else parts_of(start_from)
-        if settings.calibrate_only and base is None:
-            raise InputError("Calibrating alone needs a model to start from.")
-        if base is not None and base.forecaster is None and given is None:
-            raise InputError(
-                f"The model {base.name} holds no forecaster. Pass its forecaster again."
-            )
-        ds = tidy(open_dataset(data))
-        own_step = functools.partial(_step, settings, time_index(ds), base)
-        forecaster = None if given is None else Foreign.of(given, own_step)
-        step = own_step() if forecaster is None else forecaster.forecaster.step
-        prescribed = open_forcings(
-            (settings.forcings or None) if forcings is None else forcings, ds, forecaster
-        )
-        index = on_step(time_index(ds), step)
-
-        if settings.calibrate_only:
-            training, held_out = None, times.within(index, settings.calibrate, "calibrate")
-        else:
-            training, held_out = split(index, step, settings.train, settings.calibrate)
-        if base is not None and forecaster is None:
-            held_out = _unseen(held_out, base)
-        require_pairs(held_out, step, "calibration")
-        warn_if_short(held_out, step)
-
-        if prescribed is not None:
-            prescribed.require(list(held_out[:-1]))
-
-        names = tuple(describe_source(data))
-        sampled = held_out if training is None else training
-        given_fields = prescribed.layout if prescribed else None
-        state = forecaster.layout(ds, given_fields) if forecaster else None
-        layout, masked = choose_layout(ds, step, settings, state, base, sampled)
-        calibration = Selection(ds, layout, held_out, names, masked)
-        if training is None:
-            return cls(settings, None, None, calibration, forecaster, state, prescribed, base)
-        auxiliary = (settings.auxiliary or None) if auxiliary is None else auxiliary
-        extra = None if auxiliary is None else _auxiliary(auxiliary, settings, calibration)
-        trained = Selection(ds, layout, training, names, masked)
-        return cls(settings, trained, extra, calibration, forecaster, state, prescribed, base)
-
-    def request(self) -> dict[str, Any]:
-        """All that decides the result, to tell whose checkpoints a folder holds."""
-        settings = dataclasses.asdict(self.settings)
-        selections = (self.training, self.calibration)
-        # These may change between tries, as when a batch was too large: each trial knows its own.
-        free = ("out", "cache", "budget", "batch_size", "forcings")
-        return {key: settings[key] for key in settings if key not in free} | {
-            "forcings": self.prescribed and self.prescribed.names,
-            "data": [selection and selection.fingerprint for selection in selections],
-            "auxiliary": self.auxiliary and self.auxiliary.fingerprint,
-            "start_from": self.base and self.base.weights_hash,
-            "function": self.forecaster and label_of(self.forecaster),
-        }
-
-
-def _step(settings: Settings, index: pd.Index, base: ModelParts | None) -> datetime.timedelta:
-    if base is not None:
-        return base.config.step
-    if settings.step is None:
-        return default_step(index)
-    if (step := times.duration(settings.step, "step")) <= datetime.timedelta(0):
-        raise InputError(f"step must be positive, not {settings.step!r}.")
-    return step
-
-
-def _unseen(held_out: pd.Index, base: ModelParts) -> pd.Index:
-    seen = times.in_periods(held_out, base.config.training.periods)
-    if not seen.all():
-        return held_out[~seen]
+def _without_training_days(held_out: pd.Index, base: ModelParts) -> pd.Index:
+    """Drop the times that ``base`` was trained on, unless that would leave none."""
+    trained_on = times.in_periods(held_out, base.config.training.periods)
+    if not trained_on.all():
+        return held_out[~trained_on]
     warn(
         f"The model {base.name} was trained on the calibration days, {times.extent(held_out)}, "
         "so its ensemble may come out too narrow."
@@ -213,9 +247,17 @@ def _unseen(held_out: pd.Index, base: ModelParts) -> pd.Index:
     return held_out
 
 
-def _auxiliary(source: Any, settings: Settings, own: Selection) -> Selection:
-    ds, like = tidy(open_dataset(source)), own.layout
-    index = on_step(time_index(ds), like.step)
-    when = times.within(index, settings.auxiliary_period, "auxiliary_period")
-    layout = Layout.match(ds, like.channels, like.grid, like.step, "auxiliary data")
-    return Selection(ds, layout, when, tuple(describe_source(source)), own.masked)
+def _require_consecutive_states(index: pd.Index, step: datetime.timedelta, role: str) -> None:
+    if len(index) < 2 or not (index[1:] - index[:-1] == step).any():
+        raise InputError(
+            f"The {role} days ({times.extent(index)}) hold no two states "
+            f"{step / times.HOUR:g} h apart. Give more data, or other periods."
+        )
+
+
+def _warn_if_few_days(held_out: pd.Index, step: datetime.timedelta) -> None:
+    if (days := len(held_out) * step / _DAY) < _MIN_CALIBRATION_DAYS:
+        warn(
+            f"Only {days:g} days are there to calibrate on, and {_MIN_CALIBRATION_DAYS} or more "
+            "are needed. The ensemble's spread may be wrong, above all at longer leads."
+        )

@@ -1,4 +1,4 @@
-"""What a fit says of the forecaster and of its ensemble."""
+"""The tables and warnings that a fit prints about the forecaster and its ensemble."""
 
 import statistics
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What a fit will take of the forecaster, of memory and of disk, known before it starts."""
+"""Estimates the forecaster steps, memory and disk that a fit needs, before it starts."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from xdef._training.calibration import budget
 from xdef._training.calibration.covariance import errors_held
 from xdef._training.calibration.truth import KEPT_BYTES
 from xdef._training.data import BLOCK_BYTES, bytes_to_cache
-from xdef._training.plan import Plan
+from xdef._training.plan import FitPlan
 
 # Measured on a CPU, as float32 values that are alive at once.
 _VALUES_PER_FEATURE = 40  # of a U-Net's level, for each point, width and residual layer
@@ -27,14 +27,16 @@ _STATES_PER_TRIAL = 6  # the start, the truth, and the copies made while reading
 
 
 @dataclass(frozen=True)
-class Needs:
+class ResourceEstimate:
+    """What a fit needs. Memory and disk are in bytes."""
+
     member_steps: int
     memory: int  # beyond what the process and the forecaster hold already
-    cache: int  # bytes of disk, as is the next
-    work: int
+    cache: int  # disk for the cached data
+    work: int  # disk for the checkpoints and the calibration
 
     @classmethod
-    def of(cls, plan: Plan, device: torch.device, cache: Path) -> "Needs":
+    def of(cls, plan: FitPlan, device: torch.device, cache: Path) -> "ResourceEstimate":
         settings, layout = plan.settings, plan.calibration.layout
         channels, grid = len(layout.channels), layout.grid
         state = 4 * channels * math.prod(grid.shape)
@@ -73,6 +75,7 @@ class Needs:
         )
 
     def require_room(self, work: Path, cache: Path) -> None:
+        """Refuse a fit that does not fit in the free memory, or on the disks of these folders."""
         if self.memory > (free := available_memory()):
             raise InputError(
                 f"This fit needs about {format_bytes(self.memory)} of memory, and only "
@@ -90,22 +93,23 @@ class Needs:
                 )
 
 
-def _networks(plan: Plan) -> list[tuple[Architecture, int]]:
-    """Each network, and the states that it holds at once as it trains."""
+def _networks(plan: FitPlan) -> list[tuple[Architecture, int]]:
+    """List each network's architecture, and how many states it holds at once in training."""
     settings, base = plan.settings, plan.base.config if plan.base else None
-    trains, own = plan.training is not None, settings.forecaster
+    trains, forecaster = plan.training is not None, settings.forecaster
     networks = [
         (base.denoiser if base else settings.denoiser.architecture, settings.denoiser.batch_size)
     ]
     if plan.forecaster is None:
-        rollouts = own.rollout_length * max(1, own.batch_size // 2) if own.rollout_share else 0
-        architecture = base.forecaster if base and base.forecaster else own.architecture
-        networks.append((architecture, max(own.batch_size, rollouts)))
+        length = forecaster.rollout_length if forecaster.rollout_share else 0
+        rollouts = length * max(1, forecaster.batch_size // 2)
+        architecture = base.forecaster if base and base.forecaster else forecaster.architecture
+        networks.append((architecture, max(forecaster.batch_size, rollouts)))
     return [(architecture, samples if trains else 1) for architecture, samples in networks]
 
 
-def _trial_bytes(plan: Plan) -> int:
-    layout = plan.state or plan.calibration.layout
+def _trial_bytes(plan: FitPlan) -> int:
+    layout = plan.forecaster_layout or plan.calibration.layout
     history = plan.forecaster.forecaster.history if plan.forecaster else 1
     per_member = 2 * history - 1 + _STATES_PER_MEMBER
     states = plan.settings.calibration.members * per_member + history * _STATES_PER_TRIAL

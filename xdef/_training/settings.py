@@ -1,4 +1,9 @@
-"""The settings of a run of training: a preset, under a config file, under arguments."""
+"""The settings of a fit, merged from a preset, a config file and the arguments of `fit`.
+
+Arguments take precedence over the config file, and the config file over the preset. The presets in
+``presets/`` hold every default. The dataclasses here mirror the tables of a config file, so their
+field names are public.
+"""
 
 import datetime
 import os
@@ -16,24 +21,26 @@ from xdef._models.config import Architecture, Normalisation, Sampler
 from xdef._models.perturbers import TUNED
 
 PRESETS = Path(__file__).with_name("presets")
-_BACKSLASHES = " Write a Windows path in single quotes, or with forward slashes."
+_BACKSLASH_HINT = " Write a Windows path in single quotes, or with forward slashes."
 _LEAST_BUDGET = 50  # member steps: eight errors, and three rounds of trials of a day
 
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSettings:
+    """The size of a network and how it is trained: the ``[denoiser]`` table."""
+
     widths: tuple[int, ...]
     depth: int
     attention: tuple[int, ...]
     steps: int
-    epochs: float  # a cap on the steps, so that a short dataset is not learnt by heart
+    epochs: float  # a cap on the steps, so that a short dataset is not memorised
     batch_size: int
     optimiser: Literal["muon", "adamw"]
     learning_rate: float
     weight_decay: float
 
     def __post_init__(self) -> None:
-        self.architecture  # noqa: B018  (checks itself)
+        self.architecture  # noqa: B018  (building it checks the sizes)
         whole_number("steps", self.steps, least=0)
         whole_number("batch_size", self.batch_size)
         if self.learning_rate <= 0 or self.epochs <= 0 or self.weight_decay < 0:
@@ -48,8 +55,10 @@ class NetworkSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class ForecasterSettings(NetworkSettings):
-    rollout_share: float  # of the steps, at the end
-    rollout_length: int
+    """The ``[forecaster]`` table."""
+
+    rollout_share: float  # the fraction of the steps, at the end, that train on rollouts
+    rollout_length: int  # the time steps in each of those rollouts
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +90,7 @@ class CalibrationSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What `xdef.fit` documents, and the tables of a config file."""
+    """All settings of a fit. `xdef.fit` and ``docs/training.md`` explain each of them."""
 
     preset: str
     data: tuple[str, ...] = ()
@@ -119,12 +128,16 @@ class Settings:
             )
 
 
-def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: Any) -> Settings:
-    """``given`` values that are None leave the config's."""
-    table = read_toml(Path(config)) if isinstance(config, str | os.PathLike) else dict(config or {})
+def resolve(
+    config: str | os.PathLike[str] | Mapping[str, Any] | None, **arguments: Any
+) -> Settings:
+    """Merge the preset, ``config`` and those ``arguments`` that are not None, and check them."""
+    table = (
+        _read_toml(Path(config)) if isinstance(config, str | os.PathLike) else dict(config or {})
+    )
     if "from" in table:  # as the flag is spelled
         table["start_from"] = table.pop("from")
-    table |= {key: value for key, value in given.items() if value is not None}
+    table |= {key: value for key, value in arguments.items() if value is not None}
     for key in ("data", "variables", "auxiliary", "forcings"):
         if isinstance(table.get(key), str):
             table[key] = [table[key]]
@@ -135,14 +148,15 @@ def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, **given: 
     names = sorted(path.stem for path in PRESETS.glob("*.toml"))
     if name not in names:
         raise unknown("preset", name, names)
-    merged = read_toml(PRESETS / f"{name}.toml")
+    merged = _read_toml(PRESETS / f"{name}.toml")
     for key, value in table.items():
         both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), dict)
         merged[key] = merged[key] | dict(value) if both_tables else value
     return parse(Settings, merged, "config")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> dict[str, Any]:
+    """Read a config file, and explain the mistakes that are hard to see in an editor."""
     if not (path := path.expanduser()).is_file():
         fault = "is a folder" if path.is_dir() else "does not exist"
         raise NotFoundError(f"The config file {path} {fault}.")
@@ -150,16 +164,17 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        # Quoted, the line shows a no-break space or a curly quote for what it is.
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        # The line is quoted in ASCII, which reveals a no-break space or a curly quote.
+        location = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(location[1]) - 1] if location else ""
         shown = f", in {line!a:.100}" if line else ""
-        hint = _BACKSLASHES if "\\" in line else ""
+        hint = _BACKSLASH_HINT if "\\" in line else ""
         raise InputError(f"{path} is not valid TOML: {error}{shown}.{hint}") from error
     if not table:
         warn(f"The config file {path} holds no settings.")
+    # In double quotes, TOML reads the \n of "C:\new" as a line end.
     for key, value in table.items():
         for each in listed(value):
             if isinstance(each, str) and re.search(r"[\x00-\x1f]", each):
-                raise InputError(f"{key} in {path} reads as {each!r}.{_BACKSLASHES}")
+                raise InputError(f"{key} in {path} reads as {each!r}.{_BACKSLASH_HINT}")
     return table
