@@ -4,6 +4,8 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN = .venv/bin
 INSTALL = -m pip install --quiet --constraint constraints.txt
+# One worker for each core, up to eight. PARALLEL= runs the tests in one process.
+PARALLEL ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 export XDEF_TEST_DATA = $(abspath $(DATA))
 
 .PHONY: demo test lint docs tutorials test-install starter speedy skill skill-outside speed paper-step \
@@ -22,7 +24,7 @@ demo: .venv/.base
 	$(BIN)/xdef demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest $(PARALLEL)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

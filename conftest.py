@@ -1,5 +1,7 @@
 """What the tests and the doctests share."""
 
+import os
+
 import matplotlib
 import pytest
 import xarray as xr
@@ -7,6 +9,13 @@ import xarray as xr
 import xdef
 
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """Give each parallel worker one thread, since the workers already fill the cores."""
+    if config.getoption("numprocesses", None):
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ[name] = "1"
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,10 @@
+"""Fixtures that the whole suite shares: the packaged data, and a tiny trained model."""
+
 import os
+import shutil
 from pathlib import Path
 
+import filelock
 import pytest
 
 import xdef
@@ -15,7 +19,7 @@ def sim():
 
 @pytest.fixture(scope="session")
 def pair(sim):
-    """Its z500 and t850."""
+    """The z500 and t850 of that month."""
     return flat(sim)
 
 
@@ -25,11 +29,31 @@ def era5():
 
 
 @pytest.fixture(scope="session")
-def tiny_folder(pair, tmp_path_factory):
+def made_once(tmp_path_factory):
+    """``made_once(name, write)`` returns a path that ``write(path)`` has filled.
+
+    It is written once for all parallel workers, so a test must copy it before changing it.
+    """
+    root = tmp_path_factory.getbasetemp()
+    root = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "made-once"
+    root.mkdir(exist_ok=True)
+
+    def make(name, write):
+        path, done = root / name, root / f"{name}.done"
+        with filelock.FileLock(root / f"{name}.lock"):
+            if not done.exists():
+                shutil.rmtree(path, ignore_errors=True)  # what another worker's failure left
+                write(path)
+                done.touch()
+        return path
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def tiny_folder(pair, made_once):
     """A model of z500 and t850 that trained on the first three weeks."""
-    folder = tmp_path_factory.mktemp("models") / "tiny"
-    xdef.fit(pair, out=folder, preset="tiny", progress=False)
-    return folder
+    return made_once("tiny", lambda out: xdef.fit(pair, out=out, preset="tiny", progress=False))
 
 
 @pytest.fixture(scope="session")

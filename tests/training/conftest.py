@@ -3,9 +3,7 @@ import pytest
 from tests.training import small
 
 
-@pytest.fixture(scope="package")
-def unbroken_folder(pair, tmp_path_factory):
+@pytest.fixture(scope="session")
+def unbroken_folder(pair, made_once):
     """A small fit that nothing interrupted."""
-    folder = tmp_path_factory.mktemp("unbroken") / "model"
-    small.fit(pair, out=folder)
-    return folder
+    return made_once("unbroken", lambda out: small.fit(pair, out=out))
