@@ -20,11 +20,10 @@ import xarray as xr
 from xdef._conventions import coordinates
 from xdef._conventions import intervals as record
 from xdef._conventions.fields import Field
-from xdef._conventions.intervals import PERIOD, Basis, Intervals
+from xdef._conventions.intervals import PERIOD, Basis
 from xdef._conventions.time_coordinates import seconds
 from xdef._conventions.units import is_rate
-from xdef._conventions.variables import accumulation_hours
-from xdef._core.errors import InputError, warn
+from xdef._core.errors import warn
 
 # Values to add up: the position of each, and its sign.
 Terms = list[tuple[int, int]]
@@ -295,47 +294,19 @@ class Evidence:
         return self._planes[position]
 
 
-PERIOD_ATTRIBUTE = record.PERIOD
 # The position and weight of each value that goes into a result. With none, it is NaN.
 Weights = list[tuple[int, float]]
 
 
-def in_words(array: xr.DataArray) -> str:
-    """What the values of a total are known to span."""
-    intervals = intervals_of(array)
-    if (intervals.basis == Basis.UNSTATED).any():
-        return "a total over a period that is not stated"
-    if np.isin(intervals.basis.values, [Basis.RUN, Basis.BUCKETS]).any():
-        return "totals that run through the forecast, or through parts of it"
-    lengths = intervals.hours.values[intervals.hours.values > 0]
-    if not lengths.size or lengths.min() == lengths.max():
-        return f"a total over {lengths.max(initial=0):g} h"
-    return f"totals over {lengths.min():g} to {lengths.max():g} h"
-
-
-def intervals_of(array: xr.DataArray) -> Intervals:
-    """Those that are recorded or that the name states, or else unstated ones."""
-    if (intervals := record.read_intervals(array)) is not None:
-        return intervals
-    if array.attrs.get(PERIOD_ATTRIBUTE) == record.VARYING:
-        raise InputError(
-            f"{array.name} holds running totals over periods that vary, and has lost its "
-            f"coordinate {array.name}_hours. Keep that, or take their differences and set the "
-            f"attribute {PERIOD_ATTRIBUTE} to the period of those."
-        )
-    hours = accumulation_hours(str(array.name))
-    return Intervals.ending_at_stamps(float(hours or 0), Basis.STATED if hours else Basis.UNSTATED)
-
-
 def over_step(
-    array: xr.DataArray, field: Field, wanted: pd.Index, step: datetime.timedelta
+    array: xr.DataArray, field: Field, wanted: pd.Index, step: datetime.timedelta, dim: str = "time"
 ) -> xr.DataArray:
     """The total, or the mean rate, over the ``step`` that ends at each ``wanted`` time."""
     span, ends, rate = round(step.total_seconds()), seconds(wanted), is_rate(field.units)
 
     def derive(part: xr.DataArray) -> xr.Variable:
-        stamps = seconds(part["time"].values)
-        series, guessed = _series(part, "time", stamps, int(ends.max()), span, rate)
+        stamps = seconds(part[dim].values)
+        series, guessed = _series(part, dim, stamps, int(ends.max()), span, rate)
         scaled: set[int] = set()
         weights = [
             _exact(series, end, span, rate) or _estimate(series, stamps, end, span, rate, scaled)
@@ -347,9 +318,9 @@ def over_step(
                 f"{part.name} holds {over} h {'means' if rate else 'totals'}, which cannot be "
                 f"summed to {span / HOUR:g} h ones, so they are scaled as a steady rate. {ADVICE}"
             )
-        return _combined(part.variable, "time", weights)
+        return _combined(part.variable, dim, weights)
 
-    return xr.DataArray(_each_series(array, "time", derive))
+    return xr.DataArray(_each_series(array, dim, derive))
 
 
 def over_leads(
@@ -378,7 +349,7 @@ def _each_series(
     apart: tuple[Hashable, ...] = (),
 ) -> xr.Variable:
     """``derive`` at once for all members whose intervals agree, and otherwise for each."""
-    parts = intervals_of(array).parts
+    parts = record.read(array).parts
     for dim in [dim for dim in array.dims if dim != axis and array.sizes[dim] > 1]:
         spanning = [part.fillna(-1) for part in parts if dim in part.dims]
         if dim in apart or any((part != part.isel({dim: 0})).any() for part in spanning):
@@ -393,7 +364,7 @@ def _series(
     """The intervals of the values along ``axis``, and whether all of them are guesses."""
     hours, after, basis = (
         np.broadcast_to(part.isel(dict.fromkeys(set(part.dims) - {axis}, 0)).values, stamps.shape)
-        for part in intervals_of(array).parts
+        for part in record.read(array).parts
     )
     held = np.flatnonzero(np.isfinite(hours))
     ends = stamps[held] + np.round(after[held] * HOUR).astype("int64")
@@ -459,3 +430,6 @@ def _combined(values: xr.Variable, axis: str, weights: list[Weights]) -> xr.Vari
     # Packing leaves the differences of running totals a little below zero.
     subtracts = any(weight < 0 for row in rows for _, weight in row)
     return total.clip(min=0) if subtracts else total
+
+
+PERIOD_ATTRIBUTE, intervals_of, in_words = PERIOD, record.read, record.describe  # TRANSITIONAL

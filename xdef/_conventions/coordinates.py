@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import cf_xarray  # noqa: F401  (registers .cf)
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from xdef._conventions import units
 from xdef._core.errors import InputError, listing
 from xdef._core.grid import TOLERANCE, Grid
+from xdef._core.remap import Reordering
 
 _NAMES = {
     "latitude": r"(g\d_)?lat(itude)?s?(_\d+)?",
@@ -41,6 +43,14 @@ def _horizontal(ds: xr.Dataset, role: str) -> Hashable:
     return axes.pop()
 
 
+def not_a_grid() -> InputError:
+    """Return the error for data at stations where a grid is needed."""
+    return InputError(
+        "The data is a list of points, such as stations, and not a grid. "
+        "Remap it to a regular latitude-longitude grid first."
+    )
+
+
 @dataclass(frozen=True)
 class Horizontal:
     """How a Dataset spells its grid.
@@ -64,10 +74,7 @@ class Horizontal:
             for role in ("latitude", "longitude")
         )
         if latitude.dims == longitude.dims:
-            raise InputError(
-                "The data is a list of points, such as stations, and not a grid. "
-                "Remap it to a regular latitude-longitude grid first."
-            )
+            raise not_a_grid()
         north, rows, user_rows = np.unique(
             latitude.values.astype(float), return_index=True, return_inverse=True
         )
@@ -86,6 +93,16 @@ class Horizontal:
             )
         }
         return cls.find(xr.Dataset(coords=coords))
+
+    @cached_property
+    def to_grid_order(self) -> Reordering:
+        """Takes planes from the Dataset's order of points to that of `grid`."""
+        return Reordering(self.rows, self.columns)
+
+    @cached_property
+    def to_user_order(self) -> Reordering:
+        """Takes planes from the order of `grid` to the Dataset's, a repeated meridian included."""
+        return Reordering(self.user_rows, self.user_columns)
 
     @property
     def dims(self) -> tuple[Hashable, Hashable]:

@@ -1,47 +1,80 @@
-"""Tells from a field's values which units it is in, where it states none.
+"""Recognises the fields of a Dataset, and finds them by name or by channel.
 
-Recognises the horizontal fields that a Dataset holds.
+A *field* is one variable at one level. `recognise` gives a `Field` for each, which ties the
+Dataset's own name, units and level coordinate to a `Channel` in xdef's standard names. A variable
+that is not standardised (see `variables`) keeps its own name and units in its channel.
 """
 
 import dataclasses
+import datetime
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
 import xarray as xr
 
-from xdef._conventions import coordinates
-from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.units import is_rate
-from xdef._conventions.variables import (
-    PRECIPITATION,
-    VARIABLES,
-    accumulation_hours,
-    identify,
-    implied_units,
-    lookup,
-    meaning,
-    meaning_of,
-    typical_geopotential,
-)
+from xdef._conventions import coordinates, intervals, units, variables
+from xdef._conventions.variables import VARIABLES, Variable, accumulation_hours, resolve
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, listing, unknown, warn
+from xdef._core.errors import InputError, listing, unknown
 
 _SHORT_NAME_ATTRIBUTES = ("short_name", "GRIB_shortName")
 
 
+class HasDims(Protocol):
+    """A grid or a set of stations, of which only the dimensions matter here."""
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]: ...
+
+
 @dataclass(frozen=True)
 class Field:
-    """Where a Dataset keeps one channel, and how it spells it."""
+    """Where a Dataset keeps one channel, and under which name and units.
+
+    Attributes:
+        channel: The field in xdef's standard name and units.
+        name: The Dataset's name for the variable.
+        attrs: The variable's attributes.
+        level_axis: The field's entry of the Dataset's pressure coordinate, if there is one.
+        level_name: The name of that coordinate.
+        level_index: The position of the entry, or None if the coordinate is a scalar.
+        assumed: The units that the values suggest, if the variable states none.
+    """
 
     channel: Channel
     name: Hashable
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    level_axis: xr.Variable | None = None  # the user's own entry of the pressure coordinate
+    level_axis: xr.Variable | None = None
     level_name: Hashable | None = None
-    level_index: int | None = None  # None where the pressure is not a dimension
-    assumed: str = ""  # the units that its values point to
+    level_index: int | None = None
+    assumed: str = ""
+
+    @property
+    def variable(self) -> Variable | None:
+        """The field's row in the table of variables, if it has one."""
+        return variables.of_channel(self.channel).variable
+
+    @property
+    def is_constant(self) -> bool:
+        return self.variable is not None and self.variable.kind == "constant"
+
+    @property
+    def is_accumulated(self) -> bool:
+        """Whether the values are totals over an interval, or the rates of such totals."""
+        return self.variable is not None and self.variable.accumulated
+
+    @property
+    def method(self) -> intervals.Method:
+        """The statistic that each value is over its interval."""
+        if self.is_accumulated:
+            return "mean" if units.is_rate(self.units) else "sum"
+        return "point"
+
+    @property
+    def period(self) -> datetime.timedelta | None:
+        """The length of every value's interval, if the attribute or the name states one."""
+        return intervals.period_of(self.name, self.attrs)
 
     @property
     def stated_units(self) -> str:
@@ -49,48 +82,57 @@ class Field:
 
     @property
     def units(self) -> str:
-        """Those stated, or else those that its name or its values point to, if any."""
+        """The stated units, or else those that the values or the name suggest, or else empty."""
         if self.stated_units or self.channel.variable not in VARIABLES:
             return self.stated_units or self.assumed
         if self.channel.variable == "orography" and str(self.name).lower() == "z":
             return "m2 s-2"
-        return self.assumed or implied_units(str(self.name))
+        return self.assumed or variables.implied_units(str(self.name))
 
-    @property
-    def is_constant(self) -> bool:
-        variable = VARIABLES.get(self.channel.variable)
-        return variable is not None and variable.kind == "constant"
+    def conversion(self, source: str, target: str, step: datetime.timedelta) -> tuple[float, float]:
+        """Return the scale and offset from some units of this field to others.
+
+        A rate becomes its total over ``step``.
+        """
+        seconds = step.total_seconds() if self.is_accumulated else 0
+        bridge = variables.bridge(self.channel)
+        return units.conversion(str(self.name), source, target, bridge, seconds)
 
     def read(self, ds: Mapping[Any, xr.DataArray]) -> xr.DataArray:
+        """Select the field's variable and level from ``ds``."""
         level = {} if self.level_index is None else {self.level_name: self.level_index}
         return ds[self.name].isel(level)
 
 
-def recognise(ds: xr.Dataset, horizontal: coordinates.Horizontal) -> list[Field]:
-    """Every field on the grid, one for each level. Unknown variables keep their own names."""
-    gridded = {name: array for name, array in ds.items() if set(horizontal.dims) <= set(array.dims)}
+def recognise(ds: xr.Dataset, space: HasDims) -> list[Field]:
+    """Return a field for each level of each numeric variable that spans the grid or stations."""
+    arrays = {name: array for name, array in ds.items() if set(space.dims) <= set(array.dims)}
     found = {
-        name: list(_fields(name, array, _spelled_out(name, array, ds)))
-        for name, array in gridded.items()
+        name: list(_fields_of(name, array, _unambiguous_name(name, array, ds)))
+        for name, array in arrays.items()
     }
-    named = {name for name in found if lookup(str(name))[0]}
-    taken = {each.channel.key for name in named for each in found[name]}
-    for name in found.keys() - named:
-        # Arithmetic leaves the standard name of a variable on whatever is made from it.
-        if all(each.channel.key in taken for each in found[name]):
-            found[name] = list(_fields(name, gridded[name], None))
-    return [each for fields in found.values() for each in fields]
+    known_by_name = {name for name in found if _is_standard_name(name)}
+    taken = {field.channel.key for name in known_by_name for field in found[name]}
+    for name in found.keys() - known_by_name:
+        # Arithmetic leaves a variable's standard_name on whatever is computed from it.
+        if all(field.channel.key in taken for field in found[name]):
+            found[name] = list(_fields_of(name, arrays[name], None))
+    return [field for fields in found.values() for field in fields]
 
 
-def _spelled_out(name: Hashable, array: xr.DataArray, ds: xr.Dataset) -> str:
-    """earth2studio's u10 is at 10 hPa, and comes with its u10m."""
-    theirs = ("u10m" in ds or "v10m" in ds) and "long_name" not in array.attrs
-    aloft = theirs and name in ("u10", "v10")
-    return f"{name}hPa" if aloft else str(name)
+def _is_standard_name(name: Hashable) -> bool:
+    """Whether the name alone, with no attribute, identifies a standardised variable."""
+    return resolve(str(name)).if_standardised.variable is not None
 
 
-def _fields(name: Hashable, array: xr.DataArray, spelling: str | None) -> Iterable[Field]:
-    """With no ``spelling`` to identify it by, the variable is unknown."""
+def _unambiguous_name(name: Hashable, array: xr.DataArray, ds: xr.Dataset) -> str:
+    """ECMWF's u10 is at 10 m. earth2studio's is at 10 hPa, and has u10m beside it."""
+    is_earth2studio = ("u10m" in ds or "v10m" in ds) and "long_name" not in array.attrs
+    return f"{name}hPa" if is_earth2studio and name in ("u10", "v10") else str(name)
+
+
+def _fields_of(name: Hashable, array: xr.DataArray, look_up_as: str | None) -> Iterable[Field]:
+    """Yield the fields of one variable. With no name to look up, it is treated as unknown."""
     if array.dtype.kind not in "iufb":
         return
     pressure = coordinates.pressure_axis(array)
@@ -100,12 +142,13 @@ def _fields(name: Hashable, array: xr.DataArray, spelling: str | None) -> Iterab
         pressure = None
     attrs = {str(key): value for key, value in array.attrs.items()}
     variable, level = None, None
-    if spelling is not None:
+    if look_up_as is not None:
         height = coordinates.height_above_ground(array)
-        variable, level = identify(spelling, attrs, bool(pressure), height)
+        variable, level = resolve(look_up_as, attrs, bool(pressure), height).if_standardised
     stacked = pressure is not None and pressure[0] in array.dims
-    if variable is not None and stacked and (variable.kind != "upper" or level is not None):
-        variable, level = (variable, level) if pressure and len(pressure[1]) == 1 else (None, None)
+    name_gives_level = variable is not None and (variable.kind != "upper" or level is not None)
+    if name_gives_level and pressure and stacked and len(pressure[1]) != 1:
+        variable, level, name_gives_level = None, None, False  # the name contradicts the levels
 
     def channel(level: float | None) -> Channel:
         if variable is not None:
@@ -113,8 +156,7 @@ def _fields(name: Hashable, array: xr.DataArray, spelling: str | None) -> Iterab
         label = str(name) if level is None else f"{name}{level:g}"
         return Channel(label, str(name), level, str(attrs.get("units", "")))
 
-    own_level = variable is not None and (variable.kind != "upper" or level is not None)
-    if pressure is None or own_level or (variable is None and not stacked):
+    if pressure is None or name_gives_level or (variable is None and not stacked):
         yield Field(channel(level), name, attrs)
         return
     axis = array[pressure[0]].variable.to_base_variable()
@@ -126,47 +168,58 @@ def _fields(name: Hashable, array: xr.DataArray, spelling: str | None) -> Iterab
 def find(
     fields: Sequence[Field], channels: Sequence[Channel], role: str, hours: float = 6
 ) -> list[Field]:
-    """The field that holds each channel. Totals are wanted over ``hours``."""
-    if missing := lacking(fields, channels):
-        described = [f"{channel.name} ({_in_words(channel)})" for channel in missing]
-        wanted = {channel.variable for channel in missing if channel.level is not None}
-        meant = {field.name: lookup(field.channel.name)[0] for field in fields}
-        levelless = [
+    """Return the field that holds each channel, or refuse.
+
+    Args:
+        fields: The fields of some data.
+        channels: The channels to find.
+        role: What messages call the data, such as ``"truth"``.
+        hours: The period to prefer where the data has totals over several periods.
+    """
+    if absent := missing(fields, channels):
+        described = [f"{channel.name} ({_in_words(channel)})" for channel in absent]
+        on_levels = {channel.variable for channel in absent if channel.level is not None}
+        without_level = [
             field.name
             for field in fields
-            if field.channel.level is None and getattr(meant[field.name], "name", None) in wanted
+            if field.channel.level is None
+            and (variable := resolve(field.channel.name).if_standardised.variable)
+            and variable.name in on_levels
         ]
-        hint = f" No pressure level is stated for {listing(levelless)}." if levelless else ""
+        hint = f" No pressure level is stated for {listing(without_level)}." * bool(without_level)
         raise InputError(
             f"The {role} lacks {listing(described)}. "
             f"It has {listing(field.channel.name for field in fields)}.{hint}"
         )
-    return [_only(_holding(fields, channel), hours) for channel in channels]
+    return [_best(_candidates(fields, channel), hours) for channel in channels]
 
 
-def lacking(fields: Sequence[Field], channels: Sequence[Channel]) -> list[Channel]:
-    return [channel for channel in channels if not _holding(fields, channel)]
+def missing(fields: Sequence[Field], channels: Sequence[Channel]) -> list[Channel]:
+    """Return the channels that no field holds."""
+    return [channel for channel in channels if not _candidates(fields, channel)]
 
 
-def _holding(fields: Sequence[Field], channel: Channel) -> list[Field]:
-    """An unknown variable's level cannot be read from its flat name, so that name counts too."""
+def _candidates(fields: Sequence[Field], channel: Channel) -> list[Field]:
+    """Return every field that holds a channel."""
     same = [field for field in fields if field.channel.key == channel.key]
     if same or channel.variable in VARIABLES:
         return same
-    named = [field for field in fields if field.channel.name.lower() == channel.name.lower()]
-    meant = meaning_of(channel)
-    return named or [field for field in fields if meant[0] and meaning_of(field.channel) == meant]
+    # An unknown variable foo at 500 hPa may come as foo500, whose level was not recognised.
+    by_label = [field for field in fields if field.channel.name.lower() == channel.name.lower()]
+    identity = variables.of_channel(channel)
+    if by_label or identity.variable is None:
+        return by_label
+    return [field for field in fields if variables.of_channel(field.channel) == identity]
 
 
 def _in_words(channel: Channel) -> str:
     return channel.variable + ("" if channel.level is None else f" at {channel.level:g} hPa")
 
 
-def _only(candidates: list[Field], hours: float) -> Field:
-    """The one field of a channel. A name that says what it is wins over a standard name alone."""
-    named = [field for field in candidates if lookup(str(field.name))[0]]
-    candidates = named or candidates
-    if candidates[0].channel.variable == PRECIPITATION:
+def _best(candidates: list[Field], hours: float) -> Field:
+    """Choose among the fields of one channel. A known name wins over a ``standard_name`` alone."""
+    candidates = [field for field in candidates if _is_standard_name(field.name)] or candidates
+    if candidates[0].channel.variable == variables.PRECIPITATION:
         # Stores offer several totals and a rate. Each is valid, so take the most direct.
         return min(candidates, key=lambda field: _precipitation_rank(field, hours))
     if len(candidates) > 1:
@@ -177,142 +230,64 @@ def _only(candidates: list[Field], hours: float) -> Field:
     return candidates[0]
 
 
-def _precipitation_rank(field: Field, wanted: float) -> tuple[int, ...]:
-    hours = accumulation_hours(str(field.name))
+def _precipitation_rank(field: Field, hours: float) -> tuple[int, ...]:
+    """Prefer the total over ``hours``, then over 6 h, then any total, a mean rate, an instant."""
+    in_name = accumulation_hours(str(field.name))
     methods = str(field.attrs.get("cell_methods"))
-    instant = field.attrs.get("GRIB_stepType") == "instant" or "time: point" in methods
-    return hours != wanted, hours != 6 or wanted < 6, is_rate(field.units), instant, hours or 0
+    is_instant = field.attrs.get("GRIB_stepType") == "instant" or "time: point" in methods
+    is_rate = units.is_rate(field.units)
+    return in_name != hours, in_name != 6 or hours < 6, is_rate, is_instant, in_name or 0
 
 
 def choose(fields: Sequence[Field], names: str | Iterable[str]) -> list[Field]:
-    """The fields that ``names`` pick: a variable in any spelling, or one level of it."""
+    """Return the fields that a user's names select. A name that selects none is refused."""
     chosen: dict[int, Field] = {}
     for name in [names] if isinstance(names, str) else names:
-        if not (matches := called(fields, name)):
-            spellings = [text for f in fields for text in (f.name, f.channel.name)]
-            raise unknown("variable", name, dict.fromkeys(spellings))
+        if not (matches := named(fields, name)):
+            valid = [text for field in fields for text in (field.name, field.channel.name)]
+            raise unknown("variable", name, dict.fromkeys(valid))
         chosen |= {id(match): match for match in matches}
     if not chosen:
         raise InputError("variables is empty.")
     return list(chosen.values())
 
 
-def called(fields: Sequence[Field], name: str) -> list[Field]:
-    """The fields that one name picks, if any."""
+def named(fields: Sequence[Field], name: str) -> list[Field]:
+    """Return the fields that one name selects: a variable by any of its names, or one level."""
     text = str(name).lower()
-    variable, level = lookup(text)
-    meant = [
+    identity = resolve(text)
+    standard, level = identity.if_standardised
+    by_variable = [
         field
         for field in fields
-        if field.channel.variable.lower() == (variable.name if variable else text)
+        if field.channel.variable.lower() == (standard.name if standard else text)
         and level in (None, field.channel.level)
     ]
-    if level is not None and meant:  # u100 is at 100 hPa, even beside ERA5's u100 at 100 m
-        return [field for field in meant if field.name == name] or meant
-    quantity, level = meaning(text)
-    meanings = [(field, *meaning_of(field.channel)) for field in fields]
+    if level is not None and by_variable:  # u100 means 100 hPa, even beside ERA5's u100 at 100 m
+        return [field for field in by_variable if field.name == name] or by_variable
+    identities = [(field, variables.of_channel(field.channel)) for field in fields]
+    by_alias = [
+        field
+        for field, (variable, own_level) in identities
+        if variable and variable is identity.variable and identity.level in (None, own_level)
+    ]
     return (
         [field for field in fields if name in (field.name, field.channel.name)]
-        or meant
-        or [
-            f for f, other, at in meanings if quantity and other == quantity and level in (None, at)
-        ]
+        or by_variable
+        or by_alias
         or [f for f in fields if text in (f.attrs.get(key) for key in _SHORT_NAME_ATTRIBUTES)]
     )
 
 
 def as_published(field: Field) -> Channel:
-    """The field's channel in the units that published models take, where those are known."""
-    quantity = meaning_of(field.channel)[0]
-    return replace(field.channel, units=quantity.units) if quantity else field.channel
+    """Return the field's channel in the units that published models take, if those are known."""
+    return replace(field.channel, units=field.variable.units) if field.variable else field.channel
 
 
-_SHARES = ("relative_humidity", "land_sea_mask", "albedo")
-_GREATEST_FRACTION = 2.0  # humidity over ice passes 1
-_GREATEST_TENTHS = 10.0
-_GREATEST_CELSIUS = 60.0
-_DRY_ABOVE = 200  # hPa. Up there, humidity in percent may stay as small as a fraction
-_SAMPLE = 64  # points along each axis
+called, lacking = named, missing  # TRANSITIONAL
 
 
-def _size_of(planes: np.ndarray) -> float:
-    """How large the values get, zeros and outliers aside. NaN where nothing is left."""
-    rows, columns = (max(1, size // _SAMPLE) for size in planes.shape[-2:])
-    sample = np.abs(planes[..., ::rows, ::columns].astype(float))
-    sample = sample[np.isfinite(sample) & (sample > 0)]
-    return float(np.quantile(sample, 0.95)) if sample.size else np.nan
+def likelier_units(channel: Channel, planes: Any) -> str | None:  # TRANSITIONAL
+    import importlib
 
-
-def with_assumed_units(
-    ds: xr.Dataset, horizontal: Horizontal, fields: Sequence[Field], channels: Sequence[Channel]
-) -> list[Field]:
-    """``fields``, with fractions told from percentages and Celsius from kelvin.
-
-    Only the first state of ``ds`` is read, which is never after an initial time.
-    """
-    open_ones = [field for field in fields if _is_open(field)]
-    sizes: dict[Hashable, float] = {}
-    for field in open_ones:
-        if field.name not in sizes:
-            variable, whole = ds.variables[field.name], (field.level_name, *horizontal.dims)
-            first = variable.isel({dim: 0 for dim in variable.dims if dim not in whole})
-            sizes[field.name] = _size_of(first.transpose(..., *horizontal.dims).values)
-    assumed = {}
-    for field, channel in zip(fields, channels, strict=True):
-        if not _is_open(field):
-            continue
-        peers = [field]
-        if (field.channel.level or np.inf) < _DRY_ABOVE:
-            peers = [each for each in open_ones if each.channel.variable == field.channel.variable]
-        if np.isfinite(size := np.fmax.reduce([sizes[peer.name] for peer in peers])):
-            assumed[id(field)] = replace(field, assumed=_units_by_size(field, size))
-            if channel.units and channel.level is None:
-                _warn_of_tenths(field, size)
-    return [assumed.get(id(field), field) for field in fields]
-
-
-def _usual_units(channel: Channel) -> str:
-    quantity = meaning_of(channel)[0]
-    return "1" if channel.variable in _SHARES else quantity.units if quantity else ""
-
-
-def _is_open(field: Field) -> bool:
-    return not field.units and _usual_units(field.channel) in ("1", "K")
-
-
-def _units_by_size(field: Field, size: float) -> str:
-    if _usual_units(field.channel) == "K":
-        return "degC" if size < _GREATEST_CELSIUS else "K"
-    return "%" if size > _GREATEST_FRACTION else "1"
-
-
-def _warn_of_tenths(field: Field, size: float) -> None:
-    if _usual_units(field.channel) == "1" and _GREATEST_FRACTION < size <= _GREATEST_TENTHS:
-        warn(
-            f"{field.name} states no units, and is taken as a percentage though it stays below "
-            f"{_GREATEST_TENTHS:g}. If it is in tenths or oktas, divide it first."
-        )
-
-
-def likelier_units(channel: Channel, planes: np.ndarray) -> str | None:
-    """The units that values given as ``channel``'s look like instead, if they do.
-
-    These are the mistakes that physical bounds on a field's mean let through.
-    """
-    level = channel.level or 1000
-    limits = {
-        ("geopotential", "m2 s-2"): (max(typical_geopotential(level) / 3, 300), np.inf, "m"),
-        # Saturation falls off with pressure faster than this.
-        ("specific_humidity", "kg kg-1"): (0, 0.06 * (level / 1000) ** 2, "g kg-1"),
-        ("relative_humidity", "%"): (_GREATEST_FRACTION * (level >= _DRY_ABOVE), np.inf, "1"),
-        ("vorticity", "s-1"): (0, 0.01, "1e-5 s-1"),
-        ("total_column_water", "kg m-2"): (0.1, np.inf, "m"),
-        ("total_column_water_vapour", "kg m-2"): (0.1, np.inf, "m"),
-        (PRECIPITATION, "m"): (0, 0.25, "mm"),
-        ("orography", "m"): (0, 7000, "m2 s-2"),
-    }
-    if (channel.variable, channel.units) not in limits:
-        return None
-    least, most, other = limits[channel.variable, channel.units]
-    size = _size_of(planes)
-    return other if size < least or size > most else None
+    return importlib.import_module("xdef._conventions.unit_guesses").likelier_units(channel, planes)

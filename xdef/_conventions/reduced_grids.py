@@ -13,7 +13,7 @@ GRID_TYPES = ("reduced_gg", "reduced_ll")
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowInterpolation:
     """Linear interpolation along each row. The latitudes stay, from north to south."""
 
     latitude: np.ndarray
@@ -23,7 +23,7 @@ class Rows:
     share: np.ndarray  # the weight of the eastern one
 
     @classmethod
-    def of(cls, north: np.ndarray, east: np.ndarray) -> "Rows":
+    def of(cls, north: np.ndarray, east: np.ndarray) -> "RowInterpolation":
         """From the latitude and longitude of each point."""
         rows = _rows(north, east)
         latitude = np.array([north[row[0]] for row in rows], float)
@@ -55,7 +55,7 @@ def regular(ds: xr.Dataset) -> xr.Dataset:
     stated = any(array.attrs.get("GRIB_gridType") in GRID_TYPES for array in ds.values())
     if not _is_reduced(north, east, stated):
         return ds
-    rows = Rows.of(north, east)
+    rows = RowInterpolation.of(north, east)
     bare = ds.drop_vars([name for name in ds.coords if dim in ds[name].dims])
     bare = bare.drop_vars(names, errors="ignore")
     filled = {
@@ -71,7 +71,7 @@ def _coordinate(ds: xr.Dataset, *spellings: str) -> Hashable | None:
     return next((name for name in ds.variables if str(name).lower() in spellings), None)
 
 
-def _filled(variable: xr.Variable, dim: Hashable, rows: Rows) -> xr.Variable:
+def _filled(variable: xr.Variable, dim: Hashable, rows: RowInterpolation) -> xr.Variable:
     if variable.chunks is None and variable.nbytes > 2**26:  # or all of a lazy file would be read
         variable = variable.chunk({each: -1 if each == dim else "auto" for each in variable.dims})
     filled: xr.Variable = xr.apply_ufunc(
@@ -147,3 +147,6 @@ def _neighbours(
     place = np.interp(longitude, east, np.arange(len(row))).round(4)
     below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
     return row[below], row[above], (place - below).astype("float32")
+
+
+Rows = RowInterpolation  # TRANSITIONAL

@@ -5,19 +5,27 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals, reduced_grids, times
-from xdef._conventions.time_coordinates import REFERENCE, Clock, holds_times, leads, seconds
+from xdef._conventions.interval_metadata import record_intervals
+from xdef._conventions.time_coordinates import (
+    REFERENCE,
+    TimeCoordinates,
+    holds_times,
+    leads,
+    seconds,
+)
+from xdef._conventions.variables import resolve
 from xdef._core.errors import InputError, listing, warn
 
 
-def with_clock(ds: xr.Dataset) -> tuple[xr.Dataset, Clock | None]:
+def with_time_coordinates(ds: xr.Dataset) -> tuple[xr.Dataset, TimeCoordinates | None]:
     """``ds`` on a regular grid and with the intervals of its totals recorded, and its times."""
     _warn_of_scanning(ds)
     ds = reduced_grids.regular(ds)
     ds = ds.set_coords(
         [name for name in ("valid_time", "time", "datetime") if name in ds.data_vars]
     )
-    clock = Clock.find(ds)
-    return (ds if clock is None else intervals.recorded(ds, clock)), clock
+    clock = TimeCoordinates.find(ds)
+    return (ds if clock is None else record_intervals(ds, clock)), clock
 
 
 def _warn_of_scanning(ds: xr.Dataset) -> None:
@@ -36,9 +44,9 @@ def _warn_of_scanning(ds: xr.Dataset) -> None:
             return
 
 
-def name_time(ds: xr.Dataset) -> xr.Dataset:
+def name_valid_time(ds: xr.Dataset) -> xr.Dataset:
     """``ds`` with its valid time called ``time``. An archive of forecasts keeps its axes."""
-    ds, clock = with_clock(ds)
+    ds, clock = with_time_coordinates(ds)
     if clock is None:
         return ds
     plain = clock.spellings <= {"time", REFERENCE} and clock.name == "time"
@@ -77,7 +85,7 @@ def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected an xarray Dataset, not {type(ds).__name__}.")
-    ds = name_time(ds)
+    ds = name_valid_time(ds)
     if "expver" in ds.dims or "time" not in ds.dims:
         ds = _lazy(ds)
     if "expver" in ds.dims:
@@ -88,7 +96,7 @@ def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
             ds = ds.fillna(version).assign_attrs(ds.attrs)
     if "time" not in ds.coords:
         return ds
-    if any(name in ds.dims for name in leads(ds)) and Clock.find(ds):
+    if any(name in ds.dims for name in leads(ds)) and TimeCoordinates.find(ds):
         raise InputError(
             f"The data is an archive of forecasts over time and {listing(leads(ds))}. "
             "Select one initial time or one lead first."
@@ -101,7 +109,7 @@ def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
     return ds if "time" in ds.dims else ds.expand_dims("time")
 
 
-def tidy(ds: xr.Dataset) -> xr.Dataset:
+def standardise_times(ds: xr.Dataset) -> xr.Dataset:
     """``ds`` with a ``time`` dimension, sorted and unique, where it has a time at all.
 
     Of repeated times the newest forecast is kept, or else the first. Precipitation that shares the
@@ -112,7 +120,7 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
         return ds
     fields = [array for array in ds.values() if "time" in array.dims and array.ndim > 2]
     rain = [array for array in fields if intervals.is_precipitation(array)]
-    if len(rain) == 1 and all(each is rain[0] or intervals.is_other_flux(each) for each in fields):
+    if len(rain) == 1 and all(each is rain[0] or _is_other_flux(each) for each in fields):
         ds = intervals.stamped_at_ends(ds, rain[0].name)
     index = times.as_index(ds["time"].values)
     if index.is_monotonic_increasing and index.is_unique:
@@ -124,6 +132,12 @@ def tidy(ds: xr.Dataset) -> xr.Dataset:
     return ds.isel(time=keep[index[keep].argsort()])
 
 
+def _is_other_flux(array: xr.DataArray) -> bool:
+    """Whether ``array`` is a total or a mean of something that is in no model's state."""
+    standard = resolve(str(array.name), array.attrs, on_pressure_levels=True).if_standardised
+    return intervals.cell_method(array.attrs) in ("sum", "mean") and standard.variable is None
+
+
 def time_index(ds: xr.Dataset | xr.DataArray) -> pd.Index:
     """The times of a tidy Dataset."""
     if "time" not in ds.coords or ds["time"].size == 0:
@@ -132,3 +146,7 @@ def time_index(ds: xr.Dataset | xr.DataArray) -> pd.Index:
             "Give it one: ds.assign_coords(time=np.datetime64('2021-04-19T00:00'))."
         )
     return times.as_index(ds["time"].values)
+
+
+with_clock = with_time_coordinates  # TRANSITIONAL
+tidy, name_time = standardise_times, name_valid_time  # TRANSITIONAL

@@ -24,11 +24,13 @@ def holds_times(array: xr.DataArray) -> bool:
 
 
 def seconds(values: np.ndarray | pd.Index) -> np.ndarray:
-    """Dates of any calendar as whole seconds since 1970."""
+    """Return dates of any calendar as whole seconds since 1970, or durations as seconds."""
     return _microseconds(np.asarray(values)) // 10**6
 
 
 def _microseconds(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "m":
+        return values.astype("m8[us]").astype("int64")
     if values.dtype.kind == "M" or not values.size:
         return values.astype("M8[us]").astype("int64")
     counts = cftime.date2num(values, "microseconds since 1970-01-01", values.flat[0].calendar)
@@ -95,7 +97,7 @@ def leads(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeCoordinates:
     """A Dataset's valid times, and the initial times of its forecasts where it tells them."""
 
     name: Hashable  # of the coordinate that the valid times come from
@@ -111,7 +113,7 @@ class Clock:
         return self.name in _VALID_NAMES and distinct.size == self.valid.size
 
     @classmethod
-    def find(cls, ds: xr.Dataset) -> "Clock | None":
+    def find(cls, ds: xr.Dataset) -> "TimeCoordinates | None":
         dated = [n for n, coord in ds.coords.items() if holds_times(coord) and not _is_bound(n)]
         if not dated:
             return None
@@ -151,3 +153,6 @@ def _is(coord: xr.DataArray, standard_name: str) -> bool:
 
 def _is_bound(name: Hashable) -> bool:
     return str(name).lower().endswith(("bnds", "bounds"))
+
+
+Clock = TimeCoordinates  # TRANSITIONAL

@@ -42,7 +42,7 @@ def date_parts(text: str) -> list[str]:
     """One date, or the start, the end and perhaps the stride of a period.
 
     Examples:
-        >>> parts("2002/2003/7D"), parts("2002/10/01"), parts("/2002-10")
+        >>> date_parts("2002/2003/7D"), date_parts("2002/10/01"), date_parts("/2002-10")
         (['2002', '2003', '7D'], ['2002/10/01'], ['', '2002-10'])
     """
     found = [part.strip() for part in _PART.findall(text.removeprefix("/"))]
@@ -220,7 +220,7 @@ def select(times: pd.Index, wanted: Any, name: str) -> list[Time]:
         if isinstance(item, str | slice) and not is_single(item):
             found += _in_span(times, item if isinstance(item, slice) else _span(item, name), name)
             continue
-        text = prefix(item, name, times)
+        text = parse_date(item, name, times)
         exact = text + "0000-01-01T00:00"[len(text) :]
         # A bare day means its midnight, or its only time: daily data is stamped at noon.
         within = [exact] if exact in by_label else [key for key in by_label if key.startswith(text)]
@@ -255,7 +255,7 @@ def _span(period: str, name: str) -> slice:
 def _in_span(times: pd.Index, span: slice, name: str) -> list[Time]:
     """Both ends count, each as far as it is spelled."""
     start, stop = (
-        "" if end is None else prefix(end, name, times) for end in (span.start, span.stop)
+        "" if end is None else parse_date(end, name, times) for end in (span.start, span.stop)
     )
     if start[: len(stop)] > stop:
         raise InputError(f"{name} ends on {stop}, before it starts on {start}.")
@@ -320,7 +320,7 @@ def is_single(wanted: Any) -> bool:
     return not isinstance(wanted, slice) and np.ndim(wanted) == 0
 
 
-def prefix(value: Any, name: str, times: pd.Index | None = None) -> str:
+def parse_date(value: Any, name: str, times: pd.Index | None = None) -> str:
     """The label of a time, as far as the user spelled it: ``"2002-09"`` stays a month.
 
     A day that only another calendar has, such as 30 February, must be in that of ``times``.
@@ -336,3 +336,6 @@ def prefix(value: Any, name: str, times: pd.Index | None = None) -> str:
         value = pd.Timestamp(value)
         value = value.tz_convert(None) if value.tzinfo else value
     return label(value + _SECOND / 2)  # a time that was stored as a float may fall just short
+
+
+prefix = parse_date  # TRANSITIONAL

@@ -1,275 +1,362 @@
-"""The variables that xdef knows, and the names that they go by.
+"""The table of the variables that xdef knows, and the one look-up of a name in it.
 
-Other names of the variables that keep the data's own name and units in a forecast.
+Each row of `TABLE` holds the facts about one variable: its names in the common archives, its
+units, its plausible range and its GRIB short name. `resolve` finds the row for a name, and the
+pressure level if the name includes one, as ``z500`` does.
 
-They matter where a field is asked for under another name, as a published model's inputs are.
+Rows are of two sorts. A *standardised* variable, such as geopotential, is renamed and converted
+to the table's units before a model sees it, so a model that was trained on one archive runs on
+another. Any other variable, such as sea surface temperature, keeps the data's own name and units
+in a forecast. Its row matters when the variable is asked for under a different name, as the
+inputs of a published model are.
 """
 
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 from xdef._core.channel import Channel
 
-
-@dataclass(frozen=True)
-class Quantity:
-    """``names`` are WeatherBench 2's, then ECMWF's and earth2studio's, who use ``units``."""
-
-    names: str
-    units: str
-    aloft: bool = False
-    plausible: tuple[float, float] | None = None  # bounds on a field's mean
-
-    @property
-    def name(self) -> str:
-        return self.names.split()[0]
+PRECIPITATION = "total_precipitation"
 
 
-def _kelvin(names: str) -> Quantity:
-    return Quantity(names, "K", plausible=(150, 350))
-
-
-def _share(names: str) -> Quantity:
-    return Quantity(names, "1", plausible=(-0.5, 1.5))
-
-
-_FLUX, _LAYERS = "W m-2", (1, 2, 3, 4)
-_QUANTITIES = (
-    Quantity("divergence d", "s-1", aloft=True),
-    Quantity("potential_vorticity pv", "K m2 kg-1 s-1", aloft=True),
-    Quantity("wind_speed ws", "m s-1", aloft=True),
-    Quantity("10m_wind_speed si10 10si ws10m", "m s-1"),
-    _kelvin("2m_dewpoint_temperature d2m 2d"),
-    _kelvin("sea_surface_temperature sst tos"),
-    _kelvin("skin_temperature skt"),
-    *(_kelvin(f"soil_temperature_level_{n} stl{n}") for n in _LAYERS),
-    *(_share(f"volumetric_soil_water_layer_{n} swvl{n}") for n in _LAYERS),
-    _share("sea_ice_cover siconc ci sic"),
-    _share("total_cloud_cover tcc clt"),
-    _share("high_cloud_cover hcc"),
-    _share("medium_cloud_cover mcc"),
-    _share("low_cloud_cover lcc"),
-    _share("high_vegetation_cover cvh"),
-    _share("low_vegetation_cover cvl"),
-    _share("lake_cover cl"),
-    Quantity("boundary_layer_height blh", "m"),
-    Quantity("snow_depth sd", "m"),  # of water
-    Quantity("total_column_cloud_liquid_water tclw", "kg m-2"),
-    Quantity("total_column_cloud_ice_water tciw", "kg m-2"),
-    Quantity("toa_incident_solar_radiation tisr", "J m-2"),
-    Quantity("top_net_thermal_radiation ttr", "J m-2"),
-    Quantity("mean_surface_latent_heat_flux mslhf avg_slhtf", _FLUX),
-    Quantity("mean_surface_sensible_heat_flux msshf avg_ishf", _FLUX),
-    Quantity("mean_surface_net_long_wave_radiation_flux msnlwrf avg_snlwrf", _FLUX),
-    Quantity("mean_surface_net_short_wave_radiation_flux msnswrf avg_snswrf", _FLUX),
-    Quantity("mean_top_downward_short_wave_radiation_flux mtdwswrf avg_tdswrf", _FLUX),
-    Quantity("mean_top_net_long_wave_radiation_flux mtnlwrf avg_tnlwrf", _FLUX),
-    Quantity("mean_top_net_short_wave_radiation_flux mtnswrf avg_tnswrf", _FLUX),
-    Quantity("mean_vertically_integrated_moisture_divergence mvimd avg_vimdf", "kg m-2 s-1"),
-    Quantity("soil_type slt", ""),
-    Quantity("type_of_high_vegetation tvh", ""),
-    Quantity("type_of_low_vegetation tvl", ""),
-    Quantity("angle_of_sub_gridscale_orography anor", "radians"),
-    Quantity("anisotropy_of_sub_gridscale_orography isor", ""),
-    Quantity("slope_of_sub_gridscale_orography slor", ""),
-    Quantity("standard_deviation_of_orography sdor", "m"),
-    Quantity("standard_deviation_of_filtered_subgrid_orography sdfor", "m"),
-)
-_BY_NAME = {name: quantity for quantity in _QUANTITIES for name in quantity.names.split()}
-_FLAT = re.compile(r"([a-z_]*?[a-z])_?(\d{2,4})")
-
-
-def meaning(name: str) -> tuple[Quantity | None, float | None]:
-    """The quantity that a name stands for, and the level in hPa if the name holds one."""
-    name = name.lower()
-    if name not in _BY_NAME and (flat := _FLAT.fullmatch(name)):
-        stem = _BY_NAME.get(flat[1])
-        return (stem, float(flat[2])) if stem and stem.aloft else (None, None)
-    return _BY_NAME.get(name), None
-
-
-def meaning_of(channel: Channel) -> tuple[Quantity | None, float | None]:
-    quantity, level = meaning(channel.variable)
-    level = level or channel.level
-    fits = quantity is not None and (quantity.aloft or level is None)  # CMIP's cl is no lake
-    return (quantity, level) if fits else (None, None)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
-    """A physical quantity under its WeatherBench 2 name."""
+    """One row of the table.
+
+    Attributes:
+        name: The name in WeatherBench 2.
+        short: The short name, to which a level is appended to name a channel: ``z`` in ``z500``.
+        units: The units of WeatherBench 2, which published models take too.
+        kind: Whether the variable lies on pressure levels, is a single field, or never changes.
+        aliases: Its other names, CF standard names included, in lower case and parted by spaces.
+        standardised: Whether xdef renames the variable and converts it to ``units``.
+        plausible: The bounds of the mean of any real field, in ``units``.
+        non_negative: Whether a forecast of it is clipped at zero.
+        mirror: The sign that it takes when the two hemispheres are swapped.
+        accumulated: Whether its values are totals over an interval, or the rates of such totals.
+        bridge: The constant that converts between units of different dimensions: ``"gravity"``
+            between height and geopotential, and ``"water"`` between a mass of water and its depth.
+        grib: The ecCodes short name that it is exported under, if WMO's tables have it.
+        alias_units: The aliases that imply other units than ``units``, listed by those units.
+    """
 
     name: str
     short: str
     units: str
-    kind: Literal["upper", "surface", "constant"]
-    aliases: str  # lower case, CF standard names included
-    plausible: tuple[float, float] | None = None  # bounds on a field's mean
+    kind: Literal["upper", "surface", "constant"] = "surface"
+    aliases: str = ""
+    standardised: bool = False
+    plausible: tuple[float, float] | None = None
     non_negative: bool = False
-    mirror: int = 1  # the sign that it takes when the hemispheres are swapped
+    mirror: int = 1
+    accumulated: bool = False
+    bridge: Literal["", "gravity", "water"] = ""
+    grib: str = ""
+    alias_units: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        """Every name of the variable."""
+        other_units = " ".join(self.alias_units.values())
+        return [self.name, self.short, *self.aliases.split(), *other_units.split()]
 
     def channel(self, level: float | None) -> Channel:
+        """Return the channel of a standardised variable at ``level`` hPa."""
         name = self.short if level is None else f"{self.short}{level:g}"
-        if level is not None and name in _BY_ALIAS:  # u10 and t2 are near the ground
+        if level is not None and name in _STANDARDISED:  # u10 and t2 are near the ground
             name += "hPa"
         return Channel(name, self.name, level, self.units, self.non_negative)
 
 
-PRECIPITATION = "total_precipitation"
-_WIND, _AIR = (-150, 150), (150, 350)
+_WIND, _KELVIN = (-150, 150), (150, 350)
+_LAYERS = (1, 2, 3, 4)
+_standard = partial(Variable, standardised=True)
+_wind = partial(_standard, units="m s-1", plausible=_WIND)
+_column_water = partial(
+    _standard, units="kg m-2", plausible=(0, 150), non_negative=True, bridge="water"
+)
+_temperature = partial(Variable, units="K", plausible=_KELVIN)
+_fraction = partial(Variable, units="1", plausible=(-0.5, 1.5))
+_flux = partial(Variable, units="W m-2")
+
 # fmt: off
-VARIABLES = {variable.name: variable for variable in (
-    Variable("geopotential", "z", "m2 s-2", "upper", "gh hgt zg h geopotential_height"),
-    Variable("temperature", "t", "K", "upper", "air ta tmp temp air_temperature", _AIR),
-    Variable("u_component_of_wind", "u", "m s-1", "upper", "ua uwnd ugrd eastward_wind", _WIND),
-    Variable("v_component_of_wind", "v", "m s-1", "upper", "va vwnd vgrd northward_wind", _WIND,
-             mirror=-1),
-    Variable("specific_humidity", "q", "kg kg-1", "upper", "hus shum spfh qv", (-1e-4, 0.05), True),
-    Variable("relative_humidity", "r", "%", "upper", "hur rhum rh", (0, 150), True),
-    Variable("vertical_velocity", "w", "Pa s-1", "upper",
-             "wap omega vvel vertical_velocity_pressure lagrangian_tendency_of_air_pressure"),
-    Variable("vorticity", "vo", "s-1", "upper", "relv atmosphere_relative_vorticity", mirror=-1),
-    Variable("2m_temperature", "t2m", "K", "surface", "2t t2 tas tmp2m tmp_2maboveground", _AIR),
-    Variable("10m_u_component_of_wind", "u10m", "m s-1", "surface",
-             "u10 10u uas ugrd10m ugrd_10maboveground", _WIND),
-    Variable("10m_v_component_of_wind", "v10m", "m s-1", "surface",
-             "v10 10v vas vgrd10m vgrd_10maboveground", _WIND, mirror=-1),
-    Variable("100m_u_component_of_wind", "u100m", "m s-1", "surface", "100u", _WIND),
-    Variable("100m_v_component_of_wind", "v100m", "m s-1", "surface", "100v", _WIND, mirror=-1),
-    Variable("mean_sea_level_pressure", "msl", "Pa", "surface",
-             "mslp slp psl prmsl prmslmsl prmsl_meansealevel pressure_reduced_to_msl_msl "
-             "air_pressure_at_mean_sea_level air_pressure_at_sea_level", (85e3, 110e3)),
-    Variable("surface_pressure", "sp", "Pa", "surface",
-             "ps psfc pressfc pres_surface pressure_surface surface_air_pressure", (40e3, 110e3)),
-    Variable("total_column_water", "tcw", "kg m-2", "surface",
-             "atmosphere_mass_content_of_water", (0, 150), True),
-    Variable("total_column_water_vapour", "tcwv", "kg m-2", "surface",
-             "pwat pr_wtr prw atmosphere_mass_content_of_water_vapor", (0, 150), True),
-    Variable(PRECIPITATION, "tp", "m", "surface",
-             "pr prate precip apcp apcp_surface prate_surface tprate mtpr avg_tprate precipitation "
-             "mean_total_precipitation_rate precipitation_flux precipitation_amount "
-             "tot_prec lwe_precipitation_rate lwe_thickness_of_precipitation_amount",
-             (-1e-4, 0.2), True),
-    Variable("land_sea_mask", "lsm", "1", "constant",
-             "land sftlf land_binary_mask land_area_fraction"),
-    Variable("orography", "orog", "m", "constant",
-             "geopotential_at_surface surface_altitude surface_geopotential hgt_surface hgtsfc"),
-    Variable("leaf_area_index", "lai", "1", "constant", ""),
-    Variable("leaf_area_index_high_vegetation", "lai_hv", "1", "constant", ""),
-    Variable("leaf_area_index_low_vegetation", "lai_lv", "1", "constant", ""),
-    Variable("albedo", "al", "1", "constant", "fal forecast_albedo surface_albedo"),
-)}
+TABLE = (
+    # Standardised, on pressure levels
+    _standard("geopotential", "z", "m2 s-2", "upper", "h", bridge="gravity", grib="z",
+              alias_units={"m": "gh hgt zg geopotential_height"}),
+    _standard("temperature", "t", "K", "upper", "air ta tmp temp air_temperature",
+              plausible=_KELVIN, grib="t"),
+    _wind("u_component_of_wind", "u", kind="upper", aliases="ua uwnd ugrd eastward_wind", grib="u"),
+    _wind("v_component_of_wind", "v", kind="upper", aliases="va vwnd vgrd northward_wind", grib="v",
+          mirror=-1),
+    _standard("specific_humidity", "q", "kg kg-1", "upper", "hus shum spfh qv",
+              plausible=(-1e-4, 0.05), non_negative=True, grib="q"),
+    _standard("relative_humidity", "r", "%", "upper", "hur rhum rh",
+              plausible=(0, 150), non_negative=True, grib="r"),
+    _standard("vertical_velocity", "w", "Pa s-1", "upper",
+              "wap omega vvel vertical_velocity_pressure lagrangian_tendency_of_air_pressure",
+              grib="w"),
+    _standard("vorticity", "vo", "s-1", "upper", "relv atmosphere_relative_vorticity",
+              mirror=-1, grib="vo"),
+
+    # Standardised, single fields
+    _standard("2m_temperature", "t2m", "K", aliases="2t t2 tas tmp2m tmp_2maboveground",
+              plausible=_KELVIN, grib="2t"),
+    _wind("10m_u_component_of_wind", "u10m", aliases="u10 10u uas ugrd10m ugrd_10maboveground",
+          grib="10u"),
+    _wind("10m_v_component_of_wind", "v10m", aliases="v10 10v vas vgrd10m vgrd_10maboveground",
+          grib="10v", mirror=-1),
+    _wind("100m_u_component_of_wind", "u100m", aliases="100u", grib="u"),
+    _wind("100m_v_component_of_wind", "v100m", aliases="100v", grib="v", mirror=-1),
+    _standard("mean_sea_level_pressure", "msl", "Pa", plausible=(85e3, 110e3), grib="msl",
+              aliases="mslp slp psl prmsl prmslmsl prmsl_meansealevel pressure_reduced_to_msl_msl "
+                      "air_pressure_at_mean_sea_level air_pressure_at_sea_level"),
+    _standard("surface_pressure", "sp", "Pa", plausible=(40e3, 110e3), grib="sp",
+              aliases="ps psfc pressfc pres_surface pressure_surface surface_air_pressure"),
+    _column_water("total_column_water", "tcw", grib="tcw",
+                  aliases="atmosphere_mass_content_of_water"),
+    _column_water("total_column_water_vapour", "tcwv", grib="tcwv",
+                  aliases="pwat pr_wtr prw atmosphere_mass_content_of_water_vapor"),
+    _standard(PRECIPITATION, "tp", "m", plausible=(-1e-4, 0.2), non_negative=True,
+              accumulated=True, bridge="water", grib="tp",
+              aliases="precip precipitation lwe_thickness_of_precipitation_amount",
+              alias_units={"kg m-2": "apcp apcp_surface tot_prec precipitation_amount",
+                           "kg m-2 s-1": "pr prate prate_surface tprate mtpr avg_tprate "
+                                         "precipitation_flux mean_total_precipitation_rate",
+                           "m s-1": "lwe_precipitation_rate"}),
+
+    # Standardised constants
+    _standard("land_sea_mask", "lsm", "1", "constant",
+              "land sftlf land_binary_mask land_area_fraction"),
+    _standard("orography", "orog", "m", "constant", "surface_altitude hgt_surface hgtsfc",
+              bridge="gravity",
+              alias_units={"m2 s-2": "geopotential_at_surface surface_geopotential"}),
+    _standard("leaf_area_index", "lai", "1", "constant"),
+    _standard("leaf_area_index_high_vegetation", "lai_hv", "1", "constant"),
+    _standard("leaf_area_index_low_vegetation", "lai_lv", "1", "constant"),
+    _standard("albedo", "al", "1", "constant", "fal forecast_albedo surface_albedo"),
+
+    # The rest keep the data's own name and units.
+    Variable("divergence", "d", "s-1", "upper", grib="d"),
+    Variable("potential_vorticity", "pv", "K m2 kg-1 s-1", "upper", grib="pv"),
+    Variable("wind_speed", "ws", "m s-1", "upper", grib="ws"),
+    Variable("10m_wind_speed", "si10", "m s-1", aliases="10si ws10m", grib="10si"),
+    _temperature("2m_dewpoint_temperature", "d2m", aliases="2d", grib="2d"),
+    _temperature("sea_surface_temperature", "sst", aliases="tos", grib="sst"),
+    _temperature("skin_temperature", "skt", grib="skt"),
+    *(_temperature(f"soil_temperature_level_{n}", f"stl{n}") for n in _LAYERS),
+    *(_fraction(f"volumetric_soil_water_layer_{n}", f"swvl{n}") for n in _LAYERS),
+    _fraction("sea_ice_cover", "siconc", aliases="ci sic", grib="ci"),
+    _fraction("total_cloud_cover", "tcc", aliases="clt", grib="tcc"),
+    _fraction("high_cloud_cover", "hcc", grib="hcc"),
+    _fraction("medium_cloud_cover", "mcc", grib="mcc"),
+    _fraction("low_cloud_cover", "lcc", grib="lcc"),
+    _fraction("high_vegetation_cover", "cvh"),
+    _fraction("low_vegetation_cover", "cvl"),
+    _fraction("lake_cover", "cl"),
+    Variable("boundary_layer_height", "blh", "m", grib="blh"),
+    Variable("snow_depth", "sd", "m", bridge="water", grib="sd"),  # as melted water
+    Variable("total_column_cloud_liquid_water", "tclw", "kg m-2"),
+    Variable("total_column_cloud_ice_water", "tciw", "kg m-2"),
+    Variable("toa_incident_solar_radiation", "tisr", "J m-2"),
+    Variable("top_net_thermal_radiation", "ttr", "J m-2"),
+    _flux("mean_surface_latent_heat_flux", "mslhf", aliases="avg_slhtf"),
+    _flux("mean_surface_sensible_heat_flux", "msshf", aliases="avg_ishf"),
+    _flux("mean_surface_net_long_wave_radiation_flux", "msnlwrf", aliases="avg_snlwrf"),
+    _flux("mean_surface_net_short_wave_radiation_flux", "msnswrf", aliases="avg_snswrf"),
+    _flux("mean_top_downward_short_wave_radiation_flux", "mtdwswrf", aliases="avg_tdswrf"),
+    _flux("mean_top_net_long_wave_radiation_flux", "mtnlwrf", aliases="avg_tnlwrf"),
+    _flux("mean_top_net_short_wave_radiation_flux", "mtnswrf", aliases="avg_tnswrf"),
+    Variable("mean_vertically_integrated_moisture_divergence", "mvimd", "kg m-2 s-1",
+             aliases="avg_vimdf"),
+    Variable("soil_type", "slt", ""),
+    Variable("type_of_high_vegetation", "tvh", ""),
+    Variable("type_of_low_vegetation", "tvl", ""),
+    Variable("angle_of_sub_gridscale_orography", "anor", "radians"),
+    Variable("anisotropy_of_sub_gridscale_orography", "isor", ""),
+    Variable("slope_of_sub_gridscale_orography", "slor", ""),
+    Variable("standard_deviation_of_orography", "sdor", "m"),
+    Variable("standard_deviation_of_filtered_subgrid_orography", "sdfor", "m"),
+)
 # fmt: on
 
-_BY_ALIAS = {
-    alias: variable
-    for variable in VARIABLES.values()
-    for alias in (variable.name, variable.short, *variable.aliases.split())
-}
-# CMIP and NCEP give near-surface fields the upper-air name, and the height elsewhere.
-_AT_HEIGHT = {("t", 2): "t2m", ("u", 10): "u10m", ("v", 10): "v10m"}
-_AT_HEIGHT |= {("u", 100): "u100m", ("v", 100): "v100m"}
-# Names whose authors use other units than ours.
-_OWN_UNITS = {
+# The standardised variables, by the name that their channels carry.
+VARIABLES = {row.name: row for row in TABLE if row.standardised}
+_STANDARDISED = {name: row for row in TABLE if row.standardised for name in row.names}
+_OTHERS = {name: row for row in TABLE if not row.standardised for name in row.names}
+_ALIAS_UNITS = {
     name: units
-    for units, names in {
-        "m": "gh hgt zg geopotential_height",
-        "m2 s-2": "geopotential_at_surface surface_geopotential",
-        "kg m-2": "apcp apcp_surface tot_prec precipitation_amount",
-        "kg m-2 s-1": "pr prate prate_surface tprate mtpr avg_tprate precipitation_flux "
-        "mean_total_precipitation_rate",
-        "m s-1": "lwe_precipitation_rate",
-    }.items()
+    for row in TABLE
+    for units, names in row.alias_units.items()
     for name in names.split()
 }
-_TOTAL = re.compile(r"(?:tp|total_precipitation)[_:]?(?:sum:)?(\d+)(?:h|hr)?")
+# CMIP and NCEP give a near-surface field the upper-air name, and state its height separately.
+_AT_HEIGHT = {("t", 2): "t2m", ("u", 10): "u10m", ("v", 10): "v10m"}
+_AT_HEIGHT |= {("u", 100): "u100m", ("v", 100): "v100m"}
+
+_PERIOD_IN_NAME = re.compile(r"(?:tp|total_precipitation)[_:]?(?:sum:)?(\d+)(?:h|hr)?")
 _LEVEL_IN_NAME = re.compile(r"(.*?[a-z])_?(\d+(?:\.\d+)?)_?(hpa|mb)?")
+_WHOLE_LEVEL_IN_NAME = re.compile(r"([a-z_]*?[a-z])_?(\d{2,4})")
 _HEIGHT_IN_TEXT = re.compile(r"\b(\d+)[ -]?(?:m|metres?|meters?)\b")
 
 
-def accumulation_hours(name: str) -> int | None:
-    """The period that a name such as ``tp06`` or ``total_precipitation_6hr`` states."""
-    match = _TOTAL.fullmatch(name.lower())
-    return int(match[1]) or None if match else None
+class Identity(NamedTuple):
+    """A row of the table, or None for an unknown variable, and a pressure level in hPa."""
+
+    variable: Variable | None = None
+    level: float | None = None
+
+    @property
+    def if_standardised(self) -> "Identity":
+        """This identity if its variable is standardised, and otherwise an unknown one."""
+        return self if self.variable and self.variable.standardised else Identity()
 
 
-def implied_units(name: str) -> str:
-    """The units that go with a name such as ``gh500``, where they are not its variable's."""
-    split = _LEVEL_IN_NAME.fullmatch(name := _plain(name))
-    return _OWN_UNITS.get(split[1] if split else name, "")
+def resolve(
+    name: str,
+    attrs: Mapping[Any, Any] | None = None,
+    on_pressure_levels: bool | None = None,
+    height: float | None = None,
+) -> Identity:
+    """Find the variable that a name stands for, and the level if the name includes one.
+
+    Args:
+        name: The name in a file, or as a user typed it.
+        attrs: The variable's attributes, whose standard name and long name may settle what it is.
+        on_pressure_levels: Whether the variable has a pressure coordinate. Without one, ``t`` is
+            not the upper-air temperature. None, for a typed name, allows either.
+        height: The height above the ground in metres, if a coordinate gives it.
+
+    Examples:
+        >>> variable, level = resolve("gh500")
+        >>> variable.name, level
+        ('geopotential', 500.0)
+        >>> resolve("t", on_pressure_levels=False, height=2).variable.name
+        '2m_temperature'
+    """
+    for has_levels in (False, True) if on_pressure_levels is None else (on_pressure_levels,):
+        identity = _resolve_standardised(_normalised(name), attrs or {}, has_levels, height)
+        if identity.variable:
+            return identity
+    return _resolve_other(name)
 
 
-def _plain(name: str) -> str:
+def of_channel(channel: Channel) -> Identity:
+    """Return the row of the table that describes a channel, and the channel's level."""
+    if channel.variable in VARIABLES:
+        return Identity(VARIABLES[channel.variable], channel.level)
+    variable, level = _resolve_other(channel.variable)
+    level = level or channel.level
+    # A single field is never on levels. CMIP's cl, which is, means cloud and not lake cover.
+    fits = variable is not None and (variable.kind == "upper" or level is None)
+    return Identity(variable, level) if fits else Identity()
+
+
+def _normalised(name: str) -> str:
+    """Return ``name`` in lower case, without the level type that THREDDS servers append."""
     name = re.sub(r"[\s-]+", "_", name.strip().lower())
     return re.sub(r"_?(isobaric|prs|height_above_ground)$", "", name)
 
 
-def identify(
-    name: str, attrs: Mapping[str, Any], on_pressure_levels: bool, height: float | None = None
-) -> tuple[Variable | None, float | None]:
-    """The variable that ``name`` stands for, and the level in hPa if the name holds one.
-
-    ``height`` is the field's height above ground in metres, where a coordinate gives it.
-    """
-    name = _plain(name)
+def _resolve_standardised(
+    name: str, attrs: Mapping[Any, Any], on_pressure_levels: bool, height: float | None
+) -> Identity:
     if accumulation_hours(name):
-        return VARIABLES[PRECIPITATION], None
+        return Identity(VARIABLES[PRECIPITATION])
     text = " ".join(str(attrs.get(key, "")) for key in ("long_name", "level_desc", "level")).lower()
     if height is None and (stated := _HEIGHT_IN_TEXT.search(text)):
         height = float(stated[1])
     if name == "pres" and "surface" in text:
         name = "sp"
 
-    variable, level = _BY_ALIAS.get(name), None
+    variable, level = _STANDARDISED.get(name), None
     if variable is None and (split := _LEVEL_IN_NAME.fullmatch(name)):
-        stem, level = _BY_ALIAS.get(re.sub("prs$", "", split[1])), float(split[2])
+        stem, level = _STANDARDISED.get(re.sub("prs$", "", split[1])), float(split[2])
         if split[1] == "h" and level > 1000 and level % 100:  # h1012: waves of 10 to 12 seconds
-            return None, None
+            return Identity()
         if stem is not None and stem.kind == "upper" and (level >= 10 or split[3]):  # v1 is no wind
             if level == height:  # ERA5's u100 is at 100 m, earth2studio's at 100 hPa
-                return _near_surface(stem, height), None
-            return stem, level / 100 if level > 1100 else level
-    variable = variable or _BY_ALIAS.get(str(attrs.get("standard_name", "")).lower())
+                return _near_surface(stem, height)
+            return Identity(stem, level / 100 if level > 1100 else level)
+    variable = variable or _STANDARDISED.get(str(attrs.get("standard_name", "")).lower())
     if variable is None or variable.kind != "upper" or on_pressure_levels:
-        return variable, None
+        return Identity(variable)
     # ERA5 and NCEP call their orography z and hgt.
     at_surface = attrs.get("GRIB_typeOfLevel") == "surface" or "surface" in text
     if variable.short == "z" and at_surface:
-        return VARIABLES["orography"], None
+        return Identity(VARIABLES["orography"])
     if level is not None and height is None and level >= 50:
-        return variable, level
-    return _near_surface(variable, height), None
+        return Identity(variable, level)
+    return _near_surface(variable, height)
 
 
-def _near_surface(variable: Variable, height: float | None) -> Variable | None:
-    return _BY_ALIAS.get(_AT_HEIGHT.get((variable.short, round(height or 0)), ""))
+def _near_surface(upper: Variable, height: float | None) -> Identity:
+    return Identity(_STANDARDISED.get(_AT_HEIGHT.get((upper.short, round(height or 0)), "")))
 
 
-def lookup(name: str) -> tuple[Variable | None, float | None]:
-    """The variable and level that a user means by a bare name: ``z500``, ``geopotential``."""
-    variable, level = identify(name, {}, on_pressure_levels=False)
-    return (variable, level) if variable else identify(name, {}, on_pressure_levels=True)
+def _resolve_other(name: str) -> Identity:
+    name = name.lower()
+    if name not in _OTHERS and (split := _WHOLE_LEVEL_IN_NAME.fullmatch(name)):
+        stem = _OTHERS.get(split[1])
+        return Identity(stem, float(split[2])) if stem and stem.kind == "upper" else Identity()
+    return Identity(_OTHERS.get(name))
+
+
+def accumulation_hours(name: str) -> int | None:
+    """Return the period in a name such as ``tp06`` or ``total_precipitation_6hr``, if any."""
+    match = _PERIOD_IN_NAME.fullmatch(name.lower())
+    return int(match[1]) or None if match else None
+
+
+def implied_units(name: str) -> str:
+    """Return the units that a name implies if they differ from the table's: ``m`` for ``gh500``."""
+    split = _LEVEL_IN_NAME.fullmatch(name := _normalised(name))
+    return _ALIAS_UNITS.get(split[1] if split else name, "")
+
+
+def bridge(channel: Channel) -> str:
+    """Return the `Variable.bridge` of a channel, which `units.conversion` takes."""
+    if channel.variable == "z":  # with no level it is geopotential or orography, and either will do
+        return "gravity"
+    variable = of_channel(channel).variable
+    return variable.bridge if variable else ""
 
 
 def plausible_mean(channel: Channel) -> tuple[float, float] | None:
-    """Bounds that the mean of any real field of ``channel`` keeps, where they are known."""
-    known = VARIABLES.get(channel.variable) or meaning_of(channel)[0]
-    if known is None or known.units != channel.units:
+    """Return the bounds of the mean of any real field of a channel, if they are known."""
+    variable = of_channel(channel).variable
+    if variable is None or variable.units != channel.units:
         return None
-    if known.name == "geopotential" and channel.level:
+    if variable.name == "geopotential" and channel.level:
         typical = typical_geopotential(channel.level)
         return 0.7 * typical - 4000, 1.3 * typical + 4000
-    return known.plausible
+    return variable.plausible
 
 
 def typical_geopotential(level: float) -> float:
-    """In m2 s-2 at ``level`` hPa, for an atmosphere with a scale height of 7.2 km."""
+    """Return the geopotential in m2 s-2 at ``level`` hPa, for a scale height of 7.2 km."""
     return 9.81 * 7200 * math.log(1013 / level)
 
 
 def may_be_masked(channel: Channel) -> bool:
-    """Whether NaN can mean that there is no such thing there, and not that data is missing."""
+    """Whether NaN may mark where the variable is undefined, as sea temperature is over land."""
     return channel.variable not in VARIABLES
+
+
+def identify(name: str, *args: Any) -> Identity:  # TRANSITIONAL
+    return resolve(name, *args).if_standardised
+
+
+lookup = identify  # TRANSITIONAL
+meaning = _resolve_other  # TRANSITIONAL
+
+
+def meaning_of(channel: Channel) -> Any:  # TRANSITIONAL
+    return Identity() if channel.variable in VARIABLES else of_channel(channel)
+
+
+Variable.aloft = property(lambda self: self.kind == "upper")  # type: ignore[attr-defined] # TRANSITIONAL # fmt: skip

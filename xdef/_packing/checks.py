@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from xdef._conventions.fields import likelier_units
+from xdef._conventions.contents import ChannelMatch
+from xdef._conventions.unit_guesses import likelier_units
 from xdef._conventions.variables import PRECIPITATION, plausible_mean
 from xdef._core.errors import InputError, warn
-from xdef._packing.layout import Layout
 
 _ECMWF_TOTALS = ("tp", PRECIPITATION)
 
 
-def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
+def require_finite(states: np.ndarray, layout: ChannelMatch, where: str) -> None:
     """``states`` is over ``(..., channel, latitude, longitude)``, as are those below."""
     for index, channel in enumerate(layout.channels):
         finite = np.isfinite(states[..., index, :, :])
@@ -25,7 +25,7 @@ def require_finite(states: np.ndarray, layout: Layout, where: str) -> None:
             )
 
 
-def require_plausible(states: np.ndarray, layout: Layout, where: str) -> None:
+def require_plausible(states: np.ndarray, layout: ChannelMatch, where: str) -> None:
     """Refuse fields that no weather has, which is what wrong units give. NaN is left out."""
     for index, channel in enumerate(layout.channels):
         if bounds := plausible_mean(channel):
@@ -35,7 +35,7 @@ def require_plausible(states: np.ndarray, layout: Layout, where: str) -> None:
     _require_likely_units(states, layout, where)
 
 
-def _require_likely_units(states: np.ndarray, layout: Layout, where: str) -> None:
+def _require_likely_units(states: np.ndarray, layout: ChannelMatch, where: str) -> None:
     """Each variable that states no units is judged at the level where a mistake shows best."""
     unstated: dict[str, list[int]] = {}
     for index, (channel, field) in enumerate(zip(layout.channels, layout.fields, strict=True)):
@@ -57,7 +57,9 @@ def _require_likely_units(states: np.ndarray, layout: Layout, where: str) -> Non
             warn(f"{taken}, and is taken as {field.units or channel.units}. Set that attribute.")
 
 
-def require_in_range(states: np.ndarray, layout: Layout, ranges: np.ndarray, where: str) -> None:
+def require_in_range(
+    states: np.ndarray, layout: ChannelMatch, ranges: np.ndarray, where: str
+) -> None:
     """Refuse fields far outside ``ranges``, the least and greatest that a model trained on."""
     for index, (low, high) in enumerate(ranges.T.tolist()):
         values, span = states[..., index, :, :], (high - low) or abs(high) or 1.0
@@ -78,13 +80,13 @@ def _means(planes: np.ndarray) -> np.ndarray:
         return np.atleast_1d(total / finite.sum((-2, -1)))
 
 
-def _spelled(layout: Layout, index: int) -> str:
+def _spelled(layout: ChannelMatch, index: int) -> str:
     name, channel = layout.fields[index].name, layout.channels[index]
     return channel.name if name == channel.name else f"{name} ({channel.name})"
 
 
 def _out_of_range(
-    layout: Layout, index: int, where: str, finding: str, bounds: tuple[float, float]
+    layout: ChannelMatch, index: int, where: str, finding: str, bounds: tuple[float, float]
 ) -> InputError:
     stated = layout.fields[index].stated_units
     return InputError(

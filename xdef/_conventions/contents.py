@@ -1,0 +1,243 @@
+"""A Dataset that has been recognised, and the match of its fields with some channels.
+
+`Contents.of` finds a Dataset's grid or stations and its fields. That is done once, and the result
+is passed on. `Contents.match` then finds the field and the unit conversion for each channel that a
+model or a score needs. Neither step needs a grid or a time axis, so both work for observations at
+stations and for a climatology. `Layout` adds the grid, for packing a model's tensors.
+"""
+
+import datetime
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xdef._conventions import accumulation, coordinates, intervals, times
+from xdef._conventions.fields import Field, choose, find, missing, named, recognise
+from xdef._conventions.places import Space, space_of
+from xdef._conventions.time_axis import time_index
+from xdef._conventions.unit_guesses import with_assumed_units
+from xdef._core.channel import Channel
+from xdef._core.errors import InputError, listing, warn
+from xdef._core.remap import indexer
+
+# A long series is read lazily, even from a store opened without dask. A model's history is not.
+_FEW_TIMES, _BYTES_READ_AT_ONCE = 4, 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A Dataset with its grid or stations, and its fields."""
+
+    ds: xr.Dataset
+    space: Space
+    fields: tuple[Field, ...]
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, space: Space | None = None) -> Self:
+        """Recognise ``ds``. Give ``space`` if its grid or stations are known already."""
+        space = space_of(ds) if space is None else space
+        return cls(ds, space, tuple(recognise(ds, space)))
+
+    @classmethod
+    def on_grid(cls, ds: xr.Dataset) -> Self:
+        """Recognise ``ds``, and refuse it unless it is on a grid."""
+        return cls.of(ds, coordinates.Horizontal.find(ds))
+
+    @property
+    def horizontal(self) -> coordinates.Horizontal:
+        """The axes of the grid. Data at stations is refused."""
+        if not isinstance(self.space, coordinates.Horizontal):
+            raise coordinates.not_a_grid()
+        return self.space
+
+    @cached_property
+    def member(self) -> Hashable | None:
+        """The name of the dimension of ensemble members, if there is one."""
+        return coordinates.member_dimension(self.ds)
+
+    @cached_property
+    def by_variable(self) -> dict[Hashable, list[Field]]:
+        """The fields of each variable, one for each level."""
+        return _by_variable(self.fields)
+
+    def with_data(self, ds: xr.Dataset) -> Self:
+        """Return the contents of a selection of times, members or variables of the Dataset.
+
+        Nothing is recognised again, so the points, levels and attributes must be unchanged.
+        """
+        return replace(self, ds=ds, fields=tuple(f for f in self.fields if f.name in ds.data_vars))
+
+    def only(self, names: Iterable[Hashable]) -> Self:
+        """Return the contents of some variables, by the Dataset's own names."""
+        return self.with_data(self.ds[list(dict.fromkeys(names))])
+
+    def named(self, name: str) -> list[Field]:
+        """Return the fields that one name selects, if any."""
+        return named(self.fields, name)
+
+    def choose(self, names: str | Iterable[str]) -> list[Field]:
+        """Return the fields that a user's names select. A name that selects none is refused."""
+        return choose(self.fields, names)
+
+    def missing(self, channels: Sequence[Channel]) -> list[Channel]:
+        """Return the channels that no field holds."""
+        return missing(self.fields, channels)
+
+    def find(self, channels: Sequence[Channel], role: str, hours: float = 6) -> list[Field]:
+        """Return the field that holds each channel, as `fields.find` does."""
+        return find(self.fields, channels, role, hours)
+
+    def match(
+        self, channels: Sequence[Channel], step: datetime.timedelta, role: str = "data"
+    ) -> "ChannelMatch":
+        """Find each channel and its unit conversion, or refuse.
+
+        Args:
+            channels: The channels to find.
+            step: The period that totals are needed over.
+            role: What messages call the data, such as ``"truth"``.
+        """
+        found = self.find(channels, role, step / times.HOUR)
+        found = with_assumed_units(self.ds, self.space, found, channels)
+        match = ChannelMatch(tuple(channels), tuple(found), self.space, step)
+        match.conversions  # noqa: B018  (refuses wrong units before any data is read)
+        return match
+
+
+@dataclass(frozen=True)
+class ChannelMatch:
+    """The field of a Dataset that holds each of some channels.
+
+    Attributes:
+        channels: The channels, in the units that values are converted to.
+        fields: The Dataset's field for each channel.
+        source: The Dataset's grid or stations.
+        step: The period that totals are converted to.
+    """
+
+    channels: tuple[Channel, ...]
+    fields: tuple[Field, ...]
+    source: Space
+    step: datetime.timedelta
+
+    @cached_property
+    def conversions(self) -> np.ndarray:
+        """The scales and offsets, ``(2, channel)``, from the Dataset's units to the channels'."""
+        pairs = [
+            replace(field, channel=channel).conversion(field.units, channel.units, self.step)
+            for channel, field in zip(self.channels, self.fields, strict=True)
+        ]
+        return np.array(pairs).T
+
+    def take(self, positions: Sequence[int]) -> Self:
+        """Return the match of the channels at ``positions``."""
+        channels = tuple(self.channels[index] for index in positions)
+        fields = tuple(self.fields[index] for index in positions)
+        return replace(self, channels=channels, fields=fields)
+
+    def subset(self, variables: Iterable[str]) -> tuple[Self, list[int]]:
+        """Return the match of the channels that a user's names select, and their positions."""
+        chosen = {id(field) for field in choose(self.fields, variables)}
+        positions = [index for index, field in enumerate(self.fields) if id(field) in chosen]
+        return self.take(positions), positions
+
+    def read(
+        self, ds: xr.Dataset, when: pd.Index | None = None, keep: Sequence[Hashable] = ("time",)
+    ) -> xr.Variable:
+        """Return the channels as float32, over ``([member,] *keep, channel, *source.dims)``.
+
+        The points stay in the Dataset's order, and the result is lazy if the Dataset is. The
+        arguments are those of `planes`.
+        """
+        sizes, planes = self.planes(ds, when, keep)
+        converted = [self.in_channel_units(plane, index) for index, plane in enumerate(planes)]
+        shape = (*sizes.values(), *(ds.sizes[dim] for dim in self.source.dims))
+        whole = [np.broadcast_to(plane, shape).astype("float32") for plane in converted]
+        return xr.Variable((*sizes, "channel", *self.source.dims), np.stack(whole, len(sizes)))
+
+    def in_channel_units(self, plane: Any, position: int) -> Any:
+        """Convert a numpy or dask array to the units of the channel at ``position``."""
+        scale, offset = self.conversions[:, position].tolist()
+        plane = at_least_float32(plane)
+        return plane if (scale, offset) == (1, 0) else plane * scale + offset
+
+    def planes(
+        self, ds: xr.Dataset, when: pd.Index | None = None, keep: Sequence[Hashable] = ("time",)
+    ) -> tuple[dict[Hashable, int], list[Any]]:
+        """Select each field, in the Dataset's own units. A variable is read once for all levels.
+
+        Args:
+            ds: The Dataset that was matched, or a selection of its times or members.
+            when: The times to select from the sorted axis ``time``. Totals are converted to
+                `step`, and nothing later is read. With None, all values are taken as they are.
+            keep: The dimensions to keep besides members and points. Any other must have length 1.
+
+        Returns:
+            The sizes of the leading dimensions that are in use, with members as ``member``, and
+            for each channel a numpy or dask array that broadcasts to them and the points.
+        """
+        member = coordinates.member_dimension(ds)
+        leading = [dim for dim in (member, *keep) if dim is not None]
+        sizes: dict[Hashable, int] = {} if when is None else {"time": len(when)}
+        planes = {}
+        for name, fields in _by_variable(self.fields).items():
+            levels = [field.level_index for field in fields if field.level_index is not None]
+            vertical = fields[0].level_name if levels else "level of a single plane"
+            span = {vertical: slice(min(levels), max(levels) + 1)} if levels else {}
+            order = (vertical, *leading, *self.source.dims)
+            variable = _squeezed(self._at_times(ds, fields[0], when, span), name, order)
+            sizes |= variable.sizes
+            values = variable.transpose(*order, missing_dims="ignore").data
+            values = values[tuple(slice(None) if dim in variable.dims else None for dim in order)]
+            for field in fields:
+                planes[id(field)] = values[(field.level_index or 0) - min(levels, default=0)]
+        in_use = tuple(slice(None) if dim in sizes else 0 for dim in leading)
+        return (
+            {"member" if dim == member else dim: sizes[dim] for dim in leading if dim in sizes},
+            [planes[id(field)][in_use] for field in self.fields],
+        )
+
+    def _at_times(
+        self, ds: xr.Dataset, field: Field, when: pd.Index | None, levels: Mapping[Any, slice]
+    ) -> xr.Variable:
+        variable = ds.variables[field.name].isel(levels)
+        if when is None or "time" not in variable.dims:
+            return variable
+        if field.is_accumulated:
+            return accumulation.over_step(field.read(ds), field, when, self.step).variable
+        if field.attrs.get(intervals.PERIOD) == intervals.VARYING:
+            warn(f"{field.name} holds running totals, which are taken as they stand, not as steps.")
+        positions = time_index(ds).get_indexer(when)
+        if (positions < 0).any():
+            raise InputError(f"{field.name} lacks {listing(times.labels(when[positions < 0]))}.")
+        variable = variable.isel(time=indexer(positions))
+        is_long = len(when) > _FEW_TIMES and variable.nbytes > _BYTES_READ_AT_ONCE
+        return variable.chunk({"time": 1}) if is_long and variable.chunks is None else variable
+
+
+def at_least_float32(array: Any) -> Any:
+    """Widen float16, which cannot hold 1000 hPa in Pa."""
+    is_half = array.dtype.kind == "f" and array.dtype.itemsize < 4
+    return array.astype("float32") if is_half else array
+
+
+def _by_variable(fields: Iterable[Field]) -> dict[Hashable, list[Field]]:
+    grouped: dict[Hashable, list[Field]] = {}
+    for field in fields:
+        grouped.setdefault(field.name, []).append(field)
+    return grouped
+
+
+def _squeezed(variable: xr.Variable, name: Hashable, kept: Sequence[Hashable]) -> xr.Variable:
+    others = [dim for dim in variable.dims if dim not in kept]
+    if long := [dim for dim in others if variable.sizes[dim] > 1]:
+        raise InputError(
+            f"{name} varies along {listing(long)}, which is not a time, a pressure level "
+            "or an ensemble member. Select one entry of it first."
+        )
+    return variable.squeeze(others) if others else variable
