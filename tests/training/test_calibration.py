@@ -245,14 +245,14 @@ def test_a_killed_calibration_resumes_without_repeating_finished_trials(ds, mode
     ("resource", "message"), [("available_memory", "memory.*grid="), ("free_disk", "disk.*cache=")]
 )
 def test_what_cannot_fit_is_refused_before_any_work(ds, monkeypatch, resource, message):
-    monkeypatch.setattr(f"xdef._training.resource_estimate.{resource}", lambda *_: 2**20)
-    monkeypatch.delattr("xdef._training.fit.cached")
+    monkeypatch.setattr(f"xdef._core.resources.{resource}", lambda *_: 2**20)
+    monkeypatch.delattr("xdef._training.fit.cache_states")
     with refuses(f"needs .* of {message}"):
         fit(ds)
 
 
 def test_a_quarter_degree_perturber_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("xdef._training.resource_estimate.available_memory", lambda: 8 * 2**30)
+    monkeypatch.setattr("xdef._core.resources.available_memory", lambda: 8 * 2**30)
     coords = {"latitude": np.linspace(90, -90, 721), "longitude": np.arange(1440) / 4}
     times = xr.date_range("2001", periods=120, freq="6h")
     field = xr.DataArray(

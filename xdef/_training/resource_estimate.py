@@ -7,8 +7,7 @@ from pathlib import Path
 import torch
 from dask.utils import format_bytes
 
-from xdef._core.errors import InputError
-from xdef._core.resources import available_memory, free_disk
+from xdef._core.resources import require_disk, require_memory
 from xdef._models.config import Architecture
 from xdef._models.networks import UNet
 from xdef._models.noise import rank_on
@@ -76,21 +75,17 @@ class ResourceEstimate:
 
     def require_room(self, work: Path, cache: Path) -> None:
         """Refuse a fit that does not fit in the free memory, or on the disks of these folders."""
-        if self.memory > (free := available_memory()):
-            raise InputError(
-                f"This fit needs about {format_bytes(self.memory)} of memory, and only "
-                f"{format_bytes(free)} is free. Train the perturber on a coarser grid, such as "
-                "grid='64x32', or on fewer variables. The forecast keeps its own grid and fields."
-            )
+        require_memory(
+            self.memory,
+            "This fit needs about",
+            "Train the perturber on a coarser grid, such as grid='64x32', or on fewer variables. "
+            "The forecast keeps its own grid and fields.",
+        )
         needed = {work: self.work}
         needed[cache] = needed.get(cache, 0) + self.cache
+        remedy = "Put cache= on a larger disk, or choose a coarser grid= or fewer days."
         for folder, size in needed.items():
-            if size > (free := free_disk(folder)):
-                raise InputError(
-                    f"This fit needs {format_bytes(size)} of disk in {folder}, and only "
-                    f"{format_bytes(free)} is free. Put cache= on a larger disk, or choose a "
-                    "coarser grid= or fewer days."
-                )
+            require_disk(folder, size, remedy)
 
 
 def _networks(plan: FitPlan) -> list[tuple[Architecture, int]]:
