@@ -32,7 +32,7 @@ def one(fc):
 
 
 def test_cfgrib_reads_a_stored_forecast_to_the_bit(sim, fc, request_options, tmp_path, monkeypatch):
-    monkeypatch.setattr(grib_export, "_PIECE_BYTES", 4 * 12 * 4 * 2048)  # two leads at once
+    monkeypatch.setattr(grib_export, "_BLOCK_BYTES", 4 * 12 * 4 * 2048)  # two leads at once
     path = tmp_path / "fc.GRIB2"
     returned = sim.defens.rollout(**request_options, control=True, store=path)
     assert list(tmp_path.iterdir()) == [path] and returned.attrs == fc.attrs
@@ -107,7 +107,7 @@ def test_units_levels_and_gaps(one, tmp_path):
     ):
         (found,) = cfgrib(path, **keys).values()
         np.testing.assert_allclose(found[::-1], expected.squeeze(), rtol=1e-6)
-    xr.testing.assert_allclose(grib_export.Messages(made).read(path), made, atol=1e-4)
+    xr.testing.assert_allclose(grib_export.GribForecast(made).read(path), made, atol=1e-4)
 
 
 def test_every_parameter_of_the_table_is_written_under_its_own_name(one, tmp_path):
@@ -139,7 +139,7 @@ def test_grids(era5, one, tmp_path):
 
 
 def test_large_ensembles_minutes_and_lead_zero(fc, tmp_path, monkeypatch):
-    monkeypatch.setattr(grib_export, "_PIECE_BYTES", 1)
+    monkeypatch.setattr(grib_export, "_BLOCK_BYTES", 1)
     rain = fc[["total_precipitation_6hr", "surface_pressure"]].isel(init=1)
     leads = np.array([0, 90, 600 * 60], "m8[m]").astype("m8[ns]")
     rain.assign_coords(member=[255, 70_000], lead=leads).defens.to_grib(path := tmp_path / "fc")

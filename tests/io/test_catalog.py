@@ -157,7 +157,7 @@ def test_a_failing_chunk_gives_one_line(server, tiny):
 
 def test_copy_resumes_and_then_trains_with_no_server(server, sim, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(copy, "_CHUNK_BYTES", 2**16)
-    monkeypatch.setattr(copy, "_PIECE_BYTES", 2**18)
+    monkeypatch.setattr(copy, "_BLOCK_BYTES", 2**18)
     out = tmp_path / "local.zarr"
     command = ["copy", "weatherbench2-era5", "--out", str(out), "--period", "2002-10-02/2002-10-30"]
     command += ["--variables", "z500", "t500"]

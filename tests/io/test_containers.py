@@ -120,7 +120,7 @@ def test_a_link_in_an_archive_is_refused(tmp_path):
 
 
 def test_unpacking_stops_at_its_limits(halves, tmp_path, scratch, monkeypatch):
-    monkeypatch.setattr(archives, "ALWAYS_BYTES", 2**20)
+    monkeypatch.setattr(archives, "ALWAYS_ALLOWED_BYTES", 2**20)
     third = bz2.compress(bytes(400_000))
     fill(tmp_path, {"large": zipped(dict.fromkeys("abc", third)), "plain": zipped(halves)})
     fill(tmp_path, {"deep": functools.reduce(lambda x, _: gzip.compress(x), range(4), b"data")})
@@ -154,7 +154,7 @@ def test_a_folder_is_read_by_content(days, tmp_path):
     (folder / "circle").symlink_to(folder)
     for source in (folder, f"{folder}/*", f"{folder}/[adgl]*", f"{tmp_path}/r*[1]/*"):
         xr.testing.assert_equal(xdef.open_dataset(source), days)
-    assert len(sources.forecast_parts(f"{folder}/deeper/**/*")) == 1
+    assert len(sources.open_forecast_files(f"{folder}/deeper/**/*")) == 1
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_a_catalog_entry_keeps_its_initial_time_as_a_forecast(days, tmp_path):
     archive.to_netcdf(tmp_path / "fc.nc")
     text = 'sources:\n  fc:\n    driver: xdef\n    args: {urlpath: "{{ CATALOG_DIR }}/*.nc"}\n'
     (tmp_path / "mine.YAML").write_text(text)
-    ((_, found),) = sources.forecast_parts(f"{tmp_path}/mine.YAML#fc")
+    ((_, found),) = sources.open_forecast_files(f"{tmp_path}/mine.YAML#fc")
     xr.testing.assert_equal(found, archive)
 
 

@@ -62,7 +62,7 @@ def test_files_merge_by_variable_and_time_in_any_orientation(days, tmp_path):
         xr.testing.assert_equal(xdef.open_dataset(source), days)
 
 
-def test_files_of_single_levels_and_namesakes_merge(sim, days, tiny):
+def test_files_of_single_levels_and_conflicting_names_merge(sim, days, tiny):
     part = sim.isel(time=slice(8))
     parts = [
         part[["geopotential"]].sel(level=500).rename(geopotential="z"),

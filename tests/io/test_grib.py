@@ -59,7 +59,7 @@ def test_a_file_that_is_cut_short_after_opening(tmp_path):
         ds.load()
 
 
-def test_one_grid_in_several_spellings_is_read_whole(tmp_path):
+def test_one_grid_in_several_scanning_orders_is_read_whole(tmp_path):
     path = scanned(tmp_path / "a.grib", 0, 0, 0, 0)
     scanned(path, 1, 1, 0, 1, PATTERN + 1, step=6)
     put(path, PATTERN + 2, T850, step=12, sample="regular_ll_pl_grib1")

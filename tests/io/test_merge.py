@@ -41,7 +41,7 @@ def test_a_control_beside_the_perturbed_members(tmp_path, control, opened):
     assert means(ds["t"]) == [270, 271, 272]
 
 
-def test_members_in_any_spelling():
+def test_members_under_any_name():
     labelled = xr.Variable((), 3, {"standard_name": "realization"})
     parts = [
         warm(2, realization=2),

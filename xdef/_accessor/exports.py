@@ -21,9 +21,12 @@ class ExportMethods:
         Each is over ``(time, [level,] latitude, longitude)``, where ``time`` is the valid time.
 
         Args:
-            folder: Gets files such as ``2002-10-01T0000_member003.nc``, whose paths are returned.
-            overwrite: Replace an earlier export in it. Other files are left alone.
-            progress: Show a progress bar. By default, on a terminal or in a notebook.
+            folder: The folder for the files. It is made if it does not exist.
+            overwrite: Replace an earlier export in the folder. Other files are left alone.
+            progress: Show a progress bar. By default it shows on a terminal or in a notebook.
+
+        Returns:
+            The paths of the files, with names such as ``2002-10-01T0000_member003.nc``.
         """
         from xdef._io import exports
 
@@ -39,25 +42,44 @@ class ExportMethods:
         """Write GRIB 2 ensemble messages, in the units of WMO's tables and with no rounding.
 
         Args:
-            path: The file.
-            overwrite: Replace a GRIB file that xdef wrote. Nothing else is ever removed.
-            progress: Show a progress bar. By default, on a terminal or in a notebook.
+            path: The file to write.
+            overwrite: Replace a GRIB file that xdef wrote. No other file is ever replaced.
+            progress: Show a progress bar. By default it shows on a terminal or in a notebook.
+
+        Returns:
+            Nothing. The file appears at ``path`` once it is complete.
         """
         from xdef._io import grib_export
 
         grib_export.export(self._ds, Path(path).expanduser(), overwrite, progress)
 
     def to_climpred(self) -> xr.Dataset:
-        """This forecast for climpred: ``init`` is a dimension, and ``lead`` is in hours."""
+        """Convert this forecast to the layout that climpred's ``HindcastEnsemble`` takes.
+
+        Returns:
+            A Dataset with the dimensions ``init`` and ``lead``. The leads are whole hours, or
+            minutes where hours do not suffice, with that unit in their attribute ``units``.
+        """
         from xdef._io.exports import to_climpred
 
         return to_climpred(self._ds)
 
     def to_weatherbench(self, member_dim: str = "realization") -> xr.Dataset:
-        """This forecast in WeatherBench 2's names, units and orientation.
+        """Convert this forecast to WeatherBench 2's names, units and orientation.
 
-        It is over ``(time, realization, prediction_timedelta, [level,] longitude, latitude)``.
-        WeatherBench's own evaluation looks by default for ``member_dim="number"``.
+        Args:
+            member_dim: The name of the member dimension. WeatherBench's own evaluation looks for
+                ``"number"`` by default.
+
+        Returns:
+            A Dataset over ``(time, realization, prediction_timedelta, [level,] longitude,
+            latitude)``, where ``time`` is the initial time.
+
+        Examples:
+            >>> state = xdef.open_dataset("speedy-sample").isel(time=0)
+            >>> fc = state.defens.rollout(steps=1, members=2, model="starter")
+            >>> fc.defens.to_weatherbench("number")["geopotential"].dims
+            ('time', 'number', 'prediction_timedelta', 'level', 'longitude', 'latitude')
         """
         from xdef._io.exports import to_weatherbench
 

@@ -1,1 +1,1 @@
-"""Holds only `catalog.Source`, which saved intake catalogs name by this path."""
+"""Holds only the intake driver `catalog.Source`, since saved catalogs name it by this path."""

@@ -1,4 +1,4 @@
-"""The intake driver. Saved catalogs name it by this module's path, so it stays here."""
+"""xdef's intake driver. Saved catalogs name it by this module's path, so it must not move."""
 
 from typing import Any
 
@@ -9,9 +9,12 @@ from xdef._io import sources
 
 
 class Source(DataSource):
-    """The driver ``xdef``: whatever `xdef.open_dataset` opens, as an intake source.
+    """The intake driver ``xdef``, which opens an entry with `xdef.open_dataset`.
 
-    ``options`` go to ``xr.open_zarr`` for a remote store.
+    Args:
+        urlpath: Any source that `xdef.open_dataset` takes.
+        metadata: The entry's metadata, which intake keeps.
+        **options: Arguments for ``xr.open_zarr``, which apply to a remote store.
     """
 
     name = "xdef"
@@ -24,8 +27,9 @@ class Source(DataSource):
         self.urlpath, self.options = urlpath, options
 
     def to_dask(self) -> xr.Dataset:
-        return sources.open_locations(self.urlpath, self.options)
+        """Open the entry as a lazy Dataset."""
+        return sources.open_with_options(self.urlpath, self.options)
 
     def read(self) -> xr.Dataset:
-        """Lazy, as intake 2's own xarray reader is: the stores hold terabytes."""
+        """Open the entry lazily, as intake 2's xarray reader does: a store may hold terabytes."""
         return self.to_dask()

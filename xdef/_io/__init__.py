@@ -1,1 +1,1 @@
-"""Opens and merges files, and writes stores and exports."""
+"""Reads and writes files: netCDF, zarr, GRIB, archives, catalogs, stores and exports."""

@@ -1,4 +1,9 @@
-"""Unpacks zip, tar, gzip, bzip2 and xz files into a temporary folder, within a stated size."""
+"""Unpacks zip, tar, gzip, bzip2 and xz files into a temporary folder.
+
+The data in an archive is read lazily, so the folder lives until the last array that reads from it
+is garbage-collected. An archive is refused if it would write outside that folder, or if it unpacks
+to far more than weather data would.
+"""
 
 import bz2
 import gzip
@@ -22,57 +27,59 @@ from xdef._core.errors import InputError, StorageError, XdefError, one_line
 from xdef._core.resources import free_disk
 from xdef._io import formats
 
-_STREAMS: dict[str | None, Callable[..., Any]] = {
+_STREAM_OPENERS: dict[str | None, Callable[..., Any]] = {
     "gzip": gzip.open,
     "bzip2": bz2.open,
     "xz": lzma.open,
     "tar": open,
 }
-# Weather packs to about a tenth at best. Masks pack far better, but are small.
-MOST_RATIO, ALWAYS_BYTES, MOST_BYTES = 100, 2**28, 2**36
-MOST_DEPTH = 3  # of archives within archives
-_FILE_BYTES = 4096  # that even an empty file takes of a disk
+# Weather data compresses tenfold at best. Masks compress far better, but they are small.
+MAX_RATIO, ALWAYS_ALLOWED_BYTES, MAX_BYTES = 100, 2**28, 2**36
+MAX_DEPTH = 3  # of archives within archives
+_FILE_BYTES = 4096  # the disk space that even an empty file takes
 
 
 def is_archive(path: Path) -> bool:
-    return path.is_file() and formats.format_of(formats.head_of(path)) in ("zip", *_STREAMS)
+    """Return whether a file is an archive or is compressed, judged by its content."""
+    return path.is_file() and formats.file_format(path) in ("zip", *_STREAM_OPENERS)
 
 
-class Unpacked:
-    """The contents of an archive, which stay on disk for as long as anything may read them."""
+class UnpackedArchive:
+    """An archive's files in the temporary `folder`, which is removed when this object is freed."""
 
     def __init__(self, archive: Path) -> None:
         self._archive = archive
         temporary = tempfile.mkdtemp(prefix="xdef-")
-        remove = weakref.finalize(self, _remove, temporary, os.getpid())
+        remove = weakref.finalize(self, _remove_folder, temporary, os.getpid())
         self.folder = Path(temporary) / archive.name
-        self._limit = min(MOST_BYTES, max(ALWAYS_BYTES, MOST_RATIO * archive.stat().st_size))
-        self._room, self._used = int(0.9 * free_disk(self.folder)), 0
+        plausible_bytes = max(ALWAYS_ALLOWED_BYTES, MAX_RATIO * archive.stat().st_size)
+        self._max_bytes = min(MAX_BYTES, plausible_bytes)
+        self._free_bytes, self._unpacked_bytes = int(0.9 * free_disk(self.folder)), 0
         try:
             self._unpack(archive, self.folder, depth=1)
         except BaseException:
             remove()
             raise
 
-    def held_by(self, ds: xr.Dataset) -> xr.Dataset:
-        """``ds``, read from `folder`, with a reference to it in each of its lazy arrays."""
-        ds, hold = ds.copy(), _Hold(self)
+    def attach_to(self, ds: xr.Dataset) -> xr.Dataset:
+        """Make each lazy array of ``ds``, a Dataset read from `folder`, keep that folder alive."""
+        ds, keep_alive = ds.copy(), _KeepAlive(self)
         for variable in ds.variables.values():
             if variable.chunks is None:
                 variable.load()
             else:
-                variable.data = variable.data.map_blocks(hold, dtype=variable.dtype)
+                variable.data = variable.data.map_blocks(keep_alive, dtype=variable.dtype)
         return ds
 
     def _unpack(self, archive: Path, folder: Path, depth: int) -> None:
-        if depth > MOST_DEPTH:
-            raise InputError(f"{self._archive} holds archives more than {MOST_DEPTH} deep.")
+        if depth > MAX_DEPTH:
+            raise InputError(f"{self._archive} holds archives more than {MAX_DEPTH} deep.")
         folder.mkdir(parents=True)
         try:
-            files = [self._write(source, folder, name) for name, source in _members(archive)]
+            files = [self._write(source, folder, name) for name, source in _archived_files(archive)]
         except XdefError:
             raise
-        except Exception as error:  # each codec has errors of its own
+        except Exception as error:  # each codec raises its own kinds
             if isinstance(error, OSError) and error.errno is not None:
                 raise StorageError(f"Cannot unpack {archive}: {one_line(error)}.") from error
             raise InputError(
@@ -80,60 +87,64 @@ class Unpacked:
             ) from error
         stores = {path.parent for path in files if formats.is_zarr(path.parent)}
         for path in files:
-            if stores.isdisjoint(path.parents) and is_archive(path):  # a chunk may be gzip too
+            if stores.isdisjoint(path.parents) and is_archive(path):  # zarr chunks may be gzip
                 self._unpack(path, path.with_name(f"{path.name}.unpacked"), depth + 1)
                 path.unlink()
 
     def _write(self, source: IO[bytes], folder: Path, name: str) -> Path:
-        inside = PureWindowsPath(name)  # which knows both separators, and drives
-        if inside.anchor or ".." in inside.parts:
+        relative = PureWindowsPath(name)  # understands both separators, and drive letters
+        if relative.anchor or ".." in relative.parts:
             raise InputError(f"{self._archive} holds {name!r}, which would lie outside its folder.")
-        path = folder.joinpath(*inside.parts)
+        path = folder.joinpath(*relative.parts)
         if path.exists():
             raise InputError(f"{self._archive} holds {name!r} twice.")
-        self._spend(_FILE_BYTES)
+        self._count_bytes(_FILE_BYTES)
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:
-            while block := source.read(2**20):  # counted, since an archive can misstate its sizes
-                self._spend(len(block))
+            while block := source.read(2**20):  # counted, since the stated sizes may be false
+                self._count_bytes(len(block))
                 file.write(block)
         return path
 
-    def _spend(self, size: int) -> None:
-        self._used += size
-        if self._used > self._limit:
+    def _count_bytes(self, size: int) -> None:
+        """Count ``size`` more unpacked bytes against the size limit and the free disk space."""
+        self._unpacked_bytes += size
+        if self._unpacked_bytes > self._max_bytes:
             raise InputError(
-                f"{self._archive} unpacks to more than {format_bytes(self._limit)}, the limit for "
-                "an archive of its size. If you trust it, unpack it yourself."
+                f"{self._archive} unpacks to more than {format_bytes(self._max_bytes)}, the limit "
+                "for an archive of its size. If you trust it, unpack it yourself."
             )
-        if self._used > self._room:
+        if self._unpacked_bytes > self._free_bytes:
             raise StorageError(
-                f"{self._archive} unpacks to more than the {format_bytes(self._room)} that "
+                f"{self._archive} unpacks to more than the {format_bytes(self._free_bytes)} that "
                 f"{tempfile.gettempdir()} can spare. Set TMPDIR to a folder on a larger disk."
             )
 
 
-class _Hold:
-    """A task that changes nothing, and keeps a folder alive in the process that made it."""
+class _KeepAlive:
+    """A dask task that returns its block unchanged, and holds a reference to an unpacked archive.
 
-    def __init__(self, unpacked: Unpacked | None = None) -> None:
+    Pickling drops the reference, since only the process that made the folder may remove it.
+    """
+
+    def __init__(self, unpacked: UnpackedArchive | None = None) -> None:
         self.unpacked = unpacked
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         return block
 
-    def __reduce__(self) -> tuple[type["_Hold"], tuple[()]]:
-        return _Hold, ()
+    def __reduce__(self) -> tuple[type["_KeepAlive"], tuple[()]]:
+        return _KeepAlive, ()
 
 
-def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # a forked worker has a copy of the reference
+def _remove_folder(folder: str, owner_pid: int) -> None:
+    if os.getpid() == owner_pid:  # a forked worker must not remove its parent's folder
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _members(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
-    """The name and the content of each file."""
-    kind = formats.format_of(formats.head_of(archive))
+def _archived_files(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    """Yield the name and the content of each file in an archive."""
+    kind = formats.file_format(archive)
     if kind == "zip":
         with zipfile.ZipFile(archive) as zipped:
             for entry in zipped.infolist():
@@ -141,16 +152,16 @@ def _members(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
                     with zipped.open(entry) as source:
                         yield entry.filename, source
         return
-    with _STREAMS[kind](archive, "rb") as stream:
-        is_tar = formats.format_of(stream.read(formats.HEAD_BYTES)) == "tar"
+    with _STREAM_OPENERS[kind](archive, "rb") as stream:
+        is_tar = formats.detect_format(stream.read(formats.HEADER_BYTES)) == "tar"
         stream.seek(0)
         if is_tar:
-            yield from _tar_members(stream, archive)
+            yield from _tar_files(stream, archive)
         else:
             yield re.sub(r"(?<=.)\.(gz|gzip|bz2?|xz)$", "", archive.name, flags=re.I), stream
 
 
-def _tar_members(stream: IO[bytes], archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
+def _tar_files(stream: IO[bytes], archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
     with tarfile.open(fileobj=stream, mode="r:") as tar:
         for entry in tar:
             if entry.isdir():
@@ -161,9 +172,9 @@ def _tar_members(stream: IO[bytes], archive: Path) -> Iterator[tuple[str, IO[byt
                     "If you trust it, unpack it yourself."
                 )
             yield entry.name, source
-    # tarfile takes a cut between two members for the end, which is marked by zeros.
+    # tarfile does not notice a truncation between two files. A whole archive ends in zeros.
     stream.seek(tar.offset)
     if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
         raise EOFError("its end is missing")
-    while stream.read(2**20):  # a stream checks its checksum at its end
+    while stream.read(2**20):  # a compressed stream verifies its checksum at its end
         pass

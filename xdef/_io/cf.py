@@ -1,4 +1,4 @@
-"""What a forecast needs to follow the CF conventions once it is written."""
+"""Adds the attributes and encoding that make a forecast follow the CF conventions in a file."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,14 +12,14 @@ from xdef._conventions import coordinates, times
 from xdef._conventions.time_coordinates import holds_times
 from xdef._core.files import replacing
 
-CONVENTIONS = "CF-1.11"  # 64-bit integers came with 1.9
-_UNITS = {"hours": 3600, "minutes": 60, "seconds": 1}
+CONVENTIONS = "CF-1.11"  # 64-bit integers need at least 1.9
+_SECONDS_PER_UNIT = {"hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def described(forecast: xr.Dataset) -> xr.Dataset:
-    """``forecast`` with CF's global attributes, and with times that cftime reads when it is saved.
+    """Add CF's global attributes, and encode the times in units that cftime can read.
 
-    The history holds no date, so that the same request gives the same file.
+    The history holds no date, so that the same request always gives the same file.
     """
     attrs = forecast.attrs
     history = "An ensemble forecast"
@@ -33,7 +33,7 @@ def described(forecast: xr.Dataset) -> xr.Dataset:
 
 
 def for_file(forecast: xr.Dataset) -> xr.Dataset:
-    """`described`, with the units and names that CF asks of axes, where the input had none."""
+    """Do what `described` does, and add any units and standard names that the axes lack."""
     forecast = described(forecast.drop_encoding())
     horizontal = coordinates.Horizontal.find(forecast)
     for axis, units in (
@@ -44,46 +44,52 @@ def for_file(forecast: xr.Dataset) -> xr.Dataset:
         if attrs.get("units", "degree") in ("degree", "degrees"):
             attrs["units"] = units
     for name, array in forecast.items():
-        if array.attrs.get("standard_name") == "unknown":  # cfgrib's
+        if array.attrs.get("standard_name") == "unknown":  # as cfgrib writes
             del forecast.variables[name].attrs["standard_name"]
         if pressure := coordinates.pressure_axis(array):
             level, hpa = forecast.variables[pressure[0]], pressure[1]
             level.attrs.setdefault("units", "hPa" if np.allclose(level.values, hpa) else "Pa")
             level.attrs.setdefault("standard_name", "air_pressure")
     for name in forecast.coords:
-        forecast.variables[name].encoding["_FillValue"] = None  # no coordinate may be missing
+        forecast.variables[name].encoding["_FillValue"] = None  # CF allows no missing coordinate
     return forecast
 
 
 def write_netcdf(ds: xr.Dataset, path: Path, unlimited: Sequence[str] = ()) -> None:
+    """Write a netCDF 4 file, which appears under its name only once it is complete."""
     with replacing(path) as scratch, dask.config.set(scheduler="synchronous"):
         try:
             ds.to_netcdf(scratch, engine="netcdf4", unlimited_dims=unlimited)
-        except RuntimeError as error:  # as that library reports a full disk
+        except RuntimeError as error:  # the netCDF library reports a full disk in this way
             if "NetCDF" not in str(error):
                 raise
             raise OSError(str(error)) from error
 
 
 def with_time_units(ds: xr.Dataset) -> xr.Dataset:
-    """Whole numbers since the first day. xarray takes nanoseconds for a single time."""
+    """Encode all dates as whole hours, minutes or seconds since the first day.
+
+    By default xarray encodes a single date in nanoseconds, which cftime and cdo cannot read.
+    """
     names = [name for name, coord in ds.coords.items() if holds_times(coord)]
-    whole = [name for name in names if ds[name].size and ds[name].notnull().all()]
-    if not (found := {name: times.as_index(ds[name].values.ravel()) for name in whole}):
+    complete = [name for name in names if ds[name].size and ds[name].notnull().all()]
+    if not (indexes := {name: times.as_index(ds[name].values.ravel()) for name in complete}):
         return ds
     ds = ds.copy()
-    first = min(index.min() for index in found.values())
+    first = min(index.min() for index in indexes.values())
     day = first.replace(hour=0, minute=0, second=0, microsecond=0)
     seconds = np.concatenate(
-        [pd.to_timedelta(index - day).total_seconds() for index in found.values()]
+        [pd.to_timedelta(index - day).total_seconds() for index in indexes.values()]
     )
-    unit = next((unit for unit, size in _UNITS.items() if not (seconds % size).any()), "seconds")
+    unit = next(
+        (unit for unit, size in _SECONDS_PER_UNIT.items() if not (seconds % size).any()), "seconds"
+    )
     encoding = {
         "units": f"{unit} since {times.label(day)[:10]} 00:00:00",
         "calendar": getattr(day, "calendar", "proleptic_gregorian"),
         "dtype": "float64",
         "_FillValue": None,
     }
-    for name in found:
+    for name in indexes:
         ds.variables[name].encoding = dict(encoding)
     return ds

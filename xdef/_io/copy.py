@@ -1,4 +1,8 @@
-"""Copies a period and some variables to a local zarr store, for machines with no network."""
+"""Implements ``xdef copy``: saves a period and some variables of a source as a local zarr store.
+
+It is meant for machines with no network. The store is filled block by block, where a block is a
+run of times of one variable, so the same command resumes a copy that was stopped.
+"""
 
 import datetime
 from collections.abc import Hashable, Iterable
@@ -9,8 +13,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import accumulation, fields, times, units
-from xdef._conventions import coordinates as axes
+from xdef._conventions import accumulation, coordinates, fields, times, units
 from xdef._conventions.intervals import Basis
 from xdef._conventions.time_axis import time_index
 from xdef._conventions.variables import PRECIPITATION
@@ -22,7 +25,8 @@ from xdef._io import cf, stores
 from xdef._io.sources import open_dataset
 from xdef._io.stores import Store
 
-_CHUNK_BYTES, _PIECE_BYTES = 2**22, 2**27
+_CHUNK_BYTES = 2**22
+_BLOCK_BYTES = 2**27  # many of our chunks, since one chunk of a source may hold a hundred times
 
 
 def copy(
@@ -34,109 +38,131 @@ def copy(
     progress: bool | None,
     for_training: bool = False,
 ) -> None:
-    """Names, units and values stay as they are. The constants always come along."""
+    """Copy data to a zarr store, with its names, units and values unchanged.
+
+    Args:
+        source: Whatever `xdef.open_dataset` opens.
+        out: The store.
+        period: The times to copy, as ``START/END`` or ``START/END/STRIDE``. None copies all.
+        variables: The variables to copy, besides the constants. None copies all.
+        overwrite: Replace an earlier copy at ``out``.
+        progress: Show a progress bar.
+        for_training: Keep only what training reads of ``variables``.
+    """
     if stores.format_named(out) != "zarr":
         raise InputError(f"A copy is a zarr store, so end its name in .zarr, not {out.suffix}.")
     ds = open_dataset(source)
-    ds = ds if period is None else _in_period(ds, period)
-    ds = ds if variables is None else _of_variables(ds, variables, for_training)
+    ds = ds if period is None else _select_period(ds, period)
+    ds = ds if variables is None else _select_variables(ds, variables, for_training)
     ds = ds.drop_encoding()
     ds = ds.assign_coords({name: coord.compute() for name, coord in ds.coords.items()})
-    coordinates = [(name, ds[name].values.tolist()) for name in sorted(ds.indexes, key=str)]
+    labels = [(name, ds[name].values.tolist()) for name in sorted(ds.indexes, key=str)]
     request = {
         "source": list(map(str, source)),
         "variables": sorted(map(str, ds)),
-        "times or levels": digest_json(coordinates),
+        "times or levels": digest_json(labels),
     }
-    count = ds.sizes.get("time", 1)
-    largest = max((array.nbytes for array in ds.values() if "time" in array.dims), default=count)
-    per_time = largest // count
-    chunk = min(count, max(1, _CHUNK_BYTES // per_time))
-    # Pieces span many chunks, since a source's own may hold a hundred times.
-    piece = chunk * max(1, _PIECE_BYTES // (chunk * per_time))
+    times_per_chunk, times_per_block = _chunk_and_block_lengths(ds)
     gridded = [name for name, array in ds.items() if array.ndim > 1 and array.dtype.kind in "iuf"]
-    pieces = {
-        f"{number}.{first}": (name, slice(first, first + piece))
+    blocks = {
+        f"{number}.{first}": (name, slice(first, first + times_per_block))
         for number, name in enumerate(sorted(gridded, key=str))
-        for first in range(0, ds[name].sizes.get("time", 1), piece)
+        for first in range(0, ds[name].sizes.get("time", 1), times_per_block)
     }
     store = Store(out)
-    needed = store.bytes_lacking(ds.nbytes, len(pieces), overwrite)
-    require_disk(out, needed, "Make room, or narrow it with --period and --variables.")
+    needed = store.bytes_lacking(ds.nbytes, len(blocks), overwrite)
+    require_disk(out, needed, "Make room, or select less with --period and --variables.")
     if store.resumable("copy", request, overwrite) is None:
-        with reading("the source"):
-            small = ds.drop_vars(gridded).compute()
-        empty = {
-            name: ds[name].variable.copy(
-                data=dask.array.empty(ds[name].shape, dtype=ds[name].dtype, chunks=-1)
-            )
-            for name in gridded
-        }
         store.create(
-            cf.with_time_units(small.assign(empty)), {"time": chunk}, kind="copy", request=request
+            _template(ds, gridded), {"time": times_per_chunk}, kind="copy", request=request
         )
     if not store.finished:
         done = store.done()
-        with progress_bar(progress, len(pieces), "copy", "piece", len(done)) as bar:
-            for key in (key for key in pieces if key not in done):
-                _copy_piece(ds[pieces[key][0]], pieces[key][1], store)
-                store.mark(key)
-                bar.update()
+        with progress_bar(progress, len(blocks), "copy", "block", len(done)) as bar:
+            for key, (name, span) in blocks.items():
+                if key not in done:
+                    _copy_block(ds[name], span, store)
+                    store.mark(key)
+                    bar.update()
     store.finish()
 
 
-def _in_period(ds: xr.Dataset, period: str) -> xr.Dataset:
+def _select_period(ds: xr.Dataset, period: str) -> xr.Dataset:
     index = time_index(ds)
-    chosen = times.within(index.unique().sort_values(), period, "period")
+    selected = times.within(index.unique().sort_values(), period, "period")
     if "time" not in ds.dims:
         return ds
-    if (gap := times.spacing(index)) and len(times.date_parts(period)) > 2:
-        ds = _with_periods(ds, gap)
-    return ds.isel(time=np.flatnonzero(index.isin(chosen)))
+    if (spacing := times.spacing(index)) and len(times.date_parts(period)) > 2:  # with a stride
+        ds = _state_periods(ds, spacing)
+    return ds.isel(time=np.flatnonzero(index.isin(selected)))
 
 
-def _with_periods(ds: xr.Dataset, gap: datetime.timedelta) -> xr.Dataset:
-    """After a stride, the spacing of the times no longer tells what a total spans."""
-    for field in fields.recognise(ds, axes.Horizontal.find(ds)):
+def _state_periods(ds: xr.Dataset, spacing: datetime.timedelta) -> xr.Dataset:
+    """Record ``spacing`` as the period of totals that state none, before a stride changes it."""
+    for field in fields.recognise(ds, coordinates.Horizontal.find(ds)):
         array = ds[field.name]
         is_total = field.channel.variable == PRECIPITATION and not units.is_rate(field.units)
         if is_total and (accumulation.intervals_of(array).basis == Basis.UNSTATED).all():
-            period = f"{gap / times.HOUR:g}h"
+            period = f"{spacing / times.HOUR:g}h"
             warn(
-                f"{field.name} states no period, so the copy calls it {period}, as its times were."
+                f"{field.name} states no period, so the copy records {period}, the spacing of the "
+                "source's times."
             )
             stated = array.assign_attrs({accumulation.PERIOD_ATTRIBUTE: period})
             ds = ds.assign({field.name: stated})
     return ds
 
 
-def _of_variables(ds: xr.Dataset, variables: Iterable[str], for_training: bool) -> xr.Dataset:
-    held = fields.recognise(ds, axes.Horizontal.find(ds))
-    wanted, constants = fields.choose(held, variables), [f for f in held if f.is_constant]
-    if for_training:  # which reads one of several totals, and vegetation at the first time only
-        wanted = fields.find(
-            wanted, list({f.channel.key: f.channel for f in wanted}.values()), "data"
-        )
-        drifting = [field.name for field in constants if "time" in ds[field.name].dims]
-        ds = ds.assign({name: ds[name].isel(time=0, drop=True) for name in drifting})
+def _select_variables(ds: xr.Dataset, variables: Iterable[str], for_training: bool) -> xr.Dataset:
+    """Keep the constants and ``variables``, on every level that any of those names."""
+    available = fields.recognise(ds, coordinates.Horizontal.find(ds))
+    selected = fields.choose(available, variables)
+    constants = [field for field in available if field.is_constant]
+    if for_training:  # it reads one of several totals, and vegetation at the first time only
+        channels = {field.channel.key: field.channel for field in selected}
+        selected = fields.find(selected, list(channels.values()), "data")
+        seasonal = [field.name for field in constants if "time" in ds[field.name].dims]
+        ds = ds.assign({name: ds[name].isel(time=0, drop=True) for name in seasonal})
     levels: dict[Hashable, set[int]] = {}
-    for field in wanted:
+    for field in selected:
         if field.level_index is not None:
             levels.setdefault(field.level_name, set()).add(field.level_index)
-    names = dict.fromkeys(field.name for field in (*wanted, *constants))
+    names = dict.fromkeys(field.name for field in (*selected, *constants))
     return ds[list(names)].isel({dim: sorted(indexes) for dim, indexes in levels.items()})
 
 
-def _copy_piece(array: xr.DataArray, span: slice, store: Store) -> None:
+def _chunk_and_block_lengths(ds: xr.Dataset) -> tuple[int, int]:
+    """Return how many times one chunk of the store holds, and how many are copied at once."""
+    count = ds.sizes.get("time", 1)
+    largest = max((array.nbytes for array in ds.values() if "time" in array.dims), default=count)
+    bytes_per_time = largest // count
+    chunk = min(count, max(1, _CHUNK_BYTES // bytes_per_time))
+    return chunk, chunk * max(1, _BLOCK_BYTES // (chunk * bytes_per_time))
+
+
+def _template(ds: xr.Dataset, gridded: list[Hashable]) -> xr.Dataset:
+    """Return ``ds`` with the ``gridded`` variables left empty, and all others loaded."""
+    with reading("the source"):
+        small = ds.drop_vars(gridded).compute()
+    empty = {
+        name: ds[name].variable.copy(
+            data=dask.array.empty(ds[name].shape, dtype=ds[name].dtype, chunks=-1)
+        )
+        for name in gridded
+    }
+    return cf.with_time_units(small.assign(empty))
+
+
+def _copy_block(array: xr.DataArray, span: slice, store: Store) -> None:
     with reading(f"{array.name} from the source"):
-        part = array.isel(time=span, missing_dims="ignore").compute()
-    if "time" in part.dims:
-        # Zarr reads a chunk that the server lacks as NaN, and says nothing.
-        empty = part.isnull().all([dim for dim in part.dims if dim != "time"]).values
-        if empty.sum() > 2:
+        block = array.isel(time=span, missing_dims="ignore").compute()
+    if "time" in block.dims:
+        # Zarr silently reads a chunk that the server lacks as NaN.
+        is_empty = block.isnull().all([dim for dim in block.dims if dim != "time"]).values
+        if is_empty.sum() > 2:
             warn(
-                f"{array.name} is all NaN at {empty.sum()} times, "
-                f"{times.extent(time_index(part)[empty])}."
+                f"{array.name} is all NaN at {is_empty.sum()} times, "
+                f"{times.extent(time_index(block)[is_empty])}."
             )
-    where = tuple(span if dim == "time" else slice(None) for dim in part.dims)
-    store.array(array.name)[where] = part.values
+    region = tuple(span if dim == "time" else slice(None) for dim in block.dims)
+    store.array(array.name)[region] = block.values

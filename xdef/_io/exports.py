@@ -1,8 +1,7 @@
-"""A forecast in the layouts of climpred and WeatherBench 2.
+"""Converts a forecast to the layouts that other tools take: cdo, climpred and WeatherBench 2.
 
-Writes a forecast as cdo takes an ensemble: a netCDF file for each member, with time first.
-
-What the exports of a forecast share.
+cdo has no dimension for members and needs time first, so it gets a netCDF file for each initial
+time and member. The other two get a Dataset. GRIB is written by `grib_export`.
 """
 
 import re
@@ -27,7 +26,7 @@ _LOADED_BYTES = 2**28
 
 
 def over_all_axes(forecast: xr.Dataset) -> xr.Dataset:
-    """``forecast`` over `AXES` first, though one entry of some was selected."""
+    """Make ``init``, ``member`` and ``lead`` the leading dimensions, even where one is a scalar."""
     if absent := [name for name in AXES if name not in forecast.coords]:
         raise InputError(
             f"This Dataset has no {listing(absent)}, so it is not an ensemble forecast. "
@@ -40,21 +39,22 @@ def over_all_axes(forecast: xr.Dataset) -> xr.Dataset:
 
 
 def loaded_if_small(forecast: xr.Dataset) -> xr.Dataset:
-    """An export reads member by member, and each read of a lazy forecast would run all of them."""
+    """Compute a small forecast at once. Each read of one lazy member would rerun them all."""
     return forecast.compute() if forecast.nbytes <= _LOADED_BYTES else forecast
 
 
-_OURS = re.compile(r"\d{4}-\d\d-\d\dT\d{4}_member\d+\.nc")
+_CDO_FILE_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d{4}_member\d+\.nc")
 
 
 def export_cdo(
     forecast: xr.Dataset, folder: Path, overwrite: bool, progress: bool | None
 ) -> list[Path]:
+    """Write a netCDF file for each initial time and member, and return their paths."""
     if stores.format_named(folder) != "zarr" or folder.is_file():
         raise InputError(f"cdo takes a file for each member, so name a folder, not {folder}.")
     forecast = over_all_axes(forecast)
     # A glob over the folder would mix an earlier forecast's members with these.
-    earlier = sorted(path for path in folder.glob("*.nc") if _OURS.fullmatch(path.name))
+    earlier = sorted(path for path in folder.glob("*.nc") if _CDO_FILE_NAME.fullmatch(path.name))
     if earlier and not overwrite:
         raise ExistsError(
             f"{folder} holds {listing((path.name for path in earlier), 2)}. "
@@ -68,7 +68,9 @@ def export_cdo(
         for init, member in np.ndindex(len(inits), len(members)):
             start = times.label(inits[init]).replace(":", "")
             path = folder / f"{start}_member{members[member]:0{width}}.nc"
-            cf.write_netcdf(_over_time(forecast.isel(init=init, member=member)), path, ["time"])
+            cf.write_netcdf(
+                _over_valid_times(forecast.isel(init=init, member=member)), path, ["time"]
+            )
             written.append(path)
             bar.update()
     for path in set(earlier) - set(written):
@@ -76,8 +78,8 @@ def export_cdo(
     return written
 
 
-def _over_time(run: xr.Dataset) -> xr.Dataset:
-    """One member over its valid times. cdo warns of scalar coordinates, so they are attributes."""
+def _over_valid_times(run: xr.Dataset) -> xr.Dataset:
+    """Put one member over its valid times. Scalars become attributes, since cdo warns of them."""
     (init,), leads = times.as_index(run["init"].values), run.indexes["lead"]
     attrs = {"forecast_reference_time": times.label(init), "realization": run["member"].item()}
     levels = {axis[0] for array in run.values() if (axis := coordinates.pressure_axis(array))}
@@ -94,10 +96,11 @@ def _over_time(run: xr.Dataset) -> xr.Dataset:
     return cf.for_file(run.assign_attrs(attrs))
 
 
-_TAKEN = ("", "time", "prediction_timedelta", "level", "latitude", "longitude")
+_WEATHERBENCH_DIMS = ("", "time", "prediction_timedelta", "level", "latitude", "longitude")
 
 
 def to_climpred(forecast: xr.Dataset) -> xr.Dataset:
+    """Give the leads as numbers with units, as climpred needs."""
     # climpred makes its own valid_time.
     forecast = over_init_and_lead(as_forecast(forecast)).drop_vars("valid_time")
     minutes = forecast["lead"].values // np.timedelta64(1, "m")
@@ -107,7 +110,8 @@ def to_climpred(forecast: xr.Dataset) -> xr.Dataset:
 
 
 def to_weatherbench(forecast: xr.Dataset, member_dim: str = "realization") -> xr.Dataset:
-    if not isinstance(member_dim, str) or member_dim in _TAKEN:
+    """Convert to WeatherBench 2's names, units and order of dimensions."""
+    if not isinstance(member_dim, str) or member_dim in _WEATHERBENCH_DIMS:
         raise InputError(f"member_dim must be a free name, such as 'number', not {member_dim!r}.")
     forecast = over_init_and_lead(as_forecast(forecast))
     if any(post_processing.is_anomaly(array.attrs) for array in forecast.values()):

@@ -1,6 +1,7 @@
-"""Opens one file or store, telling its format by its first bytes.
+"""Opens a single netCDF file, GRIB file or zarr store, and detects a file's format by its header.
 
-Measures a classic netCDF file, whose lost end the netCDF library would read as zeros.
+Values are read lazily, so damage may show long after a file was opened. Every array is therefore
+wrapped, so that a failed read raises an `XdefError` that names the variable and the file.
 """
 
 import math
@@ -22,61 +23,8 @@ from xdef._core.errors import InputError, NotFoundError, XdefError, one_line
 from xdef._core.files import reading
 from xdef._io.stores import RECORD, Store
 
-# The bytes of a value, by the number of its type.
-_WIDTHS = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
-
-
-def require_whole(path: Path) -> None:
-    with path.open("rb") as file:
-        stated, size = _stated_size(file), path.stat().st_size
-    if size < stated:
-        raise InputError(f"{path} is truncated: it has {size} of its {stated} bytes.")
-
-
-def _stated_size(file: BinaryIO) -> int:
-    """Where the header says that the last variable ends."""
-    file.seek(3)
-    version = file.read(1)[0]
-
-    def number(wide: bool = version == 5) -> int:
-        return int(struct.unpack(">q" if wide else ">i", file.read(8 if wide else 4))[0])
-
-    def skip(size: int) -> None:
-        file.seek(size + -size % 4, os.SEEK_CUR)
-
-    def entries() -> range:
-        number(wide=False)
-        return range(number())
-
-    def skip_attributes() -> None:
-        for _ in entries():
-            skip(number())
-            skip(_WIDTHS[number(wide=False)] * number())
-
-    records, lengths = number(), []
-    for _ in entries():
-        skip(number())
-        lengths.append(number())
-    skip_attributes()
-    end, record_size, record_end = 0, 0, 0
-    for _ in entries():
-        skip(number())
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        size = _WIDTHS[number(wide=False)] * math.prod(length or 1 for length in shape)
-        number()
-        start = number(wide=version > 1)
-        if 0 in shape:
-            record_size, record_end = record_size + size, max(record_end, start + size)
-        else:
-            end = max(end, start + size)
-    return max(end, record_end + (records - 1) * record_size) if records > 0 else end
-
-
-# Stores of forecasts hold their leads as timedeltas.
-DECODING: dict[str, Any] = {"decode_timedelta": True}
-HEAD_BYTES = 4096
-# Archives come first, since one may hold another format's mark unchanged.
+HEADER_BYTES = 4096
+# Archives come first, since an uncompressed one contains the signatures of its files.
 _SIGNATURES = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
     "gzip": rb"\x1f\x8b\x08",
@@ -85,44 +33,55 @@ _SIGNATURES = {
     "tar": rb".{257}ustar[ \x00]",
     "netcdf3": rb"CDF[\x01\x02\x05]",
     "netcdf4": rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n",  # after any user block
-    "grib": rb".*GRIB...[\x01\x02]",  # after any bulletin's heading
+    "grib": rb".*GRIB...[\x01\x02]",  # after any bulletin heading
 }
+_DECODING: dict[str, Any] = {"decode_timedelta": True}  # for the leads of forecasts
+_CHUNK_BYTES = 2**23
+# The size in bytes of each classic netCDF data type, by its number.
+_NETCDF3_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def format_of(head: bytes) -> str | None:
-    """The format of a file that begins with ``head``, if xdef reads it."""
-    return next((name for name, mark in _SIGNATURES.items() if re.match(mark, head, re.S)), None)
+def detect_format(header: bytes) -> str | None:
+    """Name the format of a file that begins with ``header``, or return None if it is unknown."""
+    matching = (name for name, pattern in _SIGNATURES.items() if re.match(pattern, header, re.S))
+    return next(matching, None)
 
 
-def head_of(path: Path) -> bytes:
+def file_format(path: Path) -> str | None:
+    """Name the format of a local file, or return None if it is unknown."""
+    return detect_format(_read_header(path))
+
+
+def _read_header(path: Path) -> bytes:
     with reading(str(path)), path.open("rb") as file:
-        return file.read(HEAD_BYTES)
+        return file.read(HEADER_BYTES)
 
 
 def is_zarr(path: Path) -> bool:
+    """Return whether a folder is a zarr store, finished or not."""
     markers = ("zarr.json", ".zgroup", ".zmetadata", RECORD)
     return any((path / marker).exists() for marker in markers)
 
 
 def open_path(path: Path, forecast: bool = False) -> xr.Dataset:
-    """As a ``forecast``, GRIB keeps its initial times and leads apart."""
+    """Open a local file or store lazily. With ``forecast``, GRIB is over ``init`` and ``lead``."""
     if not path.exists():
         raise NotFoundError(f"{path} does not exist.")
     try:
         if path.is_dir():
             Store(path).require_finished()
             return open_zarr(str(path))
-        head = head_of(path)
-        if (found := format_of(head)) == "grib" or head.startswith(b"GRIB"):
+        header = _read_header(path)
+        if (kind := detect_format(header)) == "grib" or header.startswith(b"GRIB"):
             from xdef._io.grib_reading import open_grib
 
             return open_grib(path, forecast)
-        if found == "netcdf3":
-            require_whole(path)
+        if kind == "netcdf3":
+            _require_complete_netcdf3(path)
         return open_netcdf(path)
     except XdefError:
         raise
-    except Exception as error:  # each reader has errors of its own
+    except Exception as error:  # each library raises its own kinds
         raise InputError(
             f"Cannot read {path}: it is truncated, damaged, or not netCDF, zarr or GRIB "
             f"({one_line(error)})."
@@ -130,57 +89,66 @@ def open_path(path: Path, forecast: bool = False) -> xr.Dataset:
 
 
 def open_netcdf(path: Path, chunks: Mapping[Hashable, int] | None = None) -> xr.Dataset:
-    ds = _guarded(xr.open_dataset(path, engine="netcdf4", cache=False, **DECODING), str(path))
-    chunked = ds.chunk({dim: n for dim, n in (chunks or _by_time(ds)).items() if dim in ds.dims})
+    """Open a netCDF file with dask. By default it is chunked along time."""
+    ds = xr.open_dataset(path, engine="netcdf4", cache=False, **_DECODING)
+    ds = _with_read_errors(ds, str(path))
+    chunks = chunks or _time_chunks(ds)
+    chunked = ds.chunk({dim: size for dim, size in chunks.items() if dim in ds.dims})
     chunked.set_close(ds.close)
     return chunked
 
 
+def _time_chunks(ds: xr.Dataset) -> dict[Hashable, int]:
+    """Choose small chunks along the first time dimension, so that one state is quick to read."""
+    time_dims = [dim for dim in ds.dims if dim in ds.coords and ds[dim].dtype.kind in "MO"]
+    largest = max((array.nbytes for array in ds.values()), default=1)
+    return {dim: max(1, _CHUNK_BYTES * ds.sizes[dim] // max(largest, 1)) for dim in time_dims[:1]}
+
+
 def open_zarr(url: str, chunks: Any = "stored", **options: Any) -> xr.Dataset:
-    """``chunks`` and ``options`` are those of ``xr.open_zarr``."""
+    """Open a zarr store, by default with its own chunks. The arguments are ``xr.open_zarr``'s."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        ds = xr.open_zarr(url, chunks=None, **(DECODING | options))
-    return _guarded(ds, url, {} if chunks in ("stored", "auto") else chunks)
+        ds = xr.open_zarr(url, chunks=None, **(_DECODING | options))
+    return _with_read_errors(ds, url, {} if chunks in ("stored", "auto") else chunks)
 
 
-def _by_time(ds: xr.Dataset, size: int = 2**23) -> dict[Hashable, int]:
-    """Chunks of about ``size`` bytes along time, so that one state costs little to read."""
-    timed = [dim for dim in ds.dims if dim in ds.coords and ds[dim].dtype.kind in "MO"]
-    largest = max((array.nbytes for array in ds.values()), default=1)
-    return {dim: max(1, size * ds.sizes[dim] // max(largest, 1)) for dim in timed[:1]}
+def _with_read_errors(ds: xr.Dataset, origin: str, chunks: Any = None) -> xr.Dataset:
+    """Wrap the arrays of ``ds``, so that any failed read raises an error that names ``origin``."""
+    store = _OpenDataset(ds, origin)
+    wrapped = xr.open_dataset(store, engine=_ReportingBackend, chunks=chunks, cache=False)
+    wrapped.set_close(ds.close)
+    return wrapped
 
 
-def _guarded(ds: xr.Dataset, origin: str, chunks: Any = None) -> xr.Dataset:
-    """``ds``, whose reads fail with a message that names ``origin``, whenever they happen."""
-    opened = xr.open_dataset(_Opened(ds, origin), engine=_Guard, chunks=chunks, cache=False)
-    opened.set_close(ds.close)
-    return opened
-
-
-class _Opened(AbstractDataStore):
-    """What `_Guard` opens. Its token is new each time, since a path may be written anew."""
+class _OpenDataset(AbstractDataStore):
+    """A Dataset as the input of `_ReportingBackend`."""
 
     def __init__(self, ds: xr.Dataset, origin: str) -> None:
-        self.ds, self.origin, self.token = ds, origin, uuid.uuid4().hex
+        self.ds, self.origin = ds, origin
+        self.token = uuid.uuid4().hex  # not from the path, since the file may have been rewritten
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
 
-class _Guard(BackendEntrypoint):
+class _ReportingBackend(BackendEntrypoint):
+    """An xarray backend that wraps each array of an open Dataset in a `_ReportingArray`."""
+
     def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
         ds, origin = filename_or_obj.ds.copy(), filename_or_obj.origin
         for name, variable in ds.variables.items():
             if name not in ds.indexes:
-                array = _GuardedArray(variable.copy(deep=False), f"{name} from {origin}")
+                array = _ReportingArray(variable.copy(deep=False), f"{name} from {origin}")
                 variable.data = indexing.LazilyIndexedArray(array)
         return ds
 
 
-class _GuardedArray(BackendArray):
-    def __init__(self, variable: xr.Variable, what: str) -> None:
-        self.variable, self.what = variable, what
+class _ReportingArray(BackendArray):
+    """A lazy array whose failed reads raise an error with its description."""
+
+    def __init__(self, variable: xr.Variable, description: str) -> None:
+        self.variable, self.description = variable, description
         self.shape, self.dtype = variable.shape, variable.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
@@ -188,5 +156,53 @@ class _GuardedArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
-        with reading(self.what):
+        with reading(self.description):
             return self.variable[key].values
+
+
+def _require_complete_netcdf3(path: Path) -> None:
+    """Refuse a truncated classic netCDF file, whose missing values the library reads as zeros."""
+    with path.open("rb") as file:
+        expected, actual = _netcdf3_size(file), path.stat().st_size
+    if actual < expected:
+        raise InputError(f"{path} is truncated: it has {actual} of its {expected} bytes.")
+
+
+def _netcdf3_size(file: BinaryIO) -> int:
+    """Parse the header of a classic netCDF file, and return where its last variable ends."""
+    file.seek(3)
+    version = file.read(1)[0]
+
+    def read_int(wide: bool = version == 5) -> int:
+        return int(struct.unpack(">q" if wide else ">i", file.read(8 if wide else 4))[0])
+
+    def skip_padded(size: int) -> None:
+        file.seek(size + -size % 4, os.SEEK_CUR)
+
+    def read_list() -> range:
+        read_int(wide=False)  # the tag that says what the list holds
+        return range(read_int())
+
+    def skip_attributes() -> None:
+        for _ in read_list():
+            skip_padded(read_int())  # the name
+            skip_padded(_NETCDF3_TYPE_BYTES[read_int(wide=False)] * read_int())
+
+    records, dimension_sizes = read_int(), []
+    for _ in read_list():
+        skip_padded(read_int())
+        dimension_sizes.append(read_int())
+    skip_attributes()
+    end, record_size, first_record_end = 0, 0, 0
+    for _ in read_list():
+        skip_padded(read_int())
+        shape = [dimension_sizes[read_int()] for _ in range(read_int())]
+        skip_attributes()
+        size = _NETCDF3_TYPE_BYTES[read_int(wide=False)] * math.prod(n or 1 for n in shape)
+        read_int()  # the stated size, which overflows for a large variable
+        start = read_int(wide=version > 1)
+        if 0 in shape:  # the unlimited dimension
+            record_size, first_record_end = record_size + size, max(first_record_end, start + size)
+        else:
+            end = max(end, start + size)
+    return max(end, first_record_end + (records - 1) * record_size) if records > 0 else end

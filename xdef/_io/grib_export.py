@@ -1,11 +1,8 @@
-"""Writes a forecast as GRIB 2 ensemble messages, and reads such a file back in its layout.
+"""Writes a forecast as GRIB 2 messages, and reads such a file back in the forecast's layout.
 
-Messages run by initial time, lead, member and field, since cdo reads in the order of time. The
-first carries the forecast's attributes, as JSON in its section for local use.
-
-The ecCodes keys that say which field, on which grid, a GRIB 2 message holds.
-
-Only WMO's own codes are used, which every reader knows, and no centre is claimed.
+Messages are ordered by initial time, lead, member and field, since cdo reads in the order of time.
+Only WMO's own codes are used, which every reader knows, and the centre is left missing. The first
+message carries the forecast's attributes, as JSON in its section for local use.
 """
 
 import contextlib
@@ -144,19 +141,19 @@ _UNPERTURBED, _PERTURBED = 5, 6  # code table 4.6
 _MINUTE = datetime.timedelta(minutes=1)
 _MISSING = float(np.finfo("float32").max)
 _SECTION_2, _MARK = 37, b"\x02\xff\xffxdef"  # its place, then its number and no local template
-_PIECE_BYTES = 2**27
+_BLOCK_BYTES = 2**27
 
 
 def export(forecast: xr.Dataset, path: Path, overwrite: bool, progress: bool | None) -> None:
-    if path.exists() and not (overwrite and attributes_of(path) is not None):
+    if path.exists() and not (overwrite and read_attributes(path) is not None):
         remedy = "Choose another path, or use overwrite, which replaces only xdef's own GRIB."
         raise ExistsError(f"{path} exists. {remedy}")
     require_disk(path, forecast.nbytes, "Select fewer variables, members or leads.")
-    Messages(exports.over_all_axes(forecast)).write(path, progress)
+    GribForecast(exports.over_all_axes(forecast)).write(path, progress)
 
 
-def attributes_of(path: Path) -> dict[str, Any] | None:
-    """Those of the forecast in a file that `Messages` wrote, or None for any other file."""
+def read_attributes(path: Path) -> dict[str, Any] | None:
+    """Those of the forecast in a file that `GribForecast` wrote, or None for any other file."""
     try:
         with path.open("rb") as file:
             head = file.read(_SECTION_2 + 4 + len(_MARK))
@@ -168,7 +165,7 @@ def attributes_of(path: Path) -> dict[str, Any] | None:
         return None
 
 
-class Messages:
+class GribForecast:
     """A forecast as GRIB. What GRIB cannot hold is refused here, before any value is read."""
 
     def __init__(self, forecast: xr.Dataset) -> None:
@@ -190,11 +187,11 @@ class Messages:
         keys = _keys_of(fields, self._forecast)
         self._period = _period_of(fields)
         self._unit = _unit_of([*self._leads, self._period])
-        self._blanks = [self._blank(grid_keys(horizontal.grid), each) for each in keys]
+        self._prototypes = [self._prototype(grid_keys(horizontal.grid), each) for each in keys]
         channels = []
-        for field, blank in zip(fields, self._blanks, strict=True):
-            with _handle(blank) as handle:
-                channels.append(replace(field.channel, units=_codes().codes_get(handle, "units")))
+        for field, prototype in zip(fields, self._prototypes, strict=True):
+            with _handle(prototype) as handle:
+                channels.append(replace(field.channel, units=_eccodes().codes_get(handle, "units")))
         self._layout = Layout.match(self._forecast, channels, None, self._period, "forecast")
 
     def write(self, path: Path, progress: bool | None = None) -> None:
@@ -205,7 +202,7 @@ class Messages:
             progress_bar(progress, total, "GRIB", "state") as bar,
         ):
             for start, lead, number, state in self._states():
-                for message in self._of_state(start, lead, number, state):
+                for message in self._messages_of_state(start, lead, number, state):
                     if not file.tell():
                         message = _with_attributes(message, self._original.attrs)
                     file.write(message)
@@ -213,13 +210,13 @@ class Messages:
 
     def read(self, path: Path) -> xr.Dataset:
         """The file that `write` made of a forecast like this one, lazily and in its layout."""
-        shape = (len(self._inits), len(self._leads), len(self._members), len(self._blanks))
-        if len(spans := _spans(path)) != math.prod(shape):
+        shape = (len(self._inits), len(self._leads), len(self._members), len(self._prototypes))
+        if len(spans := _message_spans(path)) != math.prod(shape):
             raise InputError(f"{path} is truncated, or was changed. Use overwrite.")
         grid, leads = self._layout.grid.shape, max(1, self._states_at_once // len(self._members))
         places = dask.array.from_array(spans.reshape(*shape, 2, 1), (1, leads, -1, 1, -1, -1))
         states = places.map_blocks(
-            _decoded,
+            _decode,
             path,
             grid,
             chunks=(*places.chunks[:4], *grid),
@@ -233,7 +230,9 @@ class Messages:
 
     @property
     def _states_at_once(self) -> int:
-        return max(1, _PIECE_BYTES // (4 * len(self._blanks) * math.prod(self._layout.grid.shape)))
+        return max(
+            1, _BLOCK_BYTES // (4 * len(self._prototypes) * math.prod(self._layout.grid.shape))
+        )
 
     def _states(self) -> Iterator[tuple[times.Time, datetime.timedelta, int, np.ndarray]]:
         """Each with its initial time, lead and member, in the order of the file."""
@@ -256,9 +255,9 @@ class Messages:
                     states[i, j],
                 )
 
-    def _blank(self, grid: Keys, field: Keys) -> bytes:
+    def _prototype(self, grid: Keys, field: Keys) -> bytes:
         """A message of one field, which lacks only its times, its member and its values."""
-        codes, is_total = _codes(), field["shortName"] == "tp"
+        codes, is_total = _eccodes(), field["shortName"] == "tp"
         count = len(self._members)
         template = _TEMPLATES[max(count, *self._members) >= 255, is_total]
         product: Keys = {"productDefinitionTemplateNumber": template}
@@ -273,7 +272,7 @@ class Messages:
                 codes.codes_set(handle, key, value)
             return bytes(codes.codes_get_message(handle))
 
-    def _of_state(
+    def _messages_of_state(
         self, start: times.Time, lead: datetime.timedelta, number: int, state: np.ndarray
     ) -> Iterator[bytes]:
         attrs = self._original.attrs
@@ -284,11 +283,13 @@ class Messages:
             "perturbationNumber": number,
             "typeOfEnsembleForecast": _UNPERTURBED if unperturbed else _PERTURBED,
         }
-        for blank, channel, plane in zip(self._blanks, self._layout.channels, state, strict=True):
+        for prototype, channel, plane in zip(
+            self._prototypes, self._layout.channels, state, strict=True
+        ):
             is_total = channel.variable == PRECIPITATION
-            yield _encoded(blank, keys | self._when(start, lead, is_total), plane)
+            yield _encode(prototype, keys | self._time_keys(start, lead, is_total), plane)
 
-    def _when(self, start: times.Time, lead: datetime.timedelta, is_total: bool) -> Keys:
+    def _time_keys(self, start: times.Time, lead: datetime.timedelta, is_total: bool) -> Keys:
         code = int(self._unit == times.HOUR)  # code table 4.4
         keys: Keys = {"indicatorOfUnitOfTimeRange": code, "forecastTime": lead // self._unit}
         if not is_total:
@@ -340,13 +341,13 @@ def _unit_of(spans: list[datetime.timedelta]) -> datetime.timedelta:
     raise InputError("GRIB is written only for leads of whole minutes. Write netCDF or zarr.")
 
 
-def _codes() -> ModuleType:
+def _eccodes() -> ModuleType:
     return require("eccodes", "A GRIB forecast", "xdef with its 'grib' extra")
 
 
 @contextlib.contextmanager
 def _handle(message: bytes | None) -> Iterator[int]:
-    codes = _codes()
+    codes = _eccodes()
     if message is None:
         handle = codes.codes_grib_new_from_samples("GRIB2")
     else:
@@ -357,9 +358,9 @@ def _handle(message: bytes | None) -> Iterator[int]:
         codes.codes_release(handle)
 
 
-def _encoded(blank: bytes, keys: Keys, plane: np.ndarray) -> bytes:
-    codes, values = _codes(), plane[::-1].astype(float).ravel()
-    with _handle(blank) as handle:
+def _encode(prototype: bytes, keys: Keys, plane: np.ndarray) -> bytes:
+    codes, values = _eccodes(), plane[::-1].astype(float).ravel()
+    with _handle(prototype) as handle:
         for key, value in keys.items():
             codes.codes_set(handle, key, value)
         if (missing := ~np.isfinite(values)).any():
@@ -379,7 +380,7 @@ def _with_attributes(message: bytes, attrs: Mapping[Any, Any]) -> bytes:
     return message[:8] + length + message[16:_SECTION_2] + section + message[_SECTION_2:]
 
 
-def _spans(path: Path) -> np.ndarray:
+def _message_spans(path: Path) -> np.ndarray:
     """The offset and length of each whole message."""
     spans, offset = [], 0
     with reading(str(path)), path.open("rb", buffering=0) as file:
@@ -392,8 +393,8 @@ def _spans(path: Path) -> np.ndarray:
     return np.array(spans)
 
 
-def _decoded(spans: np.ndarray, path: Path, grid: tuple[int, int]) -> np.ndarray:
-    codes, planes = _codes(), np.empty((*spans.shape[:-2], *grid), "float32")
+def _decode(spans: np.ndarray, path: Path, grid: tuple[int, int]) -> np.ndarray:
+    codes, planes = _eccodes(), np.empty((*spans.shape[:-2], *grid), "float32")
     with reading(str(path)), path.open("rb") as file:
         for plane, (offset, length) in zip(
             planes.reshape(-1, *grid), spans.reshape(-1, 2), strict=True
@@ -404,3 +405,6 @@ def _decoded(spans: np.ndarray, path: Path, grid: tuple[int, int]) -> np.ndarray
                 values = codes.codes_get_values(handle).reshape(grid)[::-1]
             plane[:] = np.where(values == _MISSING, np.nan, values)
     return planes
+
+
+Messages, attributes_of = GribForecast, read_attributes  # TRANSITIONAL

@@ -1,8 +1,10 @@
-"""Turns what a user names, be it an entry, a path, a glob or a URL, into one Dataset.
+"""Opens whatever a user names as a source of data, and implements `xdef.open_dataset`.
 
-Opens a zarr store at a URL where it lies, and downloads any other file.
+A source is a file, a zarr store, a folder, an archive, a glob, a URL, a catalog entry or a Dataset.
+`_SourceOpener` resolves it into a list of Datasets, one for each file, which `merging.merge` joins.
 
-Finds the data in a folder or a glob by its content, and says what it leaves out.
+Files in a folder are recognised by their content, since names such as ``gfs.t00z.pgrb2.f006`` do
+not tell the format. A zarr store at a URL is read in place. Any other remote file is downloaded.
 """
 
 import contextlib
@@ -24,165 +26,74 @@ from xdef._core.files import reading
 from xdef._io import archives, formats
 from xdef._io.merging import merge
 
-# A file so named is opened whatever it holds, so that a failed download is refused.
-DATA_SUFFIX = re.compile(r"\.(nc\d?|cdf|netcdf|gri?b\d?)(\.(gz|bz2|xz))?$", re.I)
-# What lies beside data and is none: indexes, checksums, notes, scripts and figures.
-_COMPANION = re.compile(
+OpenedFile = tuple[str, xr.Dataset]  # the name that messages call it by, and its contents
+
+_CATALOG = re.compile(r"(?P<file>.*\.ya?ml)(#(?P<entry>.+))?", re.I)
+# A file with such a name is opened whatever it holds, so that a failed download is an error.
+_DATA_SUFFIX = re.compile(r"\.(nc\d?|cdf|netcdf|gri?b\d?)(\.(gz|bz2|xz))?$", re.I)
+# Indexes, checksums, notes, scripts and figures are skipped without a warning.
+_AUXILIARY_FILE = re.compile(
     r"(readme|licen[cs]e|makefile|md5sums?|sha\d+sums?|thumbs\.db|desktop\.ini).*|.*\.(idx|index|"
     r"inv|ctl|md5|sha\d*|txt|md|rst|log|json|ya?ml|toml|xml|html?|py|sh|ipynb|pdf|png|jpe?g|gif|svg)",
     re.I,
 )
-_LEFTOVER = re.compile(r".*(\.(part|partial|crdownload|tmp|bak)|~)", re.I)
-
-
-def data_among(paths: Iterable[Path]) -> list[Path]:
-    """The files, archives and zarr stores that are among ``paths`` or below them, each once."""
-    given, found, unread = set(paths), [], []
-    outermost = sorted(path for path in given if given.isdisjoint(path.parents))
-    for path, hidden in _entries(outermost, set()):
-        known = path.is_dir() or (path.is_file() and _is_known(path))
-        if DATA_SUFFIX.search(path.name) or path.suffix.lower() == ".zarr":
-            wanted = known or not hidden  # macOS leaves a hidden namesake of each file
-        else:
-            wanted = known and not (hidden or _LEFTOVER.fullmatch(path.name))
-        if wanted:
-            found.append(path)
-        elif known or not (hidden or _COMPANION.fullmatch(path.name)):
-            unread.append(path)
-    if unread:
-        warn(
-            f"Left unread, as leftovers or as neither netCDF, zarr nor GRIB: {listing(unread)}. "
-            "To silence this, name the data with a glob."
-        )
-    return found
-
-
-def _is_known(file: Path) -> bool:
-    return formats.format_of(formats.head_of(file)) is not None
-
-
-def _entries(
-    paths: Iterable[Path], seen: set[Path], hidden: bool | None = None
-) -> Iterator[tuple[Path, bool]]:
-    """Files and stores, and whether each is hidden. Links are followed, but not in circles."""
-    for path in paths:
-        if (real := Path(os.path.realpath(path))) in seen:
-            continue
-        seen.add(real)
-        # A folder that was named is meant, though its name may hide it.
-        hides = hidden is not None and (hidden or path.name.startswith("."))
-        if not path.is_dir() or formats.is_zarr(path) or path.suffix.lower() == ".zarr":
-            yield path, hides
-        elif path.name not in (".git", "__pycache__", ".ipynb_checkpoints"):
-            with reading(f"the folder {path}"):
-                inside = sorted(path.iterdir())
-            yield from _entries(inside, seen, hides)
-
-
-def matches(pattern: Path) -> list[Path]:
-    """What a glob matches. Brackets that are part of a folder's name stand for themselves."""
-    root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
-    rest = str(pattern.relative_to(root))
-    for each in (rest, rest.replace("[", "[[]")):
-        if found := glob.glob(each, root_dir=root, recursive=True):  # noqa: PTH207
-            return [root / match for match in found]
-    return []
-
-
-_BACKENDS = {"gs": "gcsfs", "gcs": "gcsfs", "http": "aiohttp", "https": "aiohttp"}
-
-
-class Remote:
-    """``options`` are those of ``xr.open_zarr``."""
-
-    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
-        self.url, self.options = url, dict(options)
-        self._name = url.partition("?")[0].rstrip("/").rpartition("/")[2]
-        backend = _BACKENDS.get(url.partition("://")[0])
-        if backend is not None:
-            require(backend, f"Opening {url}", "xdef with its 'remote' extra")
-        if backend == "gcsfs":
-            self.options.setdefault("storage_options", {"token": "anon"})
-
-    def is_file(self) -> bool:
-        """By its first bytes, where its name does not say."""
-        if DATA_SUFFIX.search(self._name):
-            return True
-        if ".zarr" in self._name.lower() and not self._name.lower().endswith(".zip"):
-            return False
-        try:
-            system, path = self._located()
-            with system.open(path, block_size=formats.HEAD_BYTES) as file:
-                return formats.format_of(file.read(formats.HEAD_BYTES)) is not None
-        except Exception:  # a store is no file, and opening it reports any other failure
-            return False
-
-    @contextlib.contextmanager
-    def downloaded(self) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory(prefix="xdef-") as folder:
-            copy = Path(folder) / (re.sub(r"[^\w.-]", "_", self._name).lstrip(".") or "download")
-            with reading(self.url):
-                system, path = self._located()
-                system.get_file(path, str(copy))
-            yield copy
-
-    def open_store(self) -> xr.Dataset:
-        with reading(self.url):
-            ds = formats.open_zarr(self.url, **self.options)
-        if "valid_time_start" in ds.attrs and "time" in ds.dims:  # ARCO pads its axis with NaN
-            ds = ds.sel(time=slice(ds.attrs["valid_time_start"], ds.attrs.get("valid_time_stop")))
-        return ds
-
-    def _located(self) -> tuple[fsspec.AbstractFileSystem, str]:
-        return fsspec.url_to_fs(self.url, **self.options.get("storage_options", {}))
-
-
-Part = tuple[str, xr.Dataset]  # where it came from, and what it holds
-_CATALOG = re.compile(r"(?P<file>.*\.ya?ml)(#(?P<entry>.+))?", re.I)
+_TEMPORARY_FILE = re.compile(r".*(\.(part|partial|crdownload|tmp|bak)|~)", re.I)
+_LIBRARY_FOR_PROTOCOL = {"gs": "gcsfs", "gcs": "gcsfs", "http": "aiohttp", "https": "aiohttp"}
 
 
 def open_dataset(source: Any) -> xr.Dataset:
-    """Open weather data lazily, merge it by variable and by time, and call its time ``time``.
+    """Open weather data lazily, and merge its files by variable, time, member and level.
 
-    Nothing else is renamed or converted, and nothing is written beside the input.
+    The valid time is renamed to ``time``. Nothing else is renamed or converted, and nothing is
+    written beside the input. Where files overlap, the first item of a list is used, and within a
+    folder or a glob the newest forecast.
 
     Args:
-        source: A catalog entry, a path to a netCDF or GRIB file or a zarr store, a folder or
-            an archive of those, a glob, a URL, ``"catalog.yaml#entry"``, a Dataset, or a list of
-            any of these.
+        source: The name of a catalog entry, a path to a netCDF or GRIB file or a zarr store, a
+            folder or an archive of those, a glob, a URL, ``"catalog.yaml#entry"``, a Dataset, or
+            a list of any of these.
+
+    Returns:
+        A Dataset whose values are read when they are used. Only a remote file that is not a zarr
+        store is downloaded and loaded at once. To keep the initial times and leads of forecasts
+        apart, use `xdef.open_forecast`.
 
     Examples:
         >>> xdef.open_dataset("speedy-sample").sizes["time"]
         124
     """
-    return open_locations(source, {})
+    return open_with_options(source, {})
 
 
-def open_locations(source: Any, options: Mapping[str, Any]) -> xr.Dataset:
-    """`open_dataset`, with ``options`` for ``xr.open_zarr`` where a store is remote."""
-    by_item = [_Opener(options).parts(item) for item in _items(source)]
-    parts = [part for each in by_item for part in each]
-    if len(parts) > 1:  # the first item wins an overlap, and within a folder the newest forecast
-        return merge(parts, [rank for rank, each in enumerate(by_item) for _ in each])
-    ds = parts[0][1]
-    is_forecast = "lead" in ds.dims and "init" in ds.coords
-    return ds if is_forecast else name_time(ds)
+def open_with_options(source: Any, zarr_options: Mapping[str, Any]) -> xr.Dataset:
+    """Do what `open_dataset` does, and pass ``zarr_options`` to ``xr.open_zarr`` for a URL."""
+    files_by_item = [_SourceOpener(zarr_options).open(item) for item in _as_list(source)]
+    files = [file for item_files in files_by_item for file in item_files]
+    if len(files) > 1:
+        ranks = [rank for rank, item_files in enumerate(files_by_item) for _ in item_files]
+        return merge(files, ranks)
+    ds = files[0][1]
+    has_rollout_layout = "lead" in ds.dims and "init" in ds.coords
+    return ds if has_rollout_layout else name_time(ds)
 
 
-def forecast_parts(source: Any) -> list[Part]:
-    """Each file, store or entry of ``source`` as it is, with initial times and leads kept apart."""
-    return _Opener(as_forecasts=True).all_parts(source)
+def open_forecast_files(source: Any) -> list[OpenedFile]:
+    """Open each file of ``source`` without merging, and keep initial times and leads apart."""
+    return _SourceOpener(as_forecasts=True).open_all(source)
+
+
+forecast_parts = open_forecast_files  # TRANSITIONAL
 
 
 def describe_source(source: Any) -> list[str]:
-    """Short names for what was opened, with no folder of this machine."""
+    """Return a short name for each item of ``source``, without its local folder."""
     return [
         Path(item).name if isinstance(item, str | os.PathLike) else "Dataset"
-        for item in _items(source)
+        for item in _as_list(source)
     ]
 
 
-def _items(source: Any) -> list[Any]:
+def _as_list(source: Any) -> list[Any]:
     if not isinstance(source, list | tuple):
         return [source]
     if not source:
@@ -191,77 +102,182 @@ def _items(source: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class _Opener:
-    options: Mapping[str, Any] = field(default_factory=dict)
+class _SourceOpener:
+    """Resolves a source into its files, and opens each of them."""
+
+    zarr_options: Mapping[str, Any] = field(default_factory=dict)
     as_forecasts: bool = False
 
-    def all_parts(self, source: Any) -> list[Part]:
-        return [part for item in _items(source) for part in self.parts(item)]
+    def open_all(self, source: Any) -> list[OpenedFile]:
+        return [file for item in _as_list(source) for file in self.open(item)]
 
-    def parts(self, item: Any) -> list[Part]:
+    def open(self, item: Any) -> list[OpenedFile]:
         if isinstance(item, xr.Dataset):
             return [("a Dataset", item)]
         if hasattr(item, "to_dask") and hasattr(item, "read"):  # an intake source
-            return self._of_our_driver(item) or [("a catalog entry", item.read())]
+            return self._forecast_files_of_entry(item) or [("a catalog entry", item.read())]
         if not isinstance(item, str | os.PathLike):
             raise InputError(
                 f"Cannot open a {type(item).__name__}: give a name, path, URL or Dataset."
             )
         text = os.fspath(item).removeprefix("file://")
-        if not text:  # as from an unset shell variable, which would open the whole working folder
+        if not text:  # an unset shell variable would otherwise open the whole working folder
             raise InputError("The name of a source is empty.")
         path, catalog = Path(text).expanduser(), _CATALOG.fullmatch(text)
         if catalog and not catalog["entry"]:
             raise InputError(f"{text} is a catalog. Name one of its entries, as '{text}#entry'.")
         if "://" in text:
-            return self._at_url(text)
+            return self._open_url(text)
         if path.exists():
-            return self._at_path(path)
+            return self._open_path(path)
         if catalog:
-            return self._of_entry(catalog["entry"], Path(catalog["file"]).expanduser())
+            return self._open_entry(catalog["entry"], Path(catalog["file"]).expanduser())
         if glob.has_magic(text):
-            if not (parts := list(self._among(matches(path)))):
+            if not (files := list(self._open_data_in(_expand_glob(path)))):
                 raise NotFoundError(f"No file matches {text} that is netCDF, zarr or GRIB.")
-            return parts
-        if len(path.parts) > 1 or DATA_SUFFIX.search(text) or path.suffix == ".zarr":
+            return files
+        if len(path.parts) > 1 or _DATA_SUFFIX.search(text) or path.suffix == ".zarr":
             raise NotFoundError(f"{text} does not exist.")
-        return self._of_entry(text, None)
+        return self._open_entry(text, None)
 
-    def _at_path(self, path: Path) -> list[Part]:
+    def _open_path(self, path: Path) -> list[OpenedFile]:
         if not (archives.is_archive(path) or (path.is_dir() and not formats.is_zarr(path))):
             return [(str(path), formats.open_path(path, self.as_forecasts))]
-        if not (parts := list(self._among([path]))):
+        if not (files := list(self._open_data_in([path]))):
             raise NotFoundError(f"{path} is no zarr store, and holds no netCDF or GRIB file.")
-        return parts
+        return files
 
-    def _among(self, paths: list[Path]) -> Iterator[Part]:
-        for path in data_among(paths):
+    def _open_data_in(self, paths: list[Path]) -> Iterator[OpenedFile]:
+        """Open the data files among ``paths``, in their subfolders, and in archives there."""
+        for path in _find_data_files(paths):
             if not archives.is_archive(path):
                 yield str(path), formats.open_path(path, self.as_forecasts)
                 continue
-            unpacked = archives.Unpacked(path)
-            if not (inside := list(self._among([unpacked.folder]))) and paths != [path]:
-                warn(f"Left unread, as an archive of no netCDF, zarr or GRIB: {path}.")
-            for origin, ds in inside:
-                yield origin.replace(str(unpacked.folder), str(path)), unpacked.held_by(ds)
+            archive = archives.UnpackedArchive(path)
+            if not (files := list(self._open_data_in([archive.folder]))) and paths != [path]:
+                warn(f"Left unread, because the archive holds no netCDF, zarr or GRIB: {path}.")
+            for origin, ds in files:
+                yield origin.replace(str(archive.folder), str(path)), archive.attach_to(ds)
 
-    def _at_url(self, url: str) -> list[Part]:
-        remote = Remote(url, self.options)
+    def _open_url(self, url: str) -> list[OpenedFile]:
+        remote = _RemoteSource(url, self.zarr_options)
         if not remote.is_file():
             return [(url, remote.open_store())]
-        with remote.downloaded() as copy:
-            return [(url, ds.load()) for _, ds in self._at_path(copy)]
+        with remote.download() as local_copy:
+            return [(url, ds.load()) for _, ds in self._open_path(local_copy)]
 
-    def _of_entry(self, name: str, catalog: Path | None) -> list[Part]:
+    def _open_entry(self, name: str, catalog: Path | None) -> list[OpenedFile]:
         from xdef._io import catalogs  # intake is slow to import
 
-        with catalogs.entry(name, catalog) as source:
-            return self._of_our_driver(source) or [(name, catalogs.read(source, name))]
+        with catalogs.open_entry(name, catalog) as entry:
+            return self._forecast_files_of_entry(entry) or [(name, catalogs.read(entry, name))]
 
-    def _of_our_driver(self, source: Any) -> list[Part]:
-        """An entry's own files, where its driver would merge forecasts into one run of times."""
+    def _forecast_files_of_entry(self, entry: Any) -> list[OpenedFile]:
+        """Open the files behind an entry with xdef's driver, if forecasts are asked for.
+
+        The driver itself would merge the forecasts along their valid times.
+        """
         from xdef._io.catalogs import DRIVER
 
-        if not self.as_forecasts or getattr(source, "classname", None) != DRIVER:
+        if not self.as_forecasts or getattr(entry, "classname", None) != DRIVER:
             return []
-        return replace(self, options=source.options).all_parts(source.urlpath)
+        return replace(self, zarr_options=entry.options).open_all(entry.urlpath)
+
+
+def _expand_glob(pattern: Path) -> list[Path]:
+    """List what a glob matches. Brackets are taken literally if they match nothing otherwise."""
+    root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+    relative = str(pattern.relative_to(root))
+    for variant in (relative, relative.replace("[", "[[]")):
+        if matches := glob.glob(variant, root_dir=root, recursive=True):  # noqa: PTH207
+            return [root / match for match in matches]
+    return []
+
+
+def _find_data_files(paths: Iterable[Path]) -> list[Path]:
+    """List the data files, archives and zarr stores in or below ``paths``, and warn of the rest."""
+    unique, data, skipped = set(paths), [], []
+    outermost = sorted(path for path in unique if unique.isdisjoint(path.parents))
+    for path, is_hidden in _walk(outermost, set()):
+        is_readable = path.is_dir() or (path.is_file() and formats.file_format(path) is not None)
+        if _DATA_SUFFIX.search(path.name) or path.suffix.lower() == ".zarr":
+            is_data = is_readable or not is_hidden  # macOS puts a hidden "._NAME" beside each file
+        else:
+            is_data = is_readable and not (is_hidden or _TEMPORARY_FILE.fullmatch(path.name))
+        if is_data:
+            data.append(path)
+        elif is_readable or not (is_hidden or _AUXILIARY_FILE.fullmatch(path.name)):
+            skipped.append(path)
+    if skipped:
+        warn(
+            "Left unread, because they are temporary, hidden, or not netCDF, zarr or GRIB: "
+            f"{listing(skipped)}. To silence this warning, select the data with a glob."
+        )
+    return data
+
+
+def _walk(
+    paths: Iterable[Path], visited: set[Path], in_hidden_folder: bool | None = None
+) -> Iterator[tuple[Path, bool]]:
+    """Yield each file and zarr store once, with whether it is hidden. Links are followed.
+
+    ``in_hidden_folder`` is None for the paths that the user named, which never count as hidden.
+    """
+    for path in paths:
+        if (real_path := Path(os.path.realpath(path))) in visited:
+            continue
+        visited.add(real_path)
+        is_hidden = in_hidden_folder is not None and (in_hidden_folder or path.name.startswith("."))
+        if not path.is_dir() or formats.is_zarr(path) or path.suffix.lower() == ".zarr":
+            yield path, is_hidden
+        elif path.name not in (".git", "__pycache__", ".ipynb_checkpoints"):
+            with reading(f"the folder {path}"):
+                children = sorted(path.iterdir())
+            yield from _walk(children, visited, is_hidden)
+
+
+class _RemoteSource:
+    """A file or a zarr store at a URL. Google Cloud Storage is read anonymously by default."""
+
+    def __init__(self, url: str, zarr_options: Mapping[str, Any]) -> None:
+        self.url, self.zarr_options = url, dict(zarr_options)
+        self._name = url.partition("?")[0].rstrip("/").rpartition("/")[2]
+        library = _LIBRARY_FOR_PROTOCOL.get(url.partition("://")[0])
+        if library is not None:
+            require(library, f"Opening {url}", "xdef with its 'remote' extra")
+        if library == "gcsfs":
+            self.zarr_options.setdefault("storage_options", {"token": "anon"})
+
+    def is_file(self) -> bool:
+        """Tell a file from a store by its name, or else by its first bytes."""
+        if _DATA_SUFFIX.search(self._name):
+            return True
+        if ".zarr" in self._name.lower() and not self._name.lower().endswith(".zip"):
+            return False
+        try:
+            filesystem, path = self._filesystem()
+            with filesystem.open(path, block_size=formats.HEADER_BYTES) as file:
+                return formats.detect_format(file.read(formats.HEADER_BYTES)) is not None
+        except Exception:  # a store cannot be read as a file, and opening it reports other faults
+            return False
+
+    @contextlib.contextmanager
+    def download(self) -> Iterator[Path]:
+        """Download the file to a temporary folder, which is removed when the block ends."""
+        with tempfile.TemporaryDirectory(prefix="xdef-") as folder:
+            safe_name = re.sub(r"[^\w.-]", "_", self._name).lstrip(".") or "download"
+            local_copy = Path(folder) / safe_name
+            with reading(self.url):
+                filesystem, path = self._filesystem()
+                filesystem.get_file(path, str(local_copy))
+            yield local_copy
+
+    def open_store(self) -> xr.Dataset:
+        with reading(self.url):
+            ds = formats.open_zarr(self.url, **self.zarr_options)
+        if "valid_time_start" in ds.attrs and "time" in ds.dims:  # ARCO-ERA5 is padded with NaN
+            ds = ds.sel(time=slice(ds.attrs["valid_time_start"], ds.attrs.get("valid_time_stop")))
+        return ds
+
+    def _filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
+        return fsspec.url_to_fs(self.url, **self.zarr_options.get("storage_options", {}))
