@@ -200,8 +200,8 @@ def test_users_add_catalogs_of_either_version(pair, tmp_path, monkeypatch):
     xr.testing.assert_equal(xdef.open_dataset(f"{tmp_path}/saved.yaml#theirs"), pair)
 
 
-# An entry as `source.yaml()` wrote it in release 1.0, and one as `catalog.save` did.
-SAVED_BY_1_0 = """\
+# An entry as `source.yaml()` wrote it in releases 1.0 and 1.1, and one as `catalog.save` did.
+SAVED_BY_RELEASE_1 = """\
 description: null
 metadata: {}
 name: xdef
@@ -232,7 +232,7 @@ sources:
 @pytest.mark.parametrize("name", ["by-class", "by-name"])
 def test_a_catalog_that_release_1_saved_opens(era5, tmp_path, name):
     (tmp_path / "samples").symlink_to(FOLDER / "samples")
-    (path := tmp_path / "saved.yaml").write_text(SAVED_BY_1_0.replace("FOLDER", str(FOLDER)))
+    (path := tmp_path / "saved.yaml").write_text(SAVED_BY_RELEASE_1.replace("FOLDER", str(FOLDER)))
     xr.testing.assert_identical(xdef.open_dataset(f"{path}#{name}"), era5)
     xr.testing.assert_identical(intake.open_catalog(path)[name].to_dask(), era5)
 

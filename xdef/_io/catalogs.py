@@ -51,8 +51,8 @@ def catalog() -> Catalog:
     """
     from_environment = filter(None, os.environ.get("XDEF_CATALOGS", "").split(os.pathsep))
     entries: dict[str, LocalCatalogEntry] = {}
-    for file in (FOLDER / "xdef.yaml", *from_environment, *OPTIONS["catalogs"]):
-        path = Path(file).expanduser().absolute()
+    for file in (FOLDER / "xdef.yaml", *map(Path, [*from_environment, *OPTIONS["catalogs"]])):
+        path = file.expanduser().absolute()
         opened = _read_catalog(path)
         if isinstance(opened, Catalog):
             entries |= opened.walk(depth=1)
