@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import refuses
 from tests.plots.drawn import as_truth, cell, colour, contours, curve, fill, forecast, reads, texts
-from xdef._plots.page import typeset
+from xdef._plots.page import format_units
 
 SIX_HOURS = {"accumulation_period": "6h"}
 
@@ -90,7 +90,7 @@ def test_rain_is_stepped_and_white_where_dry():
     ],
 )
 def test_only_powers_are_raised(units, written):
-    assert typeset(units) == written
+    assert format_units(units) == written
 
 
 @pytest.mark.parametrize("kind", ["summary", "exceedance", "plume", "meteogram", "scores"])

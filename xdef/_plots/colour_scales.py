@@ -1,4 +1,9 @@
-"""The levels and colours that fit a field."""
+"""The contour levels and colours of a filled map.
+
+The functions of this module choose a default `ColourScale` from the values on a map.
+`ScaleOptions` then applies the user's ``levels``, ``cmap`` and similar options to that default.
+All values are in the units of the figure.
+"""
 
 import copy
 import math
@@ -12,25 +17,27 @@ from matplotlib.ticker import MaxNLocator
 
 from xdef._conventions.units import conversion
 from xdef._core.errors import InputError, finite_number, unknown, whole_number
-from xdef._plots.styles import Display, palette
+from xdef._plots.display import Display, palette
 
-_BANDS = 16  # about as many colours as an eye can match to a colour bar
-_LEAST_RAIN_MM = 0.1  # what a gauge can measure
+_BANDS = 16  # about as many colours as a reader can match to a colour bar
+_LEAST_RAIN_MM = 0.1  # the least that a rain gauge measures
 _STANDARD_PRESSURE_HPA = 1012  # the isobar nearest to 1013.25
 _EXTENDS = ("neither", "min", "max", "both")
 
 
 @dataclass(frozen=True)
-class Scale:
+class ColourScale:
+    """Contour levels, with one colour for each band between two levels."""
+
     levels: np.ndarray
     cmap: Colormap
     extend: str = "both"
-    white_below: bool = False
-    white_about_zero: bool = False  # or the sign of a negligible value would colour the map
-    contoured: bool = False  # whether the levels are also drawn as labelled lines
+    white_below: bool = False  # values below the first level are white
+    white_about_zero: bool = False  # so that the sign of a negligible value colours nothing
+    has_isolines: bool = False  # the levels are also drawn as labelled lines
 
-    def colouring(self) -> dict[str, Any]:
-        """The ``cmap`` and ``norm`` that give each band one colour."""
+    def cmap_and_norm(self) -> dict[str, Any]:
+        """Return the matplotlib keywords that give each band one colour."""
         below, above = self.extend in ("min", "both"), self.extend in ("max", "both")
         coloured_below, bands = below and not self.white_below, len(self.levels) - 1
         colours = self.cmap(np.linspace(0, 1, coloured_below + bands + above))
@@ -41,14 +48,17 @@ class Scale:
         )
         return {"cmap": cmap, "norm": BoundaryNorm(self.levels, bands)}
 
-    def lines(self, values: np.ndarray, most: int) -> np.ndarray:
-        """Levels for lines. Even ones go on past the colours, into the deepest low."""
+    def isoline_levels(self, values: np.ndarray, max_lines: int) -> np.ndarray:
+        """Return the levels of the labelled lines, thinned to about ``max_lines``.
+
+        Evenly spaced levels continue beyond the colours, so that the deepest low has its isobars.
+        """
         steps = np.diff(self.levels)
         if not np.allclose(steps, steps[0]):
             return self.levels
-        step = steps[0] * 2 ** max(0, math.ceil(math.log2(len(steps) / most)))
-        low, high = _extent(values, 0)
-        while high - low > 4 * most * step:
+        step = steps[0] * 2 ** max(0, math.ceil(math.log2(len(steps) / max_lines)))
+        low, high = _value_range(values, 0)
+        while high - low > 4 * max_lines * step:
             step *= 2
         start = self.levels[0] % steps[0]
         start = 0 if np.isclose(start, steps[0]) else start
@@ -56,8 +66,8 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Choices:
-    """What the user asked of a scale, in the figure's units."""
+class ScaleOptions:
+    """The user's options for a colour scale, which mean what they do in matplotlib."""
 
     cmap: str | Colormap | None = None
     levels: Any = None
@@ -67,23 +77,24 @@ class Choices:
     extend: str | None = None
     colors: Any = None
 
-    def applied(self, scale: Scale, values: np.ndarray) -> Scale:
-        levels = self._levels(scale, values)
-        extend = scale.extend
-        if levels is not scale.levels:  # no value may go without a colour
-            low, high = _extent(values, 0)
+    def apply(self, default: ColourScale, values: np.ndarray) -> ColourScale:
+        """Return ``default`` with the changes that these options ask for."""
+        levels = self._levels(default, values)
+        extend = default.extend
+        if levels is not default.levels:  # extend the scale, so that every value has a colour
+            low, high = _value_range(values, 0)
             below = extend in ("min", "both") or low < levels[0]
             extend = _EXTENDS[below + 2 * (extend in ("max", "both") or high > levels[-1])]
         if self.extend not in (None, *_EXTENDS):
             raise unknown("extend", self.extend, _EXTENDS)
-        cmap = self._cmap() or scale.cmap
-        is_usual = levels is scale.levels and cmap is scale.cmap and self.extend is None
+        cmap = self._cmap() or default.cmap
+        is_unchanged = levels is default.levels and cmap is default.cmap and self.extend is None
         return replace(
-            scale,
+            default,
             levels=levels,
             cmap=cmap,
             extend=self.extend or extend,
-            white_about_zero=scale.white_about_zero and is_usual,
+            white_about_zero=default.white_about_zero and is_unchanged,
         )
 
     def _cmap(self) -> Colormap | None:
@@ -92,12 +103,12 @@ class Choices:
         if self.cmap is None or isinstance(self.cmap, Colormap):
             return self.cmap
         if str(self.cmap).startswith("cmo."):
-            import cmocean  # noqa: F401  (registers its names)
+            import cmocean  # noqa: F401  (the import registers its colour maps)
         if not isinstance(self.cmap, str) or self.cmap not in colormaps:
             raise unknown("colour map", self.cmap, colormaps)
         return colormaps[self.cmap]
 
-    def _levels(self, scale: Scale, values: np.ndarray) -> np.ndarray:
+    def _levels(self, default: ColourScale, values: np.ndarray) -> np.ndarray:
         if np.ndim(self.levels):
             levels = np.array([finite_number("Each level", each) for each in self.levels])
             if len(levels) < 2 or (np.diff(levels) <= 0).any():
@@ -113,76 +124,78 @@ class Choices:
             norm.autoscale_None(np.ma.masked_invalid(values))
             return np.asarray(norm.inverse(np.linspace(0, 1, count or 11)))
         if self.vmin is None and self.vmax is None and count is None:
-            return scale.levels
-        low = scale.levels[0] if self.vmin is None else finite_number("vmin", self.vmin)
-        high = scale.levels[-1] if self.vmax is None else finite_number("vmax", self.vmax)
+            return default.levels
+        low = default.levels[0] if self.vmin is None else finite_number("vmin", self.vmin)
+        high = default.levels[-1] if self.vmax is None else finite_number("vmax", self.vmax)
         if low >= high:
             raise InputError(
                 f"vmin ({low:g}) must be less than vmax ({high:g}), in the map's units."
             )
         if count:
             return np.linspace(low, high, count)
-        usual = scale.levels
-        between = (
-            _round_levels(low, high)
-            if np.allclose(np.diff(usual, 2), 0)
-            else _one_two_five(usual[0], high)
-        )
+        is_even = np.allclose(np.diff(default.levels, 2), 0)
+        between = _round_levels(low, high) if is_even else _one_two_five(default.levels[0], high)
         margin = 1e-9 * (high - low)
         return np.r_[low, between[(between > low + margin) & (between < high - margin)], high]
 
 
-def of_field(display: Display, values: np.ndarray) -> Scale:
-    convention, (low, high) = display.convention, _extent(values)
-    cmap = palette(convention.colours)
+def for_field(display: Display, values: np.ndarray) -> ColourScale:
+    """Choose the scale for a field itself, following the custom for its variable."""
+    style, (low, high) = display.style, _value_range(values)
+    cmap = palette(style.palette)
     if display.is_anomaly:
         return about_zero(values)
-    if convention.span == "rain" and display.units:
-        return _of_rain(display.units, high)
-    if convention.span == "about zero":
+    if style.levels == "rain" and display.units:
+        return _for_rain(display.units, high)
+    if style.levels == "about zero":
         return replace(about_zero(values), cmap=cmap)
-    if convention.span != "range" and low >= 0:
+    if style.levels != "range" and low >= 0:
         return replace(from_zero(values), cmap=cmap)
-    if display.interval is None:
-        return Scale(_round_levels(low, high), cmap, contoured=convention.interval is not None)
-    # The usual interval, or a half or double of it where that gives too few or too many bands.
-    bands = (high - low) / display.interval
+    if (interval := display.contour_interval) is None:
+        has_isolines = style.contour_interval is not None
+        return ColourScale(_round_levels(low, high), cmap, has_isolines=has_isolines)
+    # Halve or double the customary interval if it would give too few or too many bands.
+    bands = (high - low) / interval
     factor = 0.5 if bands < 5 else 2 ** max(0, math.ceil(math.log2(bands / (1.5 * _BANDS))))
-    levels = _multiples(low, high, display.interval * factor)
-    if convention.colours == "pressure":  # lows and highs take the two halves of the colours
+    levels = _multiples(low, high, interval * factor)
+    if style.palette == "pressure":  # lows take one half of the colour map, and highs the other
         offsets = levels[[0, -1]] - _STANDARD_PRESSURE_HPA
         start, stop = 0.5 + 0.5 * offsets / abs(offsets).max()
         cmap = ListedColormap(cmap(np.linspace(start, stop, 256)))
-    return Scale(levels, cmap, contoured=True)
+    return ColourScale(levels, cmap, has_isolines=True)
 
 
-def about_zero(values: np.ndarray) -> Scale:
-    above = _round_levels(0, np.abs(_extent(values)).max() or 1, _BANDS // 2)
-    return Scale(np.r_[-above[:0:-1], above], palette("difference"), white_about_zero=True)
+def about_zero(values: np.ndarray) -> ColourScale:
+    """Choose a diverging scale that is symmetric about zero, as for errors and anomalies."""
+    positive = _round_levels(0, np.abs(_value_range(values)).max() or 1, _BANDS // 2)
+    levels = np.r_[-positive[:0:-1], positive]
+    return ColourScale(levels, palette("difference"), white_about_zero=True)
 
 
-def from_zero(values: np.ndarray) -> Scale:
-    extend = "both" if _extent(values, 0)[0] < 0 else "max"
-    return Scale(_round_levels(0, max(_extent(values)[1], 0) or 1, 12), palette("spread"), extend)
+def from_zero(values: np.ndarray) -> ColourScale:
+    """Choose a sequential scale that starts at zero, as for spreads and speeds."""
+    extend = "both" if _value_range(values, 0)[0] < 0 else "max"
+    levels = _round_levels(0, max(_value_range(values)[1], 0) or 1, 12)
+    return ColourScale(levels, palette("spread"), extend)
 
 
-def of_probability(members: int) -> Scale:
-    """In percent. White is where no member passes, or under 1% of them."""
+def for_probability(members: int) -> ColourScale:
+    """Choose a scale in percent. White means that no member has the event, or under 1% do."""
     first = 5 if members <= 10 else 2 if members <= 25 else 1
-    return Scale(np.r_[first, 10:101:10], palette("probability"), "min", white_below=True)
+    return ColourScale(np.r_[first, 10:101:10], palette("probability"), "min", white_below=True)
 
 
-def _of_rain(units: str, high: float) -> Scale:
+def _for_rain(units: str, high: float) -> ColourScale:
     try:
         least = _LEAST_RAIN_MM * conversion("rain", "mm", units, "water", 3600)[0]
-    except InputError:  # units that no one can read
+    except InputError:  # the units are unknown
         least = (high if high > 0 else 1) / 500
     levels = _one_two_five(least, max(high, 200 * least))
-    return Scale(levels, palette("rain"), "both", white_below=True)
+    return ColourScale(levels, palette("rain"), "both", white_below=True)
 
 
 def _one_two_five(low: float, high: float) -> np.ndarray:
-    """The run of 1, 2, 5, 10, 20 and so on that starts nearest to ``low`` and reaches ``high``."""
+    """Return the series 1, 2, 5, 10, 20, ... from its term nearest to ``low`` up to ``high``."""
     series = np.array(
         [float(f"{digit}e{power}") for power in range(-20, 20) for digit in (1, 2, 5)]
     )
@@ -190,21 +203,23 @@ def _one_two_five(low: float, high: float) -> np.ndarray:
     return series[first : np.searchsorted(series, 0.999 * high) + 1]
 
 
-def _extent(values: np.ndarray, percent: float = 0.2) -> tuple[float, float]:
-    """The range of all but the rarest values, which would wash the rest out."""
-    known = values[np.isfinite(values)]
-    if not known.size:
+def _value_range(values: np.ndarray, percent: float = 0.2) -> tuple[float, float]:
+    """Return the range without ``percent`` of the values at each end, which may be outliers."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
         return 0.0, 0.0
-    low, high = np.percentile(known, [percent, 100 - percent])
-    return (low, high) if low < high else (known.min(), known.max())
+    low, high = np.percentile(finite, [percent, 100 - percent])
+    return (low, high) if low < high else (finite.min(), finite.max())
 
 
 def _round_levels(low: float, high: float, bands: int = _BANDS) -> np.ndarray:
+    """Return evenly spaced round numbers that cover ``low`` to ``high``."""
     if np.isclose(low, high, rtol=1e-7, atol=0):
         low, high = low - (abs(low) / 100 or 1), high + (abs(high) / 100 or 1)
     return np.asarray(MaxNLocator(bands, steps=[1, 2, 4, 5, 10]).tick_values(low, high))
 
 
 def _multiples(low: float, high: float, step: float) -> np.ndarray:
+    """Return the multiples of ``step`` that cover ``low`` to ``high``. There are at least two."""
     first = math.floor(low / step)
     return step * np.arange(first, max(math.ceil(high / step), first + 1) + 1)

@@ -1,4 +1,7 @@
-"""A page of map panels, and the fills, contours and colour bars that go on it."""
+"""A page of maps, and the fills, contours and colour bars that go on it.
+
+Every panel of a `MapPage` shows the same area, which a `map_views.MapView` defines.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,21 +13,24 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.contour import ContourSet
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import ScalarFormatter
 
 from xdef._core.errors import InputError
-from xdef._plots.colour_scales import Choices, Scale
+from xdef._plots.colour_scales import ColourScale, ScaleOptions
 from xdef._plots.field import ForecastField
-from xdef._plots.map_views import PlainView, ProjectedView, View, box_of
-from xdef._plots.page import TICK_SIZE, Keywords, Page, Style, fit, number
+from xdef._plots.map_views import LatLonView, MapView, ProjectedView, map_extent
+from xdef._plots.page import TICK_SIZE, Keywords, Page, Style, disable_tex, format_number, wrap
 
-_CHOICES = [each.name for each in fields(Choices)]
-_MISSING = "0.85"  # not white, which means dry
+_SCALE_OPTIONS = [each.name for each in fields(ScaleOptions)]
+_MISSING_COLOUR = "0.85"  # grey, because white means no precipitation
 
 
 @dataclass(frozen=True)
 class MapStyle(Style):
+    """The options that maps take, beyond those of every figure."""
+
     region: Any = None
     projection: Any = None
     cells: bool = False
@@ -32,134 +38,166 @@ class MapStyle(Style):
     add_colorbar: bool = True
 
     @classmethod
-    def of_fill(cls, options: Mapping[str, Any]) -> "MapStyle":
-        return cls.of(options, Collection, [*_CHOICES, "hatches"])
+    def for_fill(cls, options: Mapping[str, Any]) -> "MapStyle":
+        """Parse the options of a filled map."""
+        return cls.parse(options, Collection, [*_SCALE_OPTIONS, "hatches"])
 
     @classmethod
-    def of_lines(cls, options: Mapping[str, Any]) -> "MapStyle":
+    def for_lines(cls, options: Mapping[str, Any]) -> "MapStyle":
+        """Parse the options of a map that has only contour lines."""
         if refused := {"cmap", "norm"} & set(options):
             raise InputError(f"This map has lines and no fill, so give color, not {min(refused)}.")
-        return cls.of(options, Collection, ["colors"])
+        return cls.parse(options, Collection, ["colors"])
 
     @property
-    def choices(self) -> Choices:
-        return Choices(**{name: self.passed[name] for name in _CHOICES if name in self.passed})
+    def scale_options(self) -> ScaleOptions:
+        """The options that change the colour scale."""
+        names = [name for name in _SCALE_OPTIONS if name in self.keywords]
+        return ScaleOptions(**{name: self.keywords[name] for name in names})
 
-    def view(self, field: ForecastField) -> View:
-        box, projection = box_of(field.horizontal, self.region, self.cells), self.projection
+    def view(self, field: ForecastField) -> MapView:
+        """Return the view of the field's grid for this region and projection."""
+        extent, projection = map_extent(field.horizontal, self.region, self.cells), self.projection
         if self.ax is not None:
-            own = getattr(np.ravel(np.array(self.ax, dtype=object))[0], "projection", None)
-            if projection is not None and projection != own:
-                raise InputError("ax has its projection already. Give that to plt.subplots.")
-            projection = own
+            of_axes = getattr(np.ravel(np.array(self.ax, dtype=object))[0], "projection", None)
+            if projection is not None and projection != of_axes:
+                raise InputError(
+                    "The projection of existing axes cannot be changed. Pass it to plt.subplots."
+                )
+            projection = of_axes
         if projection is None:
-            return PlainView(field.horizontal, box)
-        return ProjectedView(field.horizontal, box, projection, self.cells)
+            return LatLonView(field.horizontal, extent)
+        return ProjectedView(field.horizontal, extent, projection, self.cells)
 
 
-class Sheet(Page):
-    """``count`` maps of about ``width`` inches, with ``bars`` colour bars in each row."""
+class MapPage(Page):
+    """A table of maps with coastlines.
+
+    Args:
+        style: The user's options.
+        view: The area and projection of every map.
+        count: The number of maps.
+        columns: The most maps in one row.
+        width: The approximate width of each map, in inches.
+        colour_bars: The number of colour bars in each row, for which room is left.
+    """
 
     style: MapStyle
 
     def __init__(
-        self, style: MapStyle, view: View, count: int, columns: int, width: float, bars: int = 1
+        self,
+        style: MapStyle,
+        view: MapView,
+        count: int,
+        columns: int,
+        width: float,
+        colour_bars: int = 1,
     ) -> None:
         columns = min(columns, count)
-        width *= min(1, 0.7 / view.shape)  # a tall map is no taller than a wide one's page
-        height, rows = width * view.shape, math.ceil(count / columns)
-        across = max((width + 0.15) * columns + 0.85 * min(bars, columns) + 0.5, 6.6)
-        size = (across, max((height + 0.35) * rows + 0.7, 2.4))
-        super().__init__(
-            style, count, columns, size, width * columns / across, subplot_kw=view.subplot
-        )
-        self.view, coast = view, view.coast()
-        self.coasts = []
-        thickness = min(0.65, 0.15 + 0.12 * self.inches(self.panels[0])[0])
+        width *= min(1, 0.7 / view.aspect)  # a tall map is made narrower, to limit its height
+        height, rows = width * view.aspect, math.ceil(count / columns)
+        page_width = max((width + 0.15) * columns + 0.85 * min(colour_bars, columns) + 0.5, 6.6)
+        size = (page_width, max((height + 0.35) * rows + 0.7, 2.4))
+        fraction = width * columns / page_width
+        super().__init__(style, count, columns, size, fraction, subplot_kw=view.subplot_keywords)
+        self.view, points = view, view.coastlines()
+        self.coastlines: list[Line2D] = []
+        thickness = min(0.65, 0.15 + 0.12 * self.panel_size(self.panels[0])[0])
+        # A pale edge keeps the dark line visible on a dark fill.
+        halo = withStroke(linewidth=2.5 * thickness, foreground="white", alpha=0.45)
+        line: Keywords = {"color": "0.1", "lw": thickness, "path_effects": [halo], "zorder": 2}
         for index, axes in enumerate(self.panels):
-            at_left, at_bottom = index % columns == 0, index + columns >= count
-            view.prepare(
+            view.set_up(
                 axes,
-                self.inches(axes)[0],
-                at_left or not self.is_ours,
-                at_bottom or not self.is_ours,
+                self.panel_size(axes)[0],
+                label_left=index % columns == 0 or not self.is_new_figure,
+                label_bottom=index + columns >= count or not self.is_new_figure,
             )
-            # A pale edge keeps the dark line visible on a dark fill.
-            halo = withStroke(linewidth=2.5 * thickness, foreground="white", alpha=0.45)
-            look: Keywords = {"color": "0.1", "lw": thickness, "path_effects": [halo], "zorder": 2}
-            self.coasts += axes.plot(*coast.T, scalex=False, scaley=False, gid="coast", **look)
+            self.coastlines += axes.plot(*points.T, scalex=False, scaley=False, gid="coast", **line)
 
-    def fill(self, axes: Axes, array: xr.DataArray, scale: Scale) -> Collection:
-        passed = {name: value for name, value in self.style.passed.items() if name not in _CHOICES}
-        options: dict[str, Any] = scale.colouring() | {"zorder": 1} | passed
-        surface = self.view.cells(array) if self.style.cells else self.view.smooth(array)
-        if np.isnan(surface.values).any():
-            axes.set_facecolor(_MISSING)
-        # The base class's methods: the surface is in the axes' own coordinates already.
+    def fill(self, axes: Axes, array: xr.DataArray, scale: ColourScale) -> Collection:
+        """Colour a map by a field, as filled contours or as grid cells."""
+        user = {k: value for k, value in self.style.keywords.items() if k not in _SCALE_OPTIONS}
+        keywords: Keywords = scale.cmap_and_norm() | {"zorder": 1} | user
+        raster = self.view.cells(array) if self.style.cells else self.view.smooth(array)
+        if np.isnan(raster.values).any():
+            axes.set_facecolor(_MISSING_COLOUR)
+        # The methods of Axes bypass cartopy's, since the raster is already projected.
         if self.style.cells:
-            options.setdefault("rasterized", True)
-            return Axes.pcolormesh(axes, *surface, **options)
-        return Axes.contourf(axes, *surface, scale.levels, extend=scale.extend, **options)
+            keywords.setdefault("rasterized", True)
+            return Axes.pcolormesh(axes, *raster, **keywords)
+        return Axes.contourf(axes, *raster, scale.levels, extend=scale.extend, **keywords)
 
-    def outline(self, axes: Axes, array: xr.DataArray, levels: Any, **options: Any) -> ContourSet:
-        look: Keywords = {"linestyles": "-", "zorder": 3}
-        return Axes.contour(axes, *self.view.smooth(array), levels, **look | options)
+    def contour(self, axes: Axes, array: xr.DataArray, levels: Any, **keywords: Any) -> ContourSet:
+        """Draw unlabelled contour lines of a field."""
+        defaults: Keywords = {"linestyles": "-", "zorder": 3}
+        return Axes.contour(axes, *self.view.smooth(array), levels, **defaults | keywords)
 
-    def isolines(self, axes: Axes, array: xr.DataArray, scale: Scale) -> list[ContourSet]:
-        """Labelled contours, where the variable's convention or the user wants them."""
-        if not (scale.contoured if self.style.contours is None else self.style.contours):
+    def isolines(self, axes: Axes, array: xr.DataArray, scale: ColourScale) -> list[ContourSet]:
+        """Draw labelled contours, if they are customary for the field or the user asks for them."""
+        if not (scale.has_isolines if self.style.contours is None else self.style.contours):
             return []
-        width = self.inches(axes)[0]
-        levels = scale.lines(
-            self.view.visible(array), most=max(8, round(5.5 * width * self.view.shape))
-        )
-        lines = self.outline(axes, array, levels, colors="black", linewidths=0.3 + 0.05 * width)
-        self._label(axes, lines, width)
+        width = self.panel_size(axes)[0]
+        max_lines = max(8, round(5.5 * width * self.view.aspect))
+        levels = scale.isoline_levels(self.view.visible_values(array), max_lines)
+        lines = self.contour(axes, array, levels, colors="black", linewidths=0.3 + 0.05 * width)
+        self._label_isolines(axes, lines, width)
         return [lines]
 
-    def _label(self, axes: Axes, lines: ContourSet, width: float) -> None:
-        """Label the lines, but not where a label would touch another or the map's edge."""
-        labels = ContourSet.clabel(lines, fmt=number, fontsize=7, inline=False)
-        inches = width * np.array([1, self.view.shape])
+    def _label_isolines(self, axes: Axes, lines: ContourSet, width: float) -> None:
+        """Label the lines, and hide each label that would touch another or the edge of the map."""
+        labels = ContourSet.clabel(lines, fmt=format_number, fontsize=7, inline=False)
+        inches = width * np.array([1, self.view.aspect])
         corner, size = axes.viewLim.p0, axes.viewLim.size
-        taken: list[np.ndarray] = []
+        occupied: list[np.ndarray] = []
         for label in labels:
-            at = (np.array(label.get_position()) - corner) / size * inches
-            clear = all(np.hypot(*(at - other)) > 0.4 for other in taken)
-            if clear and min(*at, *(inches - at)) > 0.15:
-                taken.append(at)
+            position = (np.array(label.get_position()) - corner) / size * inches
+            is_free = all(np.hypot(*(position - other)) > 0.4 for other in occupied)
+            if is_free and min(*position, *(inches - position)) > 0.15:
+                occupied.append(position)
                 label.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.85)])
             else:
                 label.set_visible(False)
 
-    def colour_bar(self, fill: Collection, panels: list[Axes], scale: Scale, label: str) -> None:
+    def colour_bar(
+        self, fill: Collection, panels: list[Axes], scale: ColourScale, label: str
+    ) -> None:
+        """Add one colour bar to the right of ``panels``, unless the user turned it off."""
         if not self.style.add_colorbar:
             return
-        width, room = self.inches(panels[0])
-        height = width * self.view.shape * math.ceil(len(panels) / self.columns)
+        width, panel_height = self.panel_size(panels[0])
+        height = width * self.view.aspect * math.ceil(len(panels) / self.columns)
         is_even = np.allclose(np.diff(scale.levels, 2), 0, atol=1e-6 * np.ptp(scale.levels))
-        numbers = ScalarFormatter(useOffset=False, useMathText=True)
-        numbers.set_powerlimits((-3, 6))
+        formatter = ScalarFormatter(useOffset=False, useMathText=True)
+        formatter.set_powerlimits((-3, 6))
         bar = panels[0].figure.colorbar(
             fill,
             ax=panels,
             pad=0.02,
             aspect=max(height / 0.14, 8),
-            shrink=1.0 if self.is_ours else min(1.0, 0.85 * height / room),
-            ticks=_ticks(scale.levels, most=max(3, int(height / (0.24 if is_even else 0.15)))),
-            format=numbers if is_even else lambda value, _: number(value),
+            shrink=1.0 if self.is_new_figure else min(1.0, 0.85 * height / panel_height),
+            ticks=_ticks(scale.levels, max(3, int(height / (0.24 if is_even else 0.15)))),
+            format=formatter if is_even else lambda value, _: format_number(value),
             extend=scale.extend,
         )
         bar.set_label(label, fontsize=9)
-        fit(bar.ax.yaxis.label, max(height, 1.2))
+        wrap(bar.ax.yaxis.label, max(height, 1.2))
         bar.ax.tick_params(labelsize=TICK_SIZE, length=2.5)
         bar.ax.minorticks_off()
         bar.ax.yaxis.get_offset_text().set(fontsize=TICK_SIZE, ha="left")
 
+    def legend(self, handles: list[Line2D]) -> None:
+        """Add a legend below the first map."""
+        position: Keywords = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3}
+        legend = self.panels[0].legend(
+            handles=handles, borderaxespad=1.8, frameon=False, fontsize=9, **position
+        )
+        disable_tex(legend)
 
-def _ticks(levels: np.ndarray, most: int) -> np.ndarray:
-    """Every so many levels, in step with zero."""
-    stride = math.ceil(len(levels) / most)
+
+def _ticks(levels: np.ndarray, max_ticks: int) -> np.ndarray:
+    """Pick every n-th level as a tick, such that the series would pass through zero."""
+    stride = math.ceil(len(levels) / max_ticks)
     nearest = np.abs(levels).argmin()
     first = (nearest - round(levels[nearest] / np.median(np.diff(levels)))) % stride
     return levels[first::stride]

@@ -1,11 +1,14 @@
-"""Maps in one of cartopy's projections.
+"""The area that a map shows, and how a field is resampled onto it.
 
-Fields are sampled on a raster of the projected plane and contoured there. To project finished
-contours, as cartopy would, is slow, and can fill the wrong side of one that crosses the map's edge.
+A `MapView` turns a field on the user's grid into a `Raster` in the coordinates of the axes, which
+matplotlib can contour directly. `LatLonView` plots longitude against latitude and needs no other
+library. `ProjectedView` uses one of cartopy's projections.
 
-The part of the globe that a map shows, and fields as they lie on a plain map of it.
+`ProjectedView` samples the field on the projected plane and contours it there. cartopy would
+instead project finished contours, which is slow and can fill the wrong side of a contour that
+crosses the edge of the map.
 
-Natural Earth's coastlines (public domain), as ``tools/make_coastlines.py`` packs them.
+The coastlines are Natural Earth's (public domain), as packed by ``tools/make_coastlines.py``.
 """
 
 import functools
@@ -27,29 +30,18 @@ from scipy.interpolate import PchipInterpolator
 
 from xdef._conventions.coordinates import Horizontal
 from xdef._core.errors import InputError, require, unknown
-from xdef._plots.page import degrees
+from xdef._plots.page import Keywords, format_degrees
 from xdef._verification.regions import Region, named_region, point_weights
 
-# The 1:110m lines look like polygons on a map of fewer degrees, and 1:50m a smudge on a wider one.
-_WIDEST_FINE_MAP = 130
+# Degrees. The 1:110m coastlines look angular on a narrower map, and 1:50m blurs on a wider one.
+_WIDEST_MAP_WITH_FINE_COASTLINES = 130
+_SMOOTH_POINTS = 240  # across a map: enough that printed contours show no corners
+_PROJECTED_PIXELS = 500  # along the longer side of a projected map
+_POLAR_EDGE = 20  # the latitude at which a polar map of a global field ends
 
 
-def coastlines(degrees_across: float) -> np.ndarray:
-    """Rows of longitude and latitude that suit such a map, with NaN after each line."""
-    return _read("50m" if degrees_across <= _WIDEST_FINE_MAP else "110m")
-
-
-@functools.cache
-def _read(scale: str) -> np.ndarray:
-    with np.load(str(files(__package__) / "coastlines.npz")) as packed:
-        return np.insert(packed[f"hundredths_{scale}"] / 100, packed[f"ends_{scale}"], np.nan, 0)
-
-
-_POINTS_ACROSS = 240  # enough that contours show no corners in print
-
-
-class Box(NamedTuple):
-    """Degrees. ``east`` is greater than ``west``, and may pass 180."""
+class Extent(NamedTuple):
+    """The bounds of a map in degrees. ``east`` is greater than ``west``, and may exceed 180."""
 
     south: float
     north: float
@@ -57,297 +49,324 @@ class Box(NamedTuple):
     east: float
 
 
-class Surface(NamedTuple):
-    """Values over ``(y, x)``, in the coordinates of the axes."""
+class Raster(NamedTuple):
+    """Values over ``(y, x)``, with ``x`` and ``y`` in the coordinates of the axes."""
 
     x: np.ndarray
     y: np.ndarray
     values: np.ndarray
 
 
-class View(Protocol):
-    subplot: dict[str, Any]  # what matplotlib needs to make its axes
-    shape: float  # height over width
+class MapView(Protocol):
+    """An area of a grid, as it appears on a map."""
 
-    def prepare(self, axes: Axes, inches: float, at_left: bool, at_bottom: bool) -> None: ...
+    subplot_keywords: Keywords  # what matplotlib needs to create the axes
+    aspect: float  # the map's height divided by its width
 
-    def coast(self) -> np.ndarray: ...
+    def set_up(self, axes: Axes, inches: float, label_left: bool, label_bottom: bool) -> None:
+        """Set the limits and ticks of a map that is ``inches`` wide."""
 
-    def smooth(self, array: xr.DataArray) -> Surface: ...
+    def coastlines(self) -> np.ndarray:
+        """Return the coastlines as rows of x and y, with a row of NaN after each line."""
 
-    def cells(self, array: xr.DataArray) -> Surface: ...
+    def smooth(self, array: xr.DataArray) -> Raster:
+        """Interpolate a field finely, for contouring."""
 
-    def visible(self, array: xr.DataArray) -> np.ndarray:
-        """The values of the grid cells that the map shows."""
+    def cells(self, array: xr.DataArray) -> Raster:
+        """Return a field's grid cells without interpolation, for ``pcolormesh``."""
+
+    def visible_values(self, array: xr.DataArray) -> np.ndarray:
+        """Return the values of the grid cells that are on the map."""
 
 
-def box_of(horizontal: Horizontal, region: Region | None, whole_cells: bool) -> Box:
-    """The part of ``region`` that the grid covers. Contours end at the outer grid points."""
+def map_extent(horizontal: Horizontal, region: Region | None, whole_cells: bool) -> Extent:
+    """Return the part of ``region`` that the grid covers.
+
+    A regional grid ends at its outer points, as contours do, or with ``whole_cells`` at the outer
+    edges of its cells.
+    """
     grid = horizontal.grid
     rows = grid.latitude_edges if whole_cells or grid.is_global else grid.latitude
     columns = grid.longitude_edges if whole_cells else grid.longitude
     west, east = (-180.0, 180.0) if grid.periodic else (columns[0], columns[-1])
     if region is None:
-        return Box(rows[0], rows[-1], west, east)
-    asked = _asked_box(horizontal, region)
+        return Extent(rows[0], rows[-1], west, east)
+    bounds = _region_extent(horizontal, region)
     if grid.periodic:
-        west, east = asked.west, asked.east
-    elif asked.east - asked.west < 360:
-        turn = 360 * round((west + east - asked.west - asked.east) / 720)
-        west, east = max(west, asked.west + turn), min(east, asked.east + turn)
-    box = Box(max(rows[0], asked.south), min(rows[-1], asked.north), west, east)
-    if box.south >= box.north or box.west >= box.east:
+        west, east = bounds.west, bounds.east
+    elif bounds.east - bounds.west < 360:
+        shift = 360 * round((west + east - bounds.west - bounds.east) / 720)
+        west, east = max(west, bounds.west + shift), min(east, bounds.east + shift)
+    extent = Extent(max(rows[0], bounds.south), min(rows[-1], bounds.north), west, east)
+    if extent.south >= extent.north or extent.west >= extent.east:
         raise InputError(f"The region covers no area of the grid {grid}.")
-    return box
+    return extent
 
 
-def _asked_box(horizontal: Horizontal, region: Region) -> Box:
-    """The bounds that ``region`` states, or else those of the cells that it picks."""
-    grid, picked = horizontal.grid, point_weights(horizontal, None, region) > 0
-    if "region" in picked.dims:
-        raise InputError("A map shows one region. Draw each on an ax of its own.")
-    inside = picked.transpose(*horizontal.dims).values[np.ix_(horizontal.rows, horizontal.columns)]
+def _region_extent(horizontal: Horizontal, region: Region) -> Extent:
+    """Return the bounds that ``region`` states, or else the bounds of the cells that it selects."""
+    grid, mask = horizontal.grid, point_weights(horizontal, None, region) > 0
+    if "region" in mask.dims:
+        raise InputError("A map shows one region. Draw each region on its own axes, with ax=.")
+    inside = mask.transpose(*horizontal.dims).values[np.ix_(horizontal.rows, horizontal.columns)]
     rows, columns = np.flatnonzero(inside.any(axis=1)), np.flatnonzero(inside.any(axis=0))
     south, north = grid.latitude_edges[[rows[0], rows[-1] + 1]]
     west, east = grid.longitude_edges[[columns[0], columns[-1] + 1]]
     if grid.periodic and len(columns) == len(grid.longitude):
         west, east = -180, 180
-    elif grid.periodic:  # start after the widest gap, which need not be at the grid's seam
+    elif grid.periodic:  # the region may wrap around the grid, so start after its widest gap
         first = np.diff(columns, prepend=columns[-1] - len(grid.longitude)).argmax()
         west, east = grid.longitude_edges[[columns[first], columns[first - 1] + 1]]
 
-    stated = named_region(region) if isinstance(region, str) else region
-    for name, bounds in stated.items() if isinstance(stated, Mapping) else ():
+    box = named_region(region) if isinstance(region, str) else region
+    for name, bounds in box.items() if isinstance(box, Mapping) else ():
         ends: Any = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
-        if not all(isinstance(end, numbers.Real) for end in ends):  # open, or several slices
+        if not all(isinstance(end, numbers.Real) for end in ends):  # an open slice, or several
             continue
         if name in ("latitude", horizontal.latitude.name):
             south, north = sorted(ends)
         else:
             west, east = ends
     start = (west + 180) % 360 - 180
-    return Box(south, north, start, start + ((east - west) % 360 or 360))
+    return Extent(south, north, start, start + ((east - west) % 360 or 360))
 
 
-class PlainView:
-    """Longitude against latitude, true to shape at the middle of a regional map."""
+class LatLonView:
+    """A map of longitude against latitude. A regional map is true to shape at its centre."""
 
-    def __init__(self, horizontal: Horizontal, box: Box, points: int = _POINTS_ACROSS) -> None:
-        self.horizontal, self.box, self.points = horizontal, box, points
-        self.subplot: dict[str, Any] = {}
-        width = box.east - box.west
-        middle = math.radians(min(abs(box.south + box.north) / 2, 70))
-        self.stretch = 1.0 if width > 180 else 1 / math.cos(middle)
-        self.shape = self.stretch * (box.north - box.south) / width
+    def __init__(
+        self, horizontal: Horizontal, extent: Extent, points: int = _SMOOTH_POINTS
+    ) -> None:
+        self.horizontal, self.extent, self._points = horizontal, extent, points
+        self.subplot_keywords: Keywords = {}
+        width = extent.east - extent.west
+        middle = math.radians(min(abs(extent.south + extent.north) / 2, 70))
+        self._stretch = 1.0 if width > 180 else 1 / math.cos(middle)
+        self.aspect = self._stretch * (extent.north - extent.south) / width
 
+        # A periodic grid is repeated to the west and east, so that any extent lies within it.
         grid = horizontal.grid
-        turns = 360 * np.arange(-3, 3)[:, None] if grid.periodic else np.zeros((1, 1))
-        x = (turns + grid.longitude).ravel()
+        shifts = 360 * np.arange(-3, 3)[:, None] if grid.periodic else np.zeros((1, 1))
+        x = (shifts + grid.longitude).ravel()
         x_edges = np.r_[
-            (turns + grid.longitude_edges[:-1]).ravel(), turns.max() + grid.longitude_edges[-1]
+            (shifts + grid.longitude_edges[:-1]).ravel(), shifts.max() + grid.longitude_edges[-1]
         ]
-        self._y = _Run(np.array(grid.latitude), grid.latitude_edges, horizontal.rows, *box[:2])
-        self._x = _Run(x, x_edges, np.tile(horizontal.columns, len(turns)), *box[2:])
+        y = np.array(grid.latitude)
+        self._y = _AxisRange(y, grid.latitude_edges, horizontal.rows, *extent[:2])
+        self._x = _AxisRange(x, x_edges, np.tile(horizontal.columns, len(shifts)), *extent[2:])
 
-    def prepare(self, axes: Axes, inches: float, at_left: bool, at_bottom: bool) -> None:
-        south, north, west, east = self.box
-        axes.set(xlim=(west, east), ylim=(south, north), aspect=self.stretch)
-        _mark_degrees(axes.xaxis, east - west, "WE", inches / 0.75)
-        _mark_degrees(axes.yaxis, north - south, "SN", inches * self.shape / 0.4)
-        axes.tick_params(labelsize=8, length=2.5, labelleft=at_left, labelbottom=at_bottom)
+    def set_up(self, axes: Axes, inches: float, label_left: bool, label_bottom: bool) -> None:
+        south, north, west, east = self.extent
+        axes.set(xlim=(west, east), ylim=(south, north), aspect=self._stretch)
+        _set_degree_ticks(axes.xaxis, east - west, "WE", inches / 0.75)
+        _set_degree_ticks(axes.yaxis, north - south, "SN", inches * self.aspect / 0.4)
+        axes.tick_params(labelsize=8, length=2.5, labelleft=label_left, labelbottom=label_bottom)
 
-    def coast(self) -> np.ndarray:
-        south, north, west, east = self.box
-        lines = coastlines(east - west)
-        points = np.concatenate([lines + np.array([turn, 0]) for turn in (-360, 0, 360, 720)])
+    def coastlines(self) -> np.ndarray:
+        south, north, west, east = self.extent
+        lines = _coastlines(east - west)
+        points = np.concatenate([lines + np.array([shift, 0]) for shift in (-360, 0, 360, 720)])
         near = (points > (west - 10, south - 10)) & (points < (east + 10, north + 10))
-        return only_where(points, near[:, 0] & near[:, 1])
+        return _break_line(points, near[:, 0] & near[:, 1])
+
+    def visible_values(self, array: xr.DataArray) -> np.ndarray:
+        return self.cells(array).values
+
+    def cells(self, array: xr.DataArray) -> Raster:
+        values = self._values(array, self._y.visible, self._x.visible)
+        return Raster(self._x.edges, self._y.edges, values)
+
+    def smooth(self, array: xr.DataArray) -> Raster:
+        """Interpolate by monotone cubics, which keep every grid value and add no high or low."""
+        values = self._values(array, self._y.padded, self._x.padded)
+        if np.isnan(values).any():
+            return Raster(self._x.centres, self._y.centres, values)
+        parts = math.ceil(self._points / max(len(self._x.visible), len(self._y.visible)))
+        x, y = self._x.subdivide(parts), self._y.subdivide(parts)
+        latitudes, values = self._add_poles(array, values)
+        fine = PchipInterpolator(latitudes, values, 0)(y.clip(*latitudes[[0, -1]]))
+        fine = PchipInterpolator(self._x.centres, fine, 1)(x.clip(*self._x.centres[[0, -1]]))
+        return Raster(x, y, fine.clip(values.min(), values.max()))  # rounding may overshoot
 
     def _values(self, array: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         values = array.transpose(..., *self.horizontal.dims).values
         values = values[..., rows[:, None], columns].astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 
-    def visible(self, array: xr.DataArray) -> np.ndarray:
-        return self.cells(array).values
-
-    def cells(self, array: xr.DataArray) -> Surface:
-        values = self._values(array, self._y.shown, self._x.shown)
-        return Surface(self._x.edges, self._y.edges, values)
-
-    def smooth(self, array: xr.DataArray) -> Surface:
-        """Monotone cubics pass through every grid point, and make no new highs or lows."""
-        values = self._values(array, self._y.near, self._x.near)
-        if np.isnan(values).any():
-            return Surface(self._x.centres, self._y.centres, values)
-        parts = math.ceil(self.points / max(len(self._x.shown), len(self._y.shown)))
-        x, y = self._x.divided(parts), self._y.divided(parts)
-        latitudes, values = self._with_poles(array, values)
-        fine = PchipInterpolator(latitudes, values, 0)(y.clip(*latitudes[[0, -1]]))
-        fine = PchipInterpolator(self._x.centres, fine, 1)(x.clip(*self._x.centres[[0, -1]]))
-        return Surface(x, y, fine.clip(values.min(), values.max()))  # against rounding
-
-    def _with_poles(self, array: xr.DataArray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A pole takes the mean of the row around it, or all contours would meet there."""
-        own, latitudes = self.horizontal, self._y.centres
+    def _add_poles(self, array: xr.DataArray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each pole the mean of the nearest row. Otherwise all contours would meet there."""
+        horizontal, grid, latitudes = self.horizontal, self.horizontal.grid, self._y.centres
         for end, pole in ((0, -90), (-1, 90)):
-            if own.grid.is_global and latitudes[end] == own.grid.latitude[end] != pole:
-                ring = self._values(array, own.rows[[end]], own.columns)
+            if grid.is_global and latitudes[end] == grid.latitude[end] != pole:
+                nearest_row = self._values(array, horizontal.rows[[end]], horizontal.columns)
                 position = len(latitudes) if end else 0
                 latitudes = np.insert(latitudes, position, pole)
-                values = np.insert(values, position, np.nanmean(ring), axis=0)
+                values = np.insert(values, position, np.nanmean(nearest_row), axis=0)
         return latitudes, values
 
 
-class _Run:
-    """The cells of one axis between two ends. ``shown`` and ``near`` index the user's axis."""
+class _AxisRange:
+    """The grid cells along one axis that lie between ``start`` and ``stop``.
+
+    ``visible`` indexes those cells in the user's array, and ``edges`` bounds them. ``padded`` and
+    ``centres`` include two more cells at each end, which cubic interpolation needs.
+    """
 
     def __init__(
         self, centres: np.ndarray, edges: np.ndarray, indices: np.ndarray, start: float, stop: float
     ) -> None:
-        self.ends = start, stop
+        self._ends = start, stop
         first, last = np.flatnonzero((edges[1:] > start) & (edges[:-1] < stop))[[0, -1]]
-        self.shown, self.edges = indices[first : last + 1], edges[first : last + 2]
-        with_margin = slice(max(first - 2, 0), last + 3)  # a cubic needs two neighbours
-        self.near, self.centres = indices[with_margin], centres[with_margin]
+        self.visible, self.edges = indices[first : last + 1], edges[first : last + 2]
+        with_margin = slice(max(first - 2, 0), last + 3)
+        self.padded, self.centres = indices[with_margin], centres[with_margin]
 
-    def divided(self, parts: int) -> np.ndarray:
+    def subdivide(self, parts: int) -> np.ndarray:
+        """Return points from start to stop that divide each grid step into ``parts``."""
         steps = np.arange(len(self.centres))
         points = np.interp(np.arange(steps[-1] * parts + 1) / parts, steps, self.centres)
-        return np.unique(np.r_[points, self.ends].clip(*self.ends))
+        return np.unique(np.r_[points, self._ends].clip(*self._ends))
 
 
-def only_where(points: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """The ``points`` to ``keep``, with one NaN for each stretch of the others."""
-    return np.where(keep[:, None], points, np.nan)[keep | np.roll(keep, 1)]
-
-
-def _mark_degrees(axis: Axis, extent: float, sides: str, room: float) -> None:
-    """There is ``room`` for so many labels."""
-    if extent > 130:
-        axis.set_major_locator(MultipleLocator(90 if extent > 200 else 45))
+def _set_degree_ticks(axis: Axis, span: float, hemispheres: str, max_labels: float) -> None:
+    if span > 130:
+        axis.set_major_locator(MultipleLocator(90 if span > 200 else 45))
     else:
-        axis.set_major_locator(MaxNLocator(min(max(int(room), 2), 6), steps=[1, 2, 3, 5, 10]))
-    axis.set_major_formatter(lambda value, _: degrees(value, sides))
-
-
-_PIXELS = 500
-_POLAR_EDGE = 20  # the latitude where a polar map of a global field ends
+        count = min(max(int(max_labels), 2), 6)
+        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 3, 5, 10]))
+    axis.set_major_formatter(lambda value, _: format_degrees(value, hemispheres))
 
 
 class ProjectedView:
-    def __init__(self, horizontal: Horizontal, box: Box, projection: Any, cells: bool) -> None:
+    """A map in one of cartopy's projections, which is given as an object or by its name."""
+
+    def __init__(
+        self, horizontal: Horizontal, extent: Extent, projection: Any, whole_cells: bool
+    ) -> None:
         crs = require("cartopy.crs", "A projection", "xdef[maps]")
-        self.projection = _projection(crs, projection, box)
-        self.subplot = {"projection": self.projection}
-        self._degrees = crs.PlateCarree(globe=self.projection.globe)
-        self._is_round = (
-            isinstance(self.projection, crs.Stereographic) and box.east - box.west == 360
-        )
-        if self._is_round and box.south < 0 < box.north:
-            northern = self.projection.proj4_params["lat_0"] >= 0
-            box = box._replace(south=_POLAR_EDGE) if northern else box._replace(north=-_POLAR_EDGE)
-        self._box = box
-        self._limits = left, right, bottom, top = self._limits_of(box)
-        self.shape = (top - bottom) / (right - left)
-        self._x = np.linspace(left, right, round(_PIXELS / max(1, self.shape)) + 2)
-        self._y = np.linspace(bottom, top, round(_PIXELS * min(1, self.shape)) + 2)
+        self.projection = _find_projection(crs, projection, extent)
+        self.subplot_keywords = {"projection": self.projection}
+        self._lat_lon = crs.PlateCarree(globe=self.projection.globe)
+        width = extent.east - extent.west
+        self._is_circular = isinstance(self.projection, crs.Stereographic) and width == 360
+        if self._is_circular and extent.south < 0 < extent.north:
+            is_northern = self.projection.proj4_params["lat_0"] >= 0
+            edge = {"south": _POLAR_EDGE} if is_northern else {"north": -_POLAR_EDGE}
+            extent = extent._replace(**edge)
+        self._extent = extent
+        self._limits = left, right, bottom, top = self._projected_limits(extent)
+        self.aspect = (top - bottom) / (right - left)
+        self._x = np.linspace(left, right, round(_PROJECTED_PIXELS / max(1, self.aspect)) + 2)
+        self._y = np.linspace(bottom, top, round(_PROJECTED_PIXELS * min(1, self.aspect)) + 2)
 
-        whole = box_of(horizontal, None, cells)
-        points = round(_PIXELS * min(3, (whole.east - whole.west) / (box.east - box.west)))
-        self._plain = PlainView(horizontal, whole, points)
-        east, self._north = self._places()
-        self._east = (east - whole.west) % 360 + whole.west
-        between = (whole.south <= self._north) & (self._north <= whole.north)
-        self._on_grid = between & (self._east <= whole.east)
+        # The corners of a projected map reach beyond ``extent``, so the whole grid is sampled.
+        domain = map_extent(horizontal, None, whole_cells)
+        points = round(_PROJECTED_PIXELS * min(3, (domain.east - domain.west) / width))
+        self._unprojected = LatLonView(horizontal, domain, points)
+        longitudes, self._latitudes = self._pixel_positions()
+        self._longitudes = (longitudes - domain.west) % 360 + domain.west
+        within_rows = (domain.south <= self._latitudes) & (self._latitudes <= domain.north)
+        self._on_grid = within_rows & (self._longitudes <= domain.east)
 
-    def _projected(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
-        points = self.projection.transform_points(self._degrees, east.ravel(), north.ravel())[:, :2]
+    def set_up(self, axes: Axes, inches: float, label_left: bool, label_bottom: bool) -> None:
+        axes.set(xlim=self._limits[:2], ylim=self._limits[2:])
+        geo_axes: Any = axes  # cartopy's subclass of Axes
+        if self._is_circular:
+            angles = np.linspace(0, 2 * np.pi, 361)
+            circle = Path(0.5 + 0.5 * np.c_[np.cos(angles), np.sin(angles)])
+            geo_axes.set_boundary(circle, axes.transAxes)
+        if not self._unprojected.horizontal.grid.periodic:  # a border hides the jagged pixels
+            south, north, west, east = self._unprojected.extent
+            corners = [(west, south), (east, south), (east, north), (west, north), (west, south)]
+            border = self._project(*np.asarray(Path(corners).interpolated(90).vertices).T)
+            axes.plot(*self._clip_line(border).T, color="0.25", lw=1.2, zorder=4)
+        geo_axes.gridlines(color="0.3", linewidth=0.3, alpha=0.5, linestyle=":")
+
+    def coastlines(self) -> np.ndarray:
+        points = _coastlines(self._extent.east - self._extent.west)
+        return self._clip_line(self._project(*points.T))
+
+    def smooth(self, array: xr.DataArray) -> Raster:
+        x, y, values = self._unprojected.smooth(array)
+        rows = np.interp(self._latitudes, y, np.arange(len(y)))
+        columns = np.interp(self._longitudes, x, np.arange(len(x)))
+        sampled = ndimage.map_coordinates(values, [rows, columns], order=1, mode="nearest")
+        # In double precision, rounding would speckle a flat area that lies exactly at a level.
+        sampled = sampled.astype("float32")
+        return Raster(self._x, self._y, np.where(self._on_grid, sampled, np.nan))
+
+    def cells(self, array: xr.DataArray) -> Raster:
+        cells = self._unprojected.cells(array)
+        sampled = cells.values[self._cell_of_each_pixel(cells)]
+        return Raster(self._x, self._y, np.where(self._on_grid, sampled, np.nan))
+
+    def visible_values(self, array: xr.DataArray) -> np.ndarray:
+        cells = self._unprojected.cells(array)
+        rows, columns = self._cell_of_each_pixel(cells)
+        is_visible = np.zeros(cells.values.shape[-2:], bool)
+        is_visible[rows[self._on_grid], columns[self._on_grid]] = True
+        return cells.values[..., is_visible]
+
+    def _project(self, longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
+        """Return rows of projected x and y, which are NaN where the projection has no point."""
+        transform = self.projection.transform_points
+        points = transform(self._lat_lon, longitudes.ravel(), latitudes.ravel())[:, :2]
         return np.where(np.isfinite(points), points, np.nan)
 
-    def _limits_of(self, box: Box) -> tuple[float, float, float, float]:
+    def _projected_limits(self, extent: Extent) -> tuple[float, float, float, float]:
+        """Return the left, right, bottom and top of the rectangle around the projected extent."""
         (left, right), (bottom, top) = self.projection.x_limits, self.projection.y_limits
-        if box == (-90, 90, box.west, box.west + 360):
+        if extent == (-90, 90, extent.west, extent.west + 360):
             return left, right, bottom, top
-        mesh = np.meshgrid(np.linspace(*box[2:], 181), np.linspace(*box[:2], 91))
-        points = self._projected(*mesh).clip((left, bottom), (right, top))
+        mesh = np.meshgrid(np.linspace(*extent[2:], 181), np.linspace(*extent[:2], 91))
+        points = self._project(*mesh).clip((left, bottom), (right, top))
         if np.isnan(points).all():
             raise InputError("The projection shows no part of the region.")
         (left, bottom), (right, top) = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
         return left, right, bottom, top
 
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's longitude and latitude. Off the globe, its neighbour's: a clean edge."""
+    def _pixel_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the longitude and latitude of each pixel.
+
+        A pixel beyond the edge of the globe takes the position of the nearest pixel on the globe,
+        so that the fill reaches the edge.
+        """
         x, y = np.meshgrid(self._x, self._y)
-        east, north, _ = np.moveaxis(self._degrees.transform_points(self.projection, x, y), -1, 0)
-        # Some inverses give a place for a pixel beyond the edge, which then projects elsewhere.
-        miss = np.hypot(*(self._projected(east, north) - np.c_[x.ravel(), y.ravel()]).T)
-        off = ~(miss.reshape(x.shape) < self._x[1] - self._x[0])
-        if self._is_round:
-            off |= np.hypot(x - self._x.mean(), y - self._y.mean()) > np.ptp(self._x) / 2
-        nearest = ndimage.distance_transform_edt(off, return_distances=False, return_indices=True)
-        return east[*nearest], north[*nearest]
+        inverse = self._lat_lon.transform_points(self.projection, x, y)
+        longitudes, latitudes, _ = np.moveaxis(inverse, -1, 0)
+        # Some inverse projections give a position for a pixel beyond the edge. Such a position
+        # does not project back to its pixel.
+        error = np.hypot(*(self._project(longitudes, latitudes) - np.c_[x.ravel(), y.ravel()]).T)
+        outside = ~(error.reshape(x.shape) < self._x[1] - self._x[0])
+        if self._is_circular:
+            outside |= np.hypot(x - self._x.mean(), y - self._y.mean()) > np.ptp(self._x) / 2
+        nearest = ndimage.distance_transform_edt(
+            outside, return_distances=False, return_indices=True
+        )
+        return longitudes[*nearest], latitudes[*nearest]
 
-    def prepare(self, axes: Axes, inches: float, at_left: bool, at_bottom: bool) -> None:
-        axes.set(xlim=self._limits[:2], ylim=self._limits[2:])
-        geographic: Any = axes  # cartopy's subclass
-        if self._is_round:
-            angles = np.linspace(0, 2 * np.pi, 361)
-            circle = Path(0.5 + 0.5 * np.c_[np.cos(angles), np.sin(angles)])
-            geographic.set_boundary(circle, axes.transAxes)
-        if not self._plain.horizontal.grid.periodic:  # a border, which hides the raster's steps
-            south, north, west, east = self._plain.box
-            corners = [(west, south), (east, south), (east, north), (west, north), (west, south)]
-            border = self._projected(*np.asarray(Path(corners).interpolated(90).vertices).T)
-            axes.plot(*self._unbroken(border).T, color="0.25", lw=1.2, zorder=4)
-        geographic.gridlines(color="0.3", linewidth=0.3, alpha=0.5, linestyle=":")
-
-    def coast(self) -> np.ndarray:
-        return self._unbroken(self._projected(*coastlines(self._box.east - self._box.west).T))
-
-    def _unbroken(self, points: np.ndarray) -> np.ndarray:
-        """The stretches of a line that are near the map, and do not leap across its seam."""
+    def _clip_line(self, points: np.ndarray) -> np.ndarray:
+        """Drop the parts of a projected line that are far from the map or jump across it."""
         left, right, bottom, top = self._limits
         size = np.array([right - left, top - bottom])
         near = (abs(points - (self._x.mean(), self._y.mean())) < size).all(axis=1)
-        whole_width = np.ptp(self.projection.x_limits)
-        leaps = np.hypot(*np.diff(points, axis=0, prepend=points[:1]).T) > whole_width / 20
-        return only_where(points, near & ~leaps)
+        globe_width = np.ptp(self.projection.x_limits)
+        jumps = np.hypot(*np.diff(points, axis=0, prepend=points[:1]).T) > globe_width / 20
+        return _break_line(points, near & ~jumps)
 
-    def smooth(self, array: xr.DataArray) -> Surface:
-        x, y, values = self._plain.smooth(array)
-        rows = np.interp(self._north, y, np.arange(len(y)))
-        columns = np.interp(self._east, x, np.arange(len(x)))
-        sampled = ndimage.map_coordinates(values, [rows, columns], order=1, mode="nearest")
-        sampled = sampled.astype(
-            "float32"
-        )  # or rounding would speckle a plateau that is at a level
-        return Surface(self._x, self._y, np.where(self._on_grid, sampled, np.nan))
+    def _cell_of_each_pixel(self, cells: Raster) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.searchsorted(cells.y[1:-1], self._latitudes)
+        return rows, np.searchsorted(cells.x[1:-1], self._longitudes)
 
-    def _cell_of_each_pixel(self, cells: Surface) -> tuple[np.ndarray, np.ndarray]:
-        return np.searchsorted(cells.y[1:-1], self._north), np.searchsorted(
-            cells.x[1:-1], self._east
+
+def _find_projection(crs: Any, projection: Any, extent: Extent) -> Any:
+    """Return a projection as it is, or create the one that a name means, centred on ``extent``."""
+    if isinstance(projection, crs.Projection):
+        return projection
+    if not isinstance(projection, str):
+        raise InputError(
+            f"projection must be a cartopy projection or the name of one, not {projection!r:.60}."
         )
-
-    def cells(self, array: xr.DataArray) -> Surface:
-        cells = self._plain.cells(array)
-        sampled = cells.values[self._cell_of_each_pixel(cells)]
-        return Surface(self._x, self._y, np.where(self._on_grid, sampled, np.nan))
-
-    def visible(self, array: xr.DataArray) -> np.ndarray:
-        cells = self._plain.cells(array)
-        rows, columns = self._cell_of_each_pixel(cells)
-        seen = np.zeros(cells.values.shape[-2:], bool)
-        seen[rows[self._on_grid], columns[self._on_grid]] = True
-        return cells.values[..., seen]
-
-
-def _projection(crs: Any, given: Any, box: Box) -> Any:
-    """``given``, or cartopy's projection of that name, centred on ``box``."""
-    if isinstance(given, crs.Projection):
-        return given
-    if not isinstance(given, str):
-        raise InputError(f"projection must be one of cartopy's or its name, not {given!r:.60}.")
     kinds = {
         name: kind
         for name, kind in vars(crs).items()
@@ -355,16 +374,33 @@ def _projection(crs: Any, given: Any, box: Box) -> Any:
         and issubclass(kind, crs.Projection)
         and "central_longitude" in inspect.signature(kind).parameters
     }
-    spelled = given.replace("_", "").replace("-", "").lower()
-    kind = next((kind for name, kind in kinds.items() if name.lower() == spelled), None)
+    key = projection.replace("_", "").replace("-", "").lower()
+    kind = next((kind for name, kind in kinds.items() if name.lower() == key), None)
     if kind is None:
-        raise unknown("projection", given, [name for name in kinds if name[0] != "_"])
-    latitude = (box.south + box.north) / 2
-    centred: dict[str, Any] = {
-        "central_longitude": ((box.west + box.east) / 2 + 180) % 360 - 180,
+        raise unknown("projection", projection, [name for name in kinds if name[0] != "_"])
+    latitude = (extent.south + extent.north) / 2
+    centre: dict[str, Any] = {
+        "central_longitude": ((extent.west + extent.east) / 2 + 180) % 360 - 180,
         "central_latitude": latitude,
     }
-    if abs(latitude) > 1:  # a cone cannot touch the equator
-        centred |= {"standard_parallels": (latitude, latitude), "cutoff": -30 * np.sign(latitude)}
-    taken = inspect.signature(kind).parameters
-    return kind(**{name: value for name, value in centred.items() if name in taken})
+    if abs(latitude) > 1:  # a conic projection cannot be tangent at the equator
+        centre |= {"standard_parallels": (latitude, latitude), "cutoff": -30 * np.sign(latitude)}
+    parameters = inspect.signature(kind).parameters
+    return kind(**{name: value for name, value in centre.items() if name in parameters})
+
+
+def _coastlines(degrees_across: float) -> np.ndarray:
+    """Return rows of longitude and latitude, in the detail that suits a map of this width."""
+    is_narrow = degrees_across <= _WIDEST_MAP_WITH_FINE_COASTLINES
+    return _read_coastlines("50m" if is_narrow else "110m")
+
+
+@functools.cache
+def _read_coastlines(scale: str) -> np.ndarray:
+    with np.load(str(files(__package__) / "coastlines.npz")) as packed:
+        return np.insert(packed[f"hundredths_{scale}"] / 100, packed[f"ends_{scale}"], np.nan, 0)
+
+
+def _break_line(points: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """Replace each stretch of points that is not kept by one NaN, where matplotlib leaves a gap."""
+    return np.where(keep[:, None], points, np.nan)[keep | np.roll(keep, 1)]

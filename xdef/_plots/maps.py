@@ -1,6 +1,10 @@
-"""Maps of where the members pass a threshold, which is in the data's units.
+"""The figures that are maps.
 
-Maps of the field itself: its mean, spread and error, and single members.
+- `snapshots` and `stamps` show single members, on one shared colour scale.
+- `summary` and `animation` show the ensemble's mean and spread, with the truth and the error.
+- `spaghetti` and `probability` show where the members pass a threshold.
+
+Thresholds are in the units of the data. Colour scales are in the units of the figure.
 """
 
 from collections.abc import Iterable
@@ -16,52 +20,47 @@ from matplotlib.lines import Line2D
 
 from xdef._core.errors import InputError, finite_number, listed, listing, unknown, warn
 from xdef._plots import colour_scales
-from xdef._plots.colour_scales import Scale
-from xdef._plots.field import Event, ForecastField
-from xdef._plots.map_page import MapStyle, Sheet
-from xdef._plots.map_views import View
-from xdef._plots.page import LABEL_SIZE, LITERAL, number, typeset
-from xdef._plots.styles import MEAN, TRUTH
+from xdef._plots.colour_scales import ColourScale
+from xdef._plots.display import MEAN_COLOUR, TRUTH_COLOUR
+from xdef._plots.field import ForecastField, ShownEvent
+from xdef._plots.map_page import MapPage, MapStyle
+from xdef._plots.map_views import MapView
+from xdef._plots.page import LABEL_SIZE, PLAIN_TEXT, format_number, format_units
 from xdef._verification import events
 
-PANELS = ("mean", "truth", "error", "spread")
+_SUMMARY_PANELS = ("mean", "truth", "error", "spread")
 
 
-@dataclass(frozen=True)
-class Layer:
-    """What one panel of a summary shows, in the figure's units."""
-
-    caption: str
-    array: xr.DataArray
-    scale: Scale
-    lines: tuple[xr.DataArray, Scale] | None  # the field whose contours lie over it
+# Single members
 
 
 def snapshots(field: ForecastField, leads: Any, member: int | None, style: MapStyle) -> Figure:
+    """Draw one member at several leads, by default at four evenly spaced ones."""
     numbers = field.forecast["member"].values.tolist()
     member = numbers[0] if member is None else member
     if member not in numbers:
         raise InputError(f"The forecast has no member {member}, only {listing(numbers)}.")
     if leads is None:
-        evenly = np.linspace(0, len(field.hours) - 1, 4).round().astype(int)
-        leads = field.hours[np.unique(evenly)]
-    moments = [field.at(hours) for hours in field.over(leads).hours]
+        positions = np.linspace(0, len(field.lead_hours) - 1, 4).round().astype(int)
+        leads = field.lead_hours[np.unique(positions)]
+    states = [field.at_lead(hours) for hours in field.at_leads(leads).lead_hours]
     arrays = {
-        each.when.replace("valid", "Valid"): each.array.sel(member=member).compute()
-        for each in moments
+        state.time_label.replace("valid", "Valid"): state.array.sel(member=member).compute()
+        for state in states
     }
-    unperturbed = field.forecast.attrs.get("perturber") == "none"
-    which = "deterministic run" if unperturbed else f"member {member}"
-    return _small_multiples(field, arrays, f"{field.name}, {which}", 2, 4.6, style)
+    is_unperturbed = field.forecast.attrs.get("perturber") == "none"
+    label = "deterministic run" if is_unperturbed else f"member {member}"
+    return _maps_on_one_scale(field, arrays, f"{field.name}, {label}", 2, 4.6, style)
 
 
 def stamps(field: ForecastField, count: int, style: MapStyle) -> Figure:
-    shown = field.array.isel(member=slice(count)).compute()
-    arrays = {f"Member {number}": shown.sel(member=number) for number in shown["member"].values}
-    return _small_multiples(field, arrays, field.title, 4, 2.7, style)
+    """Draw a small map of each of the first ``count`` members."""
+    members = field.array.isel(member=slice(count)).compute()
+    arrays = {f"Member {number}": members.sel(member=number) for number in members["member"].values}
+    return _maps_on_one_scale(field, arrays, field.title, 4, 2.7, style)
 
 
-def _small_multiples(
+def _maps_on_one_scale(
     field: ForecastField,
     arrays: dict[str, xr.DataArray],
     title: str,
@@ -69,241 +68,263 @@ def _small_multiples(
     width: float,
     style: MapStyle,
 ) -> Figure:
+    """Draw a map of each array, with one colour bar. The keys of ``arrays`` are the captions."""
     view = style.view(field)
-    arrays = {caption: field.display.value(array) for caption, array in arrays.items()}
-    values = _visible(view, arrays.values())
-    scale = style.choices.applied(colour_scales.of_field(field.display, values), values)
-    sheet = Sheet(style, view, len(arrays), columns, width)
-    for axes, (caption, array) in zip(sheet.panels, arrays.items(), strict=True):
-        fill = sheet.fill(axes, array, scale)
-        sheet.isolines(axes, array, scale)
-        sheet.caption(axes, caption)
-    sheet.colour_bar(fill, sheet.panels, scale, field.display.symbol)
-    sheet.heading(title)
-    return sheet.figure
+    arrays = {caption: field.display.convert(array) for caption, array in arrays.items()}
+    values = _visible_values(view, arrays.values())
+    scale = style.scale_options.apply(colour_scales.for_field(field.display, values), values)
+    page = MapPage(style, view, len(arrays), columns, width)
+    for axes, (caption, array) in zip(page.panels, arrays.items(), strict=True):
+        fill = page.fill(axes, array, scale)
+        page.isolines(axes, array, scale)
+        page.caption(axes, caption)
+    page.colour_bar(fill, page.panels, scale, field.display.symbol)
+    page.title(title)
+    return page.figure
 
 
-def _visible(view: View, arrays: Iterable[xr.DataArray]) -> np.ndarray:
-    return np.concatenate([view.visible(array).ravel() for array in arrays])
+def _visible_values(view: MapView, arrays: Iterable[xr.DataArray]) -> np.ndarray:
+    return np.concatenate([view.visible_values(array).ravel() for array in arrays])
 
 
-def _chosen_panels(panels: str | Iterable[str] | None, has_truth: bool, size: int) -> list[str]:
-    lacks = {} if has_truth else dict.fromkeys(("truth", "error"), "a truth")
-    lacks |= {} if size > 1 else {"spread": "at least two members"}
-    if panels is None:
-        return [name for name in PANELS if name not in lacks]
-    for name in listed(panels) or [""]:
-        if name not in PANELS:
-            raise unknown("panel", name, PANELS)
-        if name in lacks:
-            raise InputError(f"The panel {name} needs {lacks[name]}.")
-    return listed(panels)
+# The mean, the truth, the error and the spread
 
 
-def _layers(
-    field: ForecastField, truth: Any, panels: Any, view: View, style: MapStyle
-) -> list[Layer]:
-    names, display = _chosen_panels(panels, truth is not None, field.size), field.display
-    members = display.value(field.members)
-    mean = members.mean("member", skipna=False)
-    observed = mean if truth is None else display.value(field.observed(truth).compute())
-    values = _visible(view, [mean, observed])
-    usual = colour_scales.of_field(display, values)
-    # The user's scale is for the field itself, unless no panel shows that.
-    is_shown = bool({"mean", "truth"} & set(names))
-    own = style.choices.applied(usual, values) if is_shown else usual
+@dataclass(frozen=True)
+class _SummaryPanel:
+    """What one panel of a summary shows, in the units of the figure."""
 
-    def layer(name: str) -> Layer:
-        if name == "mean":
-            caption = f"Mean of {field.size} members" if field.size > 1 else "Forecast"
-            return Layer(caption, mean, own, (mean, own))
-        if name == "truth":
-            return Layer("Truth", observed, own, (observed, own))
-        if name == "error":
-            caption, array, lines = "Error (forecast minus truth)", mean - observed, None
-            scale = colour_scales.about_zero(view.visible(array))
-        else:
-            caption, lines = "Spread (standard deviation)", (mean, own)
-            array = members.std("member", ddof=1, skipna=False)
-            scale = colour_scales.from_zero(view.visible(array))
-        scale = scale if is_shown else style.choices.applied(scale, view.visible(array))
-        return Layer(caption, array, scale, lines)
-
-    return [layer(name) for name in names]
+    caption: str
+    array: xr.DataArray
+    scale: ColourScale
+    isolines: tuple[xr.DataArray, ColourScale] | None  # the field that is contoured over the fill
 
 
-def _paint(sheet: Sheet, layers: list[Layer], **lead: int) -> list[Any]:
-    """The fills, one for each layer, and then the contours."""
-    fills: list[Any] = []
-    lines: list[Any] = []
-    for axes, layer in zip(sheet.panels, layers, strict=True):
-        fills.append(sheet.fill(axes, layer.array.isel(lead), layer.scale))
-        if layer.lines is not None:
-            lines += sheet.isolines(axes, layer.lines[0].isel(lead), layer.lines[1])
-    return fills + lines
-
-
-def _summary(
-    field: ForecastField, layers: list[Layer], view: View, style: MapStyle, **lead: int
-) -> tuple[Sheet, list[Artist]]:
-    columns = 3 if len(layers) == 3 else 2
-    sheet = Sheet(style, view, len(layers), columns, 7.5 if len(layers) == 1 else 4.8, columns)
-    painted = _paint(sheet, layers, **lead)
-    for index, (axes, layer) in enumerate(zip(sheet.panels, layers, strict=True)):
-        letter = f"({chr(ord('a') + index)}) " if len(layers) > 1 else ""
-        sheet.caption(axes, letter + layer.caption)
-        sheet.colour_bar(painted[index], [axes], layer.scale, field.display.symbol)
-    return sheet, painted
-
-
-def summary(field: ForecastField, truth: Any, panels: Any, style: MapStyle) -> Figure:
+def summary(field: ForecastField, truth: Any, names: Any, style: MapStyle) -> Figure:
+    """Draw the panels that ``names`` lists, or by default all that the data allows."""
     view = style.view(field)
-    sheet, _ = _summary(field, _layers(field, truth, panels, view, style), view, style)
-    sheet.heading(field.title)
-    return sheet.figure
+    page, _ = _draw_summary(field, _summary_panels(field, truth, names, view, style), view, style)
+    page.title(field.title)
+    return page.figure
 
 
-def animation(field: ForecastField, truth: Any, panels: Any, style: MapStyle) -> FuncAnimation:
+def animation(field: ForecastField, truth: Any, names: Any, style: MapStyle) -> FuncAnimation:
+    """Animate `summary`, with a frame for each lead."""
     if style.ax is not None:
         raise InputError("An animation makes its own figure, so it takes no ax.")
     view = style.view(field)
-    layers = _layers(field, truth, panels, view, style)  # of every lead, so colours hold still
-    moments = [field.at(hours) for hours in field.hours.tolist()]
-    sheet, painted = _summary(field, layers, view, replace(style, title=None), lead=0)
+    # The panels hold every lead, so that all frames share their colour scales.
+    panels = _summary_panels(field, truth, names, view, style)
+    states = [field.at_lead(hours) for hours in field.lead_hours.tolist()]
+    page, artists = _draw_summary(field, panels, view, replace(style, title=None), lead=0)
 
-    def head(frame: int) -> None:
+    def set_title(frame: int) -> None:
         name = field.name if style.title is None else style.title
-        sheet.heading(f"{name}, {moments[frame].when}")
+        page.title(f"{name}, {states[frame].time_label}")
 
-    def show(frame: int) -> list[Artist]:
-        for artist in painted:
+    def draw_frame(frame: int) -> list[Artist]:
+        for artist in artists:
             artist.remove()
-        painted[:] = _paint(sheet, layers, lead=frame)
-        head(frame)
-        return painted
+        artists[:] = _draw_fields(page, panels, lead=frame)
+        set_title(frame)
+        return artists
 
-    head(0)
-    sheet.figure.draw_without_rendering()
-    sheet.figure.set_layout_engine("none")
-    return FuncAnimation(sheet.figure, show, len(moments), interval=250)
+    set_title(0)
+    page.figure.draw_without_rendering()
+    page.figure.set_layout_engine("none")  # keeps the maps from shifting between frames
+    return FuncAnimation(page.figure, draw_frame, len(states), interval=250)
+
+
+def _panel_names(names: str | Iterable[str] | None, has_truth: bool, members: int) -> list[str]:
+    unmet_needs = {} if has_truth else dict.fromkeys(("truth", "error"), "a truth")
+    unmet_needs |= {} if members > 1 else {"spread": "at least two members"}
+    if names is None:
+        return [name for name in _SUMMARY_PANELS if name not in unmet_needs]
+    for name in listed(names) or [""]:
+        if name not in _SUMMARY_PANELS:
+            raise unknown("panel", name, _SUMMARY_PANELS)
+        if name in unmet_needs:
+            raise InputError(f"The panel {name} needs {unmet_needs[name]}.")
+    return listed(names)
+
+
+def _summary_panels(
+    field: ForecastField, truth: Any, names: Any, view: MapView, style: MapStyle
+) -> list[_SummaryPanel]:
+    names, display = _panel_names(names, truth is not None, field.member_count), field.display
+    members = display.convert(field.members)
+    mean = members.mean("member", skipna=False)
+    observed = mean if truth is None else display.convert(field.aligned_truth(truth).compute())
+    values = _visible_values(view, [mean, observed])
+    field_scale = colour_scales.for_field(display, values)
+    # The user's options apply to the mean and the truth, or else to the error and the spread.
+    shows_field = bool({"mean", "truth"} & set(names))
+    if shows_field:
+        field_scale = style.scale_options.apply(field_scale, values)
+
+    def panel(name: str) -> _SummaryPanel:
+        if name == "mean":
+            count = field.member_count
+            caption = f"Mean of {count} members" if count > 1 else "Forecast"
+            return _SummaryPanel(caption, mean, field_scale, (mean, field_scale))
+        if name == "truth":
+            return _SummaryPanel("Truth", observed, field_scale, (observed, field_scale))
+        if name == "error":
+            caption, array, isolines = "Error (forecast minus truth)", mean - observed, None
+            scale = colour_scales.about_zero(view.visible_values(array))
+        else:
+            caption, isolines = "Spread (standard deviation)", (mean, field_scale)
+            array = members.std("member", ddof=1, skipna=False)
+            scale = colour_scales.from_zero(view.visible_values(array))
+        if not shows_field:
+            scale = style.scale_options.apply(scale, view.visible_values(array))
+        return _SummaryPanel(caption, array, scale, isolines)
+
+    return [panel(name) for name in names]
+
+
+def _draw_summary(
+    field: ForecastField, panels: list[_SummaryPanel], view: MapView, style: MapStyle, **lead: int
+) -> tuple[MapPage, list[Artist]]:
+    """Draw everything but the title. Returns the page, and the artists of `_draw_fields`."""
+    columns = 3 if len(panels) == 3 else 2
+    page = MapPage(style, view, len(panels), columns, 7.5 if len(panels) == 1 else 4.8, columns)
+    artists = _draw_fields(page, panels, **lead)
+    for index, (axes, panel) in enumerate(zip(page.panels, panels, strict=True)):
+        letter = f"({chr(ord('a') + index)}) " if len(panels) > 1 else ""
+        page.caption(axes, letter + panel.caption)
+        page.colour_bar(artists[index], [axes], panel.scale, field.display.symbol)
+    return page, artists
+
+
+def _draw_fields(page: MapPage, panels: list[_SummaryPanel], **lead: int) -> list[Any]:
+    """Draw the panels at one lead. Returns the fill of each panel, followed by all contours."""
+    fills: list[Any] = []
+    contours: list[Any] = []
+    for axes, panel in zip(page.panels, panels, strict=True):
+        fills.append(page.fill(axes, panel.array.isel(lead), panel.scale))
+        if panel.isolines is not None:
+            array, scale = panel.isolines
+            contours += page.isolines(axes, array.isel(lead), scale)
+    return fills + contours
+
+
+# Thresholds
 
 
 def spaghetti(field: ForecastField, threshold: Any, truth: Any, style: MapStyle) -> Figure:
+    """Draw one contour of each member, of their mean and of the truth."""
     view = style.view(field)
-    values = view.visible(field.members)
-    value = (
-        _usual_contour(field, values)
-        if threshold is None
-        else finite_number("threshold", threshold)
-    )
-    width, alpha = (0.9, 0.7) if field.size <= 16 else (0.6, 0.45)
-    passed = dict(style.passed)
-    colour = passed.pop("colors", passed.pop("color", MEAN))
-    width, dashes = passed.pop("linewidth", width), passed.pop("linestyle", "-")
-    thin = {"colors": [colour], "linewidths": width, "linestyles": dashes, "alpha": alpha} | passed
-    lines = {
-        f"{field.size} members": (list(field.members.transpose("member", ...)), thin),
+    values = view.visible_values(field.members)
+    if threshold is None:
+        level = _default_contour(field, values)
+    else:
+        level = finite_number("threshold", threshold)
+    width, alpha = (0.9, 0.7) if field.member_count <= 16 else (0.6, 0.45)
+    keywords = dict(style.keywords)
+    member_lines = {
+        "colors": [keywords.pop("colors", keywords.pop("color", MEAN_COLOUR))],
+        "linewidths": keywords.pop("linewidth", width),
+        "linestyles": keywords.pop("linestyle", "-"),
+        "alpha": alpha,
+    } | keywords
+    groups = {
+        f"{field.member_count} members": ([*field.members.transpose("member", ...)], member_lines),
         "Mean": ([field.members.mean("member", skipna=False)], {"colors": ["black"]}),
     }
     if truth is not None:
-        lines["Truth"] = ([field.observed(truth).compute()], {"colors": [TRUTH]})
+        groups["Truth"] = ([field.aligned_truth(truth).compute()], {"colors": [TRUTH_COLOUR]})
 
-    sheet = Sheet(style, view, 1, 1, 8.5, bars=0)
-    (axes,) = sheet.panels
+    page = MapPage(style, view, 1, 1, 8.5, colour_bars=0)
+    (axes,) = page.panels
     handles: list[Line2D] = []
-    sheet.coasts[0].set(color="0.5", path_effects=[])
-    for label, (arrays, options) in lines.items():
-        options = {"linewidths": 1.7, "zorder": 3 + len(handles)} | options
+    page.coastlines[0].set(color="0.5", path_effects=[])
+    for label, (arrays, lines) in groups.items():
+        lines = {"linewidths": 1.7, "zorder": 3 + len(handles)} | lines
         for array in arrays:
-            sheet.outline(axes, array, [value], **options)
+            page.contour(axes, array, [level], **lines)
         handles.append(
-            Line2D([], [], color=options["colors"][0], lw=options["linewidths"], label=label)
+            Line2D([], [], color=lines["colors"][0], lw=lines["linewidths"], label=label)
         )
-    _legend(sheet, handles)
-    _warn_if_unreached(sheet, field, values, value)
-    sheet.heading(f"{field.title}\nThe {field.display.amount(value)} contour")
-    return sheet.figure
+    page.legend(handles)
+    _warn_if_out_of_range(page, field, values, level)
+    page.title(f"{field.title}\nThe {field.display.format_value(level)} contour")
+    return page.figure
 
 
-def _usual_contour(field: ForecastField, values: np.ndarray) -> float:
-    """The level of the field's own map that is nearest to its median, or to heavy rain."""
+def _default_contour(field: ForecastField, values: np.ndarray) -> float:
+    """Return the customary contour level nearest to the median, in the units of the data.
+
+    Most of a precipitation map is dry, so its 90th percentile is used instead.
+    """
     display = field.display
-    shown = values * display.scale + display.offset
-    scale = colour_scales.of_field(display, shown)
-    typical = np.nanpercentile(shown, 90 if scale.white_below else 50)
+    converted = values * display.scale + display.offset
+    scale = colour_scales.for_field(display, converted)
+    typical = np.nanpercentile(converted, 90 if scale.white_below else 50)
     return (scale.levels[np.abs(scale.levels - typical).argmin()] - display.offset) / display.scale
 
 
-def probability(field: ForecastField, event: Event, truth: Any, style: MapStyle) -> Figure:
+def probability(field: ForecastField, event: ShownEvent, truth: Any, style: MapStyle) -> Figure:
+    """Draw the percentage of members that have the event, and outline where the truth had it."""
     view, name = style.view(field), str(field.array.name)
-    loaded = field.members.to_dataset()  # so that a lazy forecast runs once
-    # Rounded, so that three members in ten are on the level 30.
-    chance = (
-        (100 * events.probability(loaded, name, **event.keyword)).astype(float).round(5).compute()
-    )
-    scale = style.choices.applied(colour_scales.of_probability(field.size), view.visible(chance))
-    happened = None if truth is None else _outline_of_event(field, event, truth)
+    loaded = field.members.to_dataset()  # a lazy forecast is then computed only once
+    fraction = events.probability(loaded, name, **event.keyword)
+    # Rounding puts three members out of ten exactly on the level 30.
+    percent = (100 * fraction).astype(float).round(5).compute()
+    default_scale = colour_scales.for_probability(field.member_count)
+    scale = style.scale_options.apply(default_scale, view.visible_values(percent))
+    outline = None if truth is None else _observed_outline(field, event, truth)
 
-    sheet = Sheet(style, view, 1, 1, 7.5)
-    (axes,) = sheet.panels
-    sheet.colour_bar(sheet.fill(axes, chance, scale), [axes], scale, "Probability (%)")
-    sheet.isolines(axes, chance, scale)
-    if happened is not None:
-        sheet.outline(axes, *happened, colors=TRUTH, linewidths=1.4)
-        label = f"Truth at {event.amount(field.display)}"
-        _legend(sheet, [Line2D([], [], color=TRUTH, lw=1.4, label=label)])
+    page = MapPage(style, view, 1, 1, 7.5)
+    (axes,) = page.panels
+    page.colour_bar(page.fill(axes, percent, scale), [axes], scale, "Probability (%)")
+    page.isolines(axes, percent, scale)
+    if outline is not None:
+        page.contour(axes, *outline, colors=TRUTH_COLOUR, linewidths=1.4)
+        label = f"Truth at {event.format_threshold(field.display)}"
+        page.legend([Line2D([], [], color=TRUTH_COLOUR, lw=1.4, label=label)])
     if isinstance(event.threshold, float):
-        _warn_if_unreached(sheet, field, view.visible(field.members), event.threshold)
-    sheet.heading(f"{field.title}\nShare of {field.size} members {event.in_words(field.display)}")
-    return sheet.figure
+        _warn_if_out_of_range(page, field, view.visible_values(field.members), event.threshold)
+    description = event.describe(field.display)
+    page.title(f"{field.title}\nShare of {field.member_count} members {description}")
+    return page.figure
 
 
-def _outline_of_event(
-    field: ForecastField, event: Event, truth: Any
+def _observed_outline(
+    field: ForecastField, event: ShownEvent, truth: Any
 ) -> tuple[xr.DataArray, list[float]]:
-    """A field and the level at which it parts the places that had the event from the others."""
-    observed = field.observed(truth).compute()
+    """Return a field and the level whose contour encloses the places that had the event."""
+    observed = field.aligned_truth(truth).compute()
     if isinstance(event.threshold, float):
         return observed, [event.threshold]
-    passed = events.probability(observed.to_dataset(), str(observed.name), **event.keyword)
-    return passed.compute(), [0.5]
+    occurred = events.probability(observed.to_dataset(), str(observed.name), **event.keyword)
+    return occurred.compute(), [0.5]
 
 
-def _legend(sheet: Sheet, handles: list[Line2D]) -> None:
-    legend = sheet.panels[0].legend(
-        handles=handles,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        borderaxespad=1.8,
-        ncols=3,
-        frameon=False,
-        fontsize=9,
-    )
-    for text in legend.get_texts():
-        text.set(**LITERAL)
-
-
-def _warn_if_unreached(
-    sheet: Sheet, field: ForecastField, values: np.ndarray, threshold: float
+def _warn_if_out_of_range(
+    page: MapPage, field: ForecastField, values: np.ndarray, threshold: float
 ) -> None:
-    """Most often the threshold is in the map's units and not the data's."""
+    """Warn, and write on the map, if the threshold is outside the range of all members.
+
+    The usual cause is a threshold in the units of the figure instead of those of the data.
+    """
     low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
     if low <= threshold <= high:
         return
-    units = typeset(field.data_units)
-    fact = f"No value reaches {number(threshold)} {units}".strip()
-    extent = f"members run from {number(low)} to {number(high)} {units}".strip()
-    (axes,) = sheet.panels
+    units = format_units(field.data_units)
+    problem = f"No value reaches {format_number(threshold)} {units}".strip()
+    value_range = f"members run from {format_number(low)} to {format_number(high)} {units}".strip()
+    (axes,) = page.panels
     axes.text(
         0.5,
         0.5,
-        f"{fact}:\n{extent}",
+        f"{problem}:\n{value_range}",
         transform=axes.transAxes,
         ha="center",
         va="center",
         fontsize=LABEL_SIZE,
         bbox={"facecolor": "white", "edgecolor": "0.5"},
         zorder=9,
-        **LITERAL,
+        **PLAIN_TEXT,
     )
-    warn(f"{fact}: on this map, the {extent}. Thresholds are in the data's units.")
+    warn(f"{problem}: on this map, the {value_range}. Thresholds are in the data's units.")

@@ -1,6 +1,10 @@
-"""Where a figure is drawn: on a new matplotlib figure, or on the user's axes.
+"""The page that a figure is drawn on, and the text that goes on it.
 
-The words on a figure. Names and units come from users' files, so none is read as markup.
+A `Page` is a set of panels, either on a new matplotlib figure or on axes that the user passed. It
+places titles and wraps them to fit. `Chart` adds curves, bands and legends to a page, and
+`map_page.MapPage` adds maps. `Style` holds the user's options for the look of a page.
+
+Names and units come from users' files, so no text is ever parsed as TeX.
 """
 
 import bisect
@@ -17,67 +21,81 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator, MultipleLocator, ScalarFormatter
 
 from xdef._conventions import times
 from xdef._core.errors import InputError, unknown
 
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+Keywords = dict[str, Any]  # keyword arguments for matplotlib
 
-_DEGREES = {"degC": "°C", "degF": "°F", "degK": "K"}
+PLAIN_TEXT: Keywords = {"parse_math": False, "usetex": False}
+TITLE_SIZE, LABEL_SIZE, TICK_SIZE = 11, 10, 8.5
+
+_TICK_SPACINGS_IN_HOURS = (1, 3, 6, 12, 24, 48, 120, 240)
+_TEMPERATURE_SYMBOLS = {"degC": "°C", "degF": "°F", "degK": "K"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-# A digit is a power only where that is certain: the 2 of CO2 and of PM2.5 is not.
-_POWER = re.compile(
+# Matches only digits that are certainly exponents, and so not the 2 of CO2 or of PM2.5.
+_EXPONENT = re.compile(
     r"(?<=[a-zA-Z)])(?:\*\*|\^)(?P<marked>-?\d+)(?!\.?\d)"
     r"|(?<![a-zA-Z])(?P<unit>[kcm]?m|dam|s|k?g|K|h?Pa)(?P<of_unit>-?\d)(?![\dA-Z]|\.\d)"
     r"|(?<![a-zA-Z])(?P<divisor>(?!e-)[a-z]+|[WJNL])(?P<negative>-\d)(?!\.?\d)"
 )
 
 
-def typeset(units: str) -> str:
-    """``units`` with their powers raised.
+def format_units(units: str) -> str:
+    """Write units with superscript exponents and degree signs.
 
     Examples:
-        >>> typeset("kg CO2 m-2 s**-1")
+        >>> format_units("kg CO2 m-2 s**-1")
         'kg CO2 m⁻² s⁻¹'
     """
 
-    def raised(match: re.Match[str]) -> str:
-        power = match["marked"] or match["of_unit"] or match["negative"]
-        return (match["unit"] or match["divisor"] or "") + power.translate(_SUPERSCRIPTS)
+    def superscript(match: re.Match[str]) -> str:
+        exponent = match["marked"] or match["of_unit"] or match["negative"]
+        return (match["unit"] or match["divisor"] or "") + exponent.translate(_SUPERSCRIPTS)
 
-    return _POWER.sub(raised, _DEGREES.get(units, units))
+    return _EXPONENT.sub(superscript, _TEMPERATURE_SYMBOLS.get(units, units))
 
 
-def number(value: float) -> str:
-    """Up to five digits, with a true minus sign."""
+def format_number(value: float) -> str:
+    """Write a number with up to five significant digits and a typographic minus sign."""
     return f"{float(f'{value:.5g}') + 0:g}".replace("-", "\N{MINUS SIGN}")
 
 
-def degrees(value: float, sides: str) -> str:
-    """A longitude with ``sides`` "WE", or a latitude with "SN"."""
+def format_degrees(value: float, hemispheres: str) -> str:
+    """Write a longitude if ``hemispheres`` is ``"WE"``, or a latitude if it is ``"SN"``.
+
+    Examples:
+        >>> format_degrees(350, "WE")
+        '10°W'
+    """
     value = (value + 180) % 360 - 180
-    return f"{abs(value):.5g}°" + ("" if value in (0, -180) else sides[int(value > 0)])
+    return f"{abs(value):.5g}°" + ("" if value in (0, -180) else hemispheres[int(value > 0)])
 
 
-def place(latitude: float, longitude: float) -> str:
-    return f"{degrees(round(latitude, 2), 'SN')} {degrees(round(longitude, 2), 'WE')}"
+def format_position(latitude: float, longitude: float) -> str:
+    """Write a position to a hundredth of a degree, such as ``51.5°N 0.12°W``."""
+    return f"{format_degrees(round(latitude, 2), 'SN')} {format_degrees(round(longitude, 2), 'WE')}"
 
 
-def region_in_words(region: object) -> str:
-    """The end of a title, which says that not the whole grid was used."""
+def format_time(time: times.Time) -> str:
+    """Write a time of any calendar, such as ``2020-01-01 06:00 UTC``."""
+    return times.label(time).replace("T", " ") + " UTC"
+
+
+def region_suffix(region: object) -> str:
+    """Return the end of a title that names the region, such as ``", Europe"``."""
     if region is None:
         return ""
     return f", {region.replace('_', ' ').title()}" if isinstance(region, str) else ", in a region"
 
 
-def utc(time: times.Time) -> str:
-    return times.label(time).replace("T", " ") + " UTC"
-
-
-def fit(text: Text, inches: float) -> None:
-    """Make ``text`` literal, and break its lines to ``inches``.
+def wrap(text: Text, inches: float) -> None:
+    """Break ``text`` into lines of at most ``inches``, and turn off TeX for it.
 
     matplotlib's own wrapping parses dollar signs, and its layout leaves no room for the new lines.
     """
@@ -96,50 +114,68 @@ def fit(text: Text, inches: float) -> None:
             lines.append(rest[:end])
             rest = rest[end:].lstrip()
         lines.append(rest)
-    text.set(text="\n".join(lines), **LITERAL)
+    text.set(text="\n".join(lines), **PLAIN_TEXT)
 
 
-Keywords = dict[str, Any]  # for matplotlib
-
-TITLE_SIZE, LABEL_SIZE, TICK_SIZE = 11, 10, 8.5
+def disable_tex(legend: Legend) -> None:
+    """Make a legend show its labels exactly as they are written."""
+    for text in legend.get_texts():
+        text.set(**PLAIN_TEXT)
 
 
 @dataclass(frozen=True)
 class Style:
-    """The keywords that every figure takes, and those that go on to matplotlib."""
+    """The options that every figure takes. ``keywords`` holds those that go on to matplotlib."""
 
     ax: Axes | Iterable[Axes] | None = None
     figsize: tuple[float, float] | None = None
     dpi: float | None = None
     title: str | None = None
-    passed: Keywords = field(default_factory=dict)
+    keywords: Keywords = field(default_factory=dict)
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], artist: type[Artist], also: Iterable[str] = ()) -> Self:
-        """Any option that is not a field must be a property of ``artist``, or be in ``also``."""
-        own = [each.name for each in fields(cls) if each.name != "passed"]
-        passed = {name: value for name, value in options.items() if name not in own}
-        for name in passed:
-            if name not in also and not hasattr(artist, f"set_{name}"):
-                raise unknown("option of this figure", name, [*own, *also, "matplotlib's keywords"])
-        chosen = {name: value for name, value in options.items() if name in own}
-        return cls(**chosen, passed=normalize_kwargs(passed, artist))
+    def parse(
+        cls, options: Mapping[str, Any], artist: type[Artist] = Line2D, extra: Iterable[str] = ()
+    ) -> Self:
+        """Split the user's options into the fields of this class and matplotlib's keywords.
 
-    def given_axes(self, count: int) -> list[Axes] | None:
+        A keyword must be a property of ``artist``, or be listed in ``extra``.
+        """
+        names = [each.name for each in fields(cls) if each.name != "keywords"]
+        keywords = {name: value for name, value in options.items() if name not in names}
+        for name in keywords:
+            if name not in extra and not hasattr(artist, f"set_{name}"):
+                valid = [*names, *extra, "matplotlib's keywords"]
+                raise unknown("option of this figure", name, valid)
+        values = {name: value for name, value in options.items() if name in names}
+        return cls(**values, keywords=normalize_kwargs(keywords, artist))
+
+    def user_axes(self, count: int) -> list[Axes] | None:
+        """Return the ``count`` axes that the user passed as ``ax``, or None if there are none."""
         if self.ax is None:
             return None
-        given = list(np.ravel(np.array(self.ax, dtype=object)))
-        if not all(isinstance(axes, Axes) for axes in given):
+        panels = list(np.ravel(np.array(self.ax, dtype=object)))
+        if not all(isinstance(axes, Axes) for axes in panels):
             raise InputError(f"ax must be matplotlib axes, not {self.ax!r:.60}.")
-        if len(given) != count:
-            raise InputError(f"This figure has {count} panel(s), but ax holds {len(given)}.")
+        if len(panels) != count:
+            raise InputError(f"This figure has {count} panel(s), but ax holds {len(panels)}.")
         if self.figsize is not None or self.dpi is not None:
-            raise InputError("figsize and dpi are for a new figure, so they do not go with ax.")
-        return given
+            raise InputError("figsize and dpi apply to a new figure, and cannot be used with ax.")
+        return panels
 
 
 class Page:
-    """``count`` panels. Text is wrapped to the ``share`` of its cell that a panel will fill."""
+    """A table of panels, on a new figure or on the user's axes.
+
+    Args:
+        style: The user's options.
+        count: The number of panels.
+        columns: The most panels in one row.
+        size: The default width and height of a new figure, in inches.
+        panel_fraction: The part of its column's width that a panel will fill. Text is wrapped to
+            that width, because the layout is not known until the figure is drawn.
+        **subplots: Passed to `matplotlib.figure.Figure.subplots`.
+    """
 
     def __init__(
         self,
@@ -147,16 +183,16 @@ class Page:
         count: int,
         columns: int,
         size: tuple[float, float],
-        share: float = 0.85,
+        panel_fraction: float = 0.85,
         **subplots: Any,
     ) -> None:
-        self.style, self.columns, self.share = style, min(columns, count), share
+        self.style, self.columns, self.panel_fraction = style, min(columns, count), panel_fraction
         self.rows = math.ceil(count / self.columns)
-        given = style.given_axes(count)
-        self.is_ours = given is None
-        if given is not None:
-            self.panels = given
-            root = given[0].figure.figure  # through a subfigure too
+        user_axes = style.user_axes(count)
+        self.is_new_figure = user_axes is None
+        if user_axes is not None:
+            self.panels = user_axes
+            root = user_axes[0].figure.figure  # the axes may be on a subfigure
             assert isinstance(root, Figure)
             self.figure = root
             return
@@ -167,25 +203,91 @@ class Page:
             axes.remove()
         self.panels = list(table.flat[:count])
 
-    def inches(self, axes: Axes) -> tuple[float, float]:
-        """About the width and height that ``axes`` will have."""
-        if not self.is_ours:
+    def panel_size(self, axes: Axes) -> tuple[float, float]:
+        """Estimate the width and height that a panel will have, in inches."""
+        if not self.is_new_figure:
             return axes.bbox.width / self.figure.dpi, axes.bbox.height / self.figure.dpi
         width, height = self.figure.get_size_inches()
-        return self.share * width / self.columns, 0.75 * height / self.rows
+        return self.panel_fraction * width / self.columns, 0.75 * height / self.rows
 
-    def caption(self, axes: Axes, words: str) -> None:
-        fit(axes.set_title(words, fontsize=LABEL_SIZE), self.inches(axes)[0])
+    def caption(self, axes: Axes, text: str) -> None:
+        """Write the title of one panel."""
+        wrap(axes.set_title(text, fontsize=LABEL_SIZE), self.panel_size(axes)[0])
 
-    def heading(self, words: str) -> None:
-        """The figure's title. The user's own figure is left alone, but for a single panel."""
-        words = words if self.style.title is None else self.style.title
-        if self.is_ours and (len(self.panels) > 1 or self.panels[0].get_title()):
-            fit(self.figure.suptitle(words, fontsize=12), self.figure.get_figwidth() - 0.4)
+    def title(self, default: str) -> None:
+        """Write the user's title, or else ``default``.
+
+        On the user's axes, a single panel takes the title. Several panels get a title above them
+        only if the user asked for one, because the figure may hold other panels too.
+        """
+        text = default if self.style.title is None else self.style.title
+        first, page_width = self.panels[0], self.figure.get_figwidth()
+        if self.is_new_figure and (len(self.panels) > 1 or first.get_title()):
+            wrap(self.figure.suptitle(text, fontsize=12), page_width - 0.4)
         elif len(self.panels) == 1:
-            caption = self.panels[0].get_title() if self.style.title is None else ""
-            text = self.panels[0].set_title(f"{words}\n{caption}".strip(), fontsize=TITLE_SIZE)
-            beside = self.figure.get_figwidth() - 1.4 if self.is_ours else 0  # of a narrow map
-            fit(text, max(self.inches(self.panels[0])[0], beside))
+            caption = first.get_title() if self.style.title is None else ""
+            title = first.set_title(f"{text}\n{caption}".strip(), fontsize=TITLE_SIZE)
+            # The title of a narrow map may be wider than the map.
+            available = page_width - 1.4 if self.is_new_figure else 0
+            wrap(title, max(self.panel_size(first)[0], available))
         elif self.style.title:
-            fit(self.panels[0].figure.suptitle(words), self.figure.get_figwidth() - 0.4)
+            wrap(first.figure.suptitle(text), page_width - 0.4)
+
+
+class Chart(Page):
+    """A page whose panels hold curves or bars."""
+
+    def __init__(
+        self, style: Style, count: int = 1, columns: int = 1, size: tuple[float, float] = (7, 4)
+    ) -> None:
+        super().__init__(style, count, columns, size)
+        for axes in self.panels:
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.grid(axis="y", color="0.92")
+            axes.set_axisbelow(True)
+            axes.tick_params(labelsize=TICK_SIZE)
+
+    def label_axes(self, axes: Axes, x: str = "", y: str = "") -> None:
+        """Label both axes of a panel."""
+        width, height = self.panel_size(axes)
+        wrap(axes.set_xlabel(x, fontsize=LABEL_SIZE), width)
+        wrap(axes.set_ylabel(y, fontsize=LABEL_SIZE), height)
+        if isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter):
+            axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6), useMathText=True)
+
+    def curve(self, axes: Axes, x: Any, y: Any, label: str, **keywords: Any) -> Line2D:
+        """Draw a line for each column of ``y``, under one label, and return the first line.
+
+        Rows of ``y`` that are entirely NaN are skipped, so the lines continue across them.
+        """
+        x, y = np.asarray(x), np.asarray(y)
+        present = ~np.isnan(y.reshape(len(x), -1)).all(axis=1)
+        keywords = {"linewidth": 2.0, "marker": "o" if present.sum() < 3 else None} | keywords
+        keywords["label"] = label
+        first, *others = axes.plot(x[present], y[present], **keywords)
+        for line in others:
+            line.set_label("_nolegend_")
+        return first
+
+    def main_curve(self, axes: Axes, x: Any, y: Any, label: str, **defaults: Any) -> Line2D:
+        """Draw the curve that the user's matplotlib keywords apply to."""
+        keywords = dict(self.style.keywords)
+        return self.curve(axes, x, y, keywords.pop("label", label), **defaults | keywords)
+
+    def band(self, axes: Axes, x: np.ndarray, low: Any, high: Any, **keywords: Any) -> None:
+        """Shade the range from ``low`` to ``high``. A single point gets a thick vertical bar."""
+        if len(x) > 1:
+            axes.fill_between(x, low, high, linewidth=0, **keywords)
+        else:
+            axes.vlines(x, low, high, linewidth=14, **keywords)
+
+    def legend(self, axes: Axes, **keywords: Any) -> None:
+        """Add a legend to a panel."""
+        disable_tex(axes.legend(**{"edgecolor": "none", "fontsize": 9} | keywords))
+
+
+def set_hour_ticks(axes: Axes, max_ticks: int = 11) -> None:
+    """Put the ticks of an x axis in hours at fractions or multiples of a day."""
+    span = np.ptp(axes.get_xlim())
+    spacing = next((each for each in _TICK_SPACINGS_IN_HOURS if span < max_ticks * each), None)
+    axes.xaxis.set_major_locator(MultipleLocator(spacing) if spacing else MaxNLocator(max_ticks))

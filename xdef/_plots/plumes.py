@@ -1,4 +1,8 @@
-"""The ensemble through time, at a place or averaged over an area."""
+"""Time series of the members, at one place or averaged over an area.
+
+Each figure reduces a field to one value for each member and lead. It then draws the members, their
+mean, two bands of quantiles and the truth against the valid time.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,153 +16,175 @@ from matplotlib.figure import Figure
 from xdef._conventions import times
 from xdef._conventions.places import Stations, degrees_apart, described
 from xdef._core.errors import InputError, finite_number
-from xdef._plots.charts import Chart, mark_hours
+from xdef._plots.display import MEAN_COLOUR, MEMBER_COLOUR, TRUTH_COLOUR
 from xdef._plots.field import ForecastField
-from xdef._plots.page import Keywords, Style, place, region_in_words
-from xdef._plots.styles import MEAN, MEMBER, TRUTH
+from xdef._plots.page import (
+    Chart,
+    Keywords,
+    Style,
+    disable_tex,
+    format_position,
+    region_suffix,
+    set_hour_ticks,
+)
 
-Reduction = Callable[[xr.DataArray], xr.DataArray]
-_FARTHEST_STATION = 0.5  # degrees from the place that was asked for
-_BANDS = {"10 to 90%": ((0.1, 0.9), 0.18), "25 to 75%": ((0.25, 0.75), 0.3)}  # and their opacity
+SpatialReduction = Callable[[xr.DataArray], xr.DataArray]
 
-
-def domain_average(field: ForecastField, truth: Any, region: Any, style: Style) -> Figure:
-    field = field.where_scored(truth)
-    weights = field.weights(region)
-
-    def average(array: xr.DataArray) -> xr.DataArray:
-        return array.astype(float).weighted(weights).mean(field.space.dims)
-
-    where = "average of the stations" if isinstance(field.space, Stations) else "domain average"
-    return _single(field, average, truth, f"{where}{region_in_words(region)}", style)
+_FARTHEST_STATION = 0.5  # degrees from the requested position
+# The label of each band, with its two quantiles and its opacity.
+_BANDS = {"10 to 90%": ((0.1, 0.9), 0.18), "25 to 75%": ((0.25, 0.75), 0.3)}
 
 
 def plume(
     field: ForecastField, latitude: float, longitude: float, truth: Any, style: Style
 ) -> Figure:
-    field = _at_any_stations(field, truth)
-    pick, where = _nearest(field, latitude, longitude)
-    return _single(field, pick, truth, where, style)
+    """Draw one field at the grid point or station that is nearest to a position."""
+    field = _at_truth_stations(field, truth)
+    select, location = _nearest_point(field, latitude, longitude)
+    return _single_panel(field, select, truth, location, style)
 
 
-def _single(
-    field: ForecastField, reduce: Reduction, truth: Any, where: str, style: Style
-) -> Figure:
-    series = _series(field, reduce, truth)
-    chart = Chart(style, size=(7.5, 4.2))
-    (axes,) = chart.panels
-    _draw(chart, axes, field, *series)
-    short = field.quantity if len(field.quantity) < 40 else "Value"  # the title has it in full
-    chart.label(axes, "Valid time (UTC)", field.display.labelled(short))
-    _legend_below(chart)
-    chart.heading(f"{field.name}, {where}\n{field.when}")
-    return chart.figure
+def domain_average(field: ForecastField, truth: Any, region: Any, style: Style) -> Figure:
+    """Draw the area-weighted average of one field."""
+    field = field.on_scoring_grid(truth)
+    weights = field.area_weights(region)
+
+    def average(array: xr.DataArray) -> xr.DataArray:
+        return array.astype(float).weighted(weights).mean(field.space.dims)
+
+    location = "average of the stations" if isinstance(field.space, Stations) else "domain average"
+    return _single_panel(field, average, truth, f"{location}{region_suffix(region)}", style)
 
 
 def meteogram(
     fields: list[ForecastField], latitude: float, longitude: float, truth: Any, style: Style
 ) -> Figure:
-    fields = [_at_any_stations(field, truth) for field in fields]
-    pick, where = _nearest(fields[0], latitude, longitude)
-    every_series = [_series(field, pick, truth) for field in fields]
+    """Draw the `plume` of each field, one above the other."""
+    fields = [_at_truth_stations(field, truth) for field in fields]
+    select, location = _nearest_point(fields[0], latitude, longitude)
+    all_series = [_time_series(field, select, truth) for field in fields]
     chart = Chart(style, len(fields), size=(7.5, 1.3 + 1.65 * len(fields)))
-    for axes, field, series in zip(chart.panels, fields, every_series, strict=True):
+    for axes, field, series in zip(chart.panels, fields, all_series, strict=True):
         is_last = axes is chart.panels[-1]
-        if chart.is_ours and not is_last:
+        if chart.is_new_figure and not is_last:
             axes.sharex(chart.panels[-1])
             axes.tick_params(labelbottom=False)
-        _draw(chart, axes, field, *series)
-        chart.label(axes, "Valid time (UTC)" if is_last else "", field.display.symbol)
+        _draw_plume(chart, axes, field, *series)
+        chart.label_axes(axes, "Valid time (UTC)" if is_last else "", field.display.symbol)
         chart.caption(axes, field.name)
-    _legend_below(chart)
-    chart.heading(f"{where[0].upper()}{where[1:]}, {fields[0].when}")
+    _add_legend(chart)
+    chart.title(f"{location[0].upper()}{location[1:]}, {fields[0].time_label}")
     return chart.figure
 
 
-def _at_any_stations(field: ForecastField, truth: Any) -> ForecastField:
-    moved = field.where_scored(truth)
+def _single_panel(
+    field: ForecastField, reduce: SpatialReduction, truth: Any, location: str, style: Style
+) -> Figure:
+    series = _time_series(field, reduce, truth)
+    chart = Chart(style, size=(7.5, 4.2))
+    (axes,) = chart.panels
+    _draw_plume(chart, axes, field, *series)
+    quantity = field.quantity if len(field.quantity) < 40 else "Value"  # the title has it in full
+    chart.label_axes(axes, "Valid time (UTC)", field.display.axis_label(quantity))
+    _add_legend(chart)
+    chart.title(f"{field.name}, {location}\n{field.time_label}")
+    return chart.figure
+
+
+def _at_truth_stations(field: ForecastField, truth: Any) -> ForecastField:
+    """Interpolate the field to the truth's stations. A gridded truth leaves it unchanged."""
+    moved = field.on_scoring_grid(truth)
     return moved if isinstance(moved.space, Stations) else field
 
 
-def _nearest(field: ForecastField, latitude: float, longitude: float) -> tuple[Reduction, str]:
+def _nearest_point(
+    field: ForecastField, latitude: float, longitude: float
+) -> tuple[SpatialReduction, str]:
+    """Return a function that selects the nearest station or grid point, and that point's name."""
     latitude, longitude = finite_number("latitude", latitude), finite_number("longitude", longitude)
-    own = field.space
-    across = degrees_apart(own.longitude.values, longitude)
-    if isinstance(own, Stations):
-        apart = np.hypot(own.latitude.values - latitude, across * np.cos(np.deg2rad(latitude)))
-        if apart.min() > _FARTHEST_STATION:
-            raise InputError(f"No station is near {place(latitude, longitude)}: {described(own)}.")
-        index = int(apart.argmin())
-        position = place(float(own.latitude[index]), float(own.longitude[index]))
-        return lambda array: array.isel(station=index), f"station {own.names[index]} at {position}"
-    south, north = own.grid.latitude_edges[[0, -1]]
-    west, east = own.grid.longitude_edges[[0, -1]]
+    space = field.space
+    meridional = np.abs(space.latitude.values - latitude)
+    zonal = degrees_apart(space.longitude.values, longitude)
+    if isinstance(space, Stations):
+        distance = np.hypot(meridional, zonal * np.cos(np.deg2rad(latitude)))
+        if distance.min() > _FARTHEST_STATION:
+            position = format_position(latitude, longitude)
+            raise InputError(f"No station is near {position}: {described(space)}.")
+        index = int(distance.argmin())
+        position = format_position(float(space.latitude[index]), float(space.longitude[index]))
+        location = f"station {space.names[index]} at {position}"
+        return lambda array: array.isel(station=index), location
+    south, north = space.grid.latitude_edges[[0, -1]]
+    west, east = space.grid.longitude_edges[[0, -1]]
     if not south <= latitude <= north or (longitude - west) % 360 > east - west:
         raise InputError(
-            f"Latitude {latitude:g}, longitude {longitude:g} is outside the grid {own.grid}."
+            f"Latitude {latitude:g}, longitude {longitude:g} is outside the grid {space.grid}."
         )
-    row = int(np.abs(own.latitude.values - latitude).argmin())
-    column = int(across.argmin())
-    point = dict(zip(own.dims, (row, column), strict=True))
-    where = f"grid point {place(float(own.latitude[row]), float(own.longitude[column]))}"
-    return lambda array: array.isel(point), where
+    row, column = int(meridional.argmin()), int(zonal.argmin())
+    point = dict(zip(space.dims, (row, column), strict=True))
+    position = format_position(float(space.latitude[row]), float(space.longitude[column]))
+    return lambda array: array.isel(point), f"grid point {position}"
 
 
-def _series(
-    field: ForecastField, reduce: Reduction, truth: Any
+def _time_series(
+    field: ForecastField, reduce: SpatialReduction, truth: Any
 ) -> tuple[xr.DataArray, xr.DataArray | None]:
-    """The members over ``(lead, member)`` and the truth, in the figure's units."""
-    members = field.display.value(reduce(field.array).compute()).transpose("lead", "member")
-    return members, None if truth is None else field.display.value(reduce(field.observed(truth)))
+    """Return the members over ``(lead, member)`` and any truth, in the units of the figure."""
+    convert = field.display.convert
+    members = convert(reduce(field.array).compute()).transpose("lead", "member")
+    return members, None if truth is None else convert(reduce(field.aligned_truth(truth)))
 
 
-def _draw(
+def _draw_plume(
     chart: Chart,
     axes: Axes,
     field: ForecastField,
     members: xr.DataArray,
     observed: xr.DataArray | None,
 ) -> None:
-    valid = field.forecast["valid_time"].values
-    has_dates = valid.dtype.kind == "M"  # matplotlib knows no other calendar
-    x = valid if has_dates else field.hours
-    if field.size > 1:
-        faint = {"linewidth": 0.5, "alpha": min(0.8, 3.5 / field.size**0.5), "zorder": 1}
-        chart.curve(axes, x, members, f"{field.size} members", color=MEMBER, **faint)
-    label = "Ensemble mean" if field.size > 1 else "Forecast"
-    mean = chart.main_curve(axes, x, members.mean("member", skipna=False), label, color=MEAN)
-    for label, (quantiles, alpha) in _BANDS.items() if field.size > 1 else ():
+    valid, count = field.forecast["valid_time"].values, field.member_count
+    has_dates = valid.dtype.kind == "M"  # matplotlib's date axes know only the standard calendar
+    x = valid if has_dates else field.lead_hours
+    if count > 1:
+        faint = {"linewidth": 0.5, "alpha": min(0.8, 3.5 / count**0.5), "zorder": 1}
+        chart.curve(axes, x, members, f"{count} members", color=MEMBER_COLOUR, **faint)
+    label = "Ensemble mean" if count > 1 else "Forecast"
+    mean = chart.main_curve(axes, x, members.mean("member", skipna=False), label, color=MEAN_COLOUR)
+    for label, (quantiles, alpha) in _BANDS.items() if count > 1 else ():
         low, high = np.quantile(members.values, quantiles, axis=1)
         chart.band(axes, x, low, high, color=mean.get_color(), alpha=alpha, label=label, zorder=1.5)
     if observed is not None:
-        chart.curve(axes, x, observed, "Truth", color=TRUTH, linewidth=1.6)
-    if field.display.convention.span == "rain" and not members.min() < 0:
+        chart.curve(axes, x, observed, "Truth", color=TRUTH_COLOUR, linewidth=1.6)
+    if field.display.style.levels == "rain" and not members.min() < 0:
         axes.set_ylim(bottom=0)
     axes.margins(x=0.01)
-    if has_dates and len(x) == 1:  # matplotlib would span four years
-        axes.set_xlim(x[0] - np.timedelta64(12, "h"), x[0] + np.timedelta64(12, "h"))
     if has_dates:
-        locator = dates.AutoDateLocator(minticks=4, maxticks=11)
-        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
-        at_zero = ["", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(locator, None, formats, None, at_zero, show_offset=False)
-        )
+        _set_date_ticks(axes, valid)
     else:
         (init,) = times.as_index(field.forecast["init"].values)
-        mark_hours(axes, most=8)
+        set_hour_ticks(axes, max_ticks=8)
         axes.xaxis.set_major_formatter(
             lambda hours, _: (init + float(hours) * times.HOUR).strftime("%d %b\n%H:%M")
         )
 
 
-def _legend_below(chart: Chart) -> None:
-    """Members fill the panel, so on a page of our own the legend goes under it."""
-    if chart.is_ours:
+def _set_date_ticks(axes: Axes, valid: np.ndarray) -> None:
+    if len(valid) == 1:  # matplotlib would show four years around a single time
+        axes.set_xlim(valid[0] - np.timedelta64(12, "h"), valid[0] + np.timedelta64(12, "h"))
+    locator = dates.AutoDateLocator(minticks=4, maxticks=11)
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+    zero_formats = ["", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(locator, None, formats, None, zero_formats, show_offset=False)
+    )
+
+
+def _add_legend(chart: Chart) -> None:
+    """Put the legend below a new figure, where it hides no member, or else in the first panel."""
+    if chart.is_new_figure:
         entries = chart.panels[0].get_legend_handles_labels()
-        look: Keywords = {"ncols": 5, "frameon": False, "fontsize": 9, "columnspacing": 1.4}
-        for text in chart.figure.legend(*entries, loc="outside lower center", **look).get_texts():
-            text.set_parse_math(False)
+        layout: Keywords = {"ncols": 5, "frameon": False, "fontsize": 9, "columnspacing": 1.4}
+        disable_tex(chart.figure.legend(*entries, loc="outside lower center", **layout))
     else:
         chart.legend(chart.panels[0], fontsize=8, ncols=2)

@@ -1,35 +1,51 @@
-"""A table of how much better or worse one forecast's scores are than another's."""
+"""The scorecard: a coloured table of how much one forecast improves on another.
+
+The table has a row for each metric and field, and a column for each lead. Its numbers are the
+ratios of `compare`, written as improvements in percent.
+"""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from xdef._conventions.coordinates import pressure_axis
 from xdef._conventions.fields import Field
 from xdef._core.errors import InputError, finite_number, listed
 from xdef._io.forecasts import as_forecast, over_init_and_lead
-from xdef._plots.charts import Chart
-from xdef._plots.field import chosen_fields, hours_of, over_leads
-from xdef._plots.page import LITERAL, TICK_SIZE, Keywords, Style, fit, number, region_in_words
-from xdef._plots.styles import palette
+from xdef._plots.display import palette
+from xdef._plots.field import lead_hours, select_fields, select_leads
+from xdef._plots.page import (
+    PLAIN_TEXT,
+    TICK_SIZE,
+    Chart,
+    Keywords,
+    Style,
+    format_number,
+    region_suffix,
+    wrap,
+)
 from xdef._verification.compare import compare
 from xdef._verification.definitions import METRICS
 
-OF_COMPARE = ("weights", "climatology", "above", "below", "confidence", "block", "seed")
-_MOST_NUMBERED_LEADS = 20  # more would not fit across a page
-_GAIN, _LOSS = "\N{BLACK UP-POINTING TRIANGLE}", "\N{BLACK DOWN-POINTING TRIANGLE}"
+COMPARE_OPTIONS = ("weights", "climatology", "above", "below", "confidence", "block", "seed")
+
+_MAX_NUMBERED_LEADS = 20  # the numbers of more columns would not fit across a page
+_BETTER, _WORSE = "\N{BLACK UP-POINTING TRIANGLE}", "\N{BLACK DOWN-POINTING TRIANGLE}"
+_LUMINANCE_WEIGHTS = (0.3, 0.59, 0.11)  # of red, green and blue
 
 
-class Row(NamedTuple):
-    group: str  # the metric, and the region and threshold where there are several
+class _ScorecardRow(NamedTuple):
+    group: str  # the metric, with the region and the threshold if there are several
     field: str
-    gain: np.ndarray  # in percent, by lead
-    is_clear: np.ndarray  # whether the interval leaves out 1
+    improvement: np.ndarray  # in percent, by lead
+    is_significant: np.ndarray  # by lead: the confidence interval of the ratio excludes 1
 
 
 def scorecard(
@@ -38,110 +54,115 @@ def scorecard(
     leads: Any,
     other: Any,
     truth: Any,
-    comparing: dict[str, Any],
+    compare_options: dict[str, Any],
     style: Style,
 ) -> Figure:
-    for name in [] if comparing["metrics"] is None else listed(comparing["metrics"]):
-        # A skill score is often negative, and then its ratio says nothing of which is better.
+    """Compare ``forecast`` with ``other``, and draw the table."""
+    for name in [] if compare_options["metrics"] is None else listed(compare_options["metrics"]):
+        # A skill score can be negative, and a ratio of negative scores has the wrong sense.
         if name in METRICS and (METRICS[name].better is None or name.endswith("_skill")):
             raise InputError(
                 f"A scorecard cannot show {name}: its ratio does not say which is better."
             )
-    forecast = over_leads(over_init_and_lead(as_forecast(forecast)), leads)
-    fields = chosen_fields(forecast, variables)
+    forecast = select_leads(over_init_and_lead(as_forecast(forecast)), leads)
+    fields = select_fields(forecast, variables)
     forecast = forecast[list(dict.fromkeys(field.name for field in fields))]
-    ratios = compare(forecast, other, truth, **comparing)
-    rows, hours = list(_rows(ratios, fields)), hours_of(ratios)
+    ratios = compare(forecast, other, truth, **compare_options)
+    rows, hours = list(_rows(ratios, fields)), lead_hours(ratios)
     if not rows:
         raise InputError("No ratio is defined: the other forecast's scores are all zero or NaN.")
-    gains = np.array([row.gain for row in rows])
-    passed = dict(style.passed)
-    usual = max(5, 5 * np.ceil(np.nanpercentile(np.abs(gains), 90) / 5))
-    if (reach := finite_number("vmax", passed.pop("vmax", min(usual, 100)))) <= 0:
-        raise InputError(f"vmax must be a positive change in percent, not {reach:g}.")
+    improvements = np.array([row.improvement for row in rows])
+    keywords = dict(style.keywords)
+    default_limit = max(5, 5 * np.ceil(np.nanpercentile(np.abs(improvements), 90) / 5))
+    if (limit := finite_number("vmax", keywords.pop("vmax", min(default_limit, 100)))) <= 0:
+        raise InputError(f"vmax must be a positive change in percent, not {limit:g}.")
 
-    is_numbered = len(hours) <= _MOST_NUMBERED_LEADS
-    width = max(6.0, 3.2 + min(len(hours) * (0.52 if is_numbered else 0.2), 11))
+    has_numbers = len(hours) <= _MAX_NUMBERED_LEADS
+    width = max(6.0, 3.2 + min(len(hours) * (0.52 if has_numbers else 0.2), 11))
     chart = Chart(style, size=(width, 2.3 + 0.27 * len(rows)))
     (axes,) = chart.panels
-    look: Keywords = {
-        "cmap": palette("difference").reversed(),
-        "edgecolor": "white",
-        "linewidth": 1,
-    }
-    mesh = axes.pcolormesh(gains, vmin=-reach, vmax=reach, **look | passed)
-    for (y, row), x in itertools.product(enumerate(rows), range(len(hours))):
-        if np.isfinite(gain := row.gain[x]):
-            mark = (_GAIN if gain > 0 else _LOSS) * bool(row.is_clear[x])
-            amount = number(round(gain, 1 if abs(gain) < 9.95 else 0)) * is_numbered
-            ink = "white" if np.dot(mesh.to_rgba(gain)[:3], (0.3, 0.59, 0.11)) < 0.5 else "black"
-            axes.text(x + 0.5, y + 0.5, mark + amount, ha="center", va="center", size=7.5, c=ink)
+    cells: Keywords = {"cmap": palette("difference").reversed(), "edgecolor": "white"}
+    cells |= {"linewidth": 1} | keywords
+    mesh = axes.pcolormesh(improvements, vmin=-limit, vmax=limit, **cells)
+    _write_cells(axes, mesh, rows, has_numbers)
     _label_table(axes, rows, hours)
     bar = axes.figure.colorbar(mesh, ax=axes, pad=0.02, extend="both", aspect=8 + len(rows))
     bar.set_label("Improvement (%)", fontsize=9)
     bar.ax.tick_params(labelsize=TICK_SIZE)
-    level = f"{100 * ratios.attrs['confidence']:g}%"
-    has_bounds = ratios.sel(statistic="lower").to_dataarray().notnull().any()
-    key = f"{_GAIN} better or {_LOSS} worse, beyond the {level} interval"
-    chart.label(
-        axes, f"Lead time (h)\n{key if has_bounds else 'Too few initial times for intervals'}"
-    )
-    where = "" if "region" in ratios.dims else region_in_words(comparing["region"])
+    chart.label_axes(axes, f"Lead time (h)\n{_explain_marks(ratios)}")
+    region = "" if "region" in ratios.dims else region_suffix(compare_options["region"])
     count = int(ratios["count"].max())
-    chart.heading(
-        f"Against {ratios.attrs['other']}{where}\n{count} initial time{'s' * (count > 1)}"
-    )
+    chart.title(f"Against {ratios.attrs['other']}{region}\n{count} initial time{'s' * (count > 1)}")
     return chart.figure
 
 
-def _rows(ratios: xr.Dataset, fields: list[Field]) -> Iterator[Row]:
+def _rows(ratios: xr.Dataset, fields: list[Field]) -> Iterator[_ScorecardRow]:
+    """Yield a row for each metric, region, threshold and field that has a ratio."""
     dims = [dim for dim in ("metric", "region", "threshold") if dim in ratios.dims]
     for labels in itertools.product(*(ratios[dim].values for dim in dims)):
         group = dict(zip(dims, labels, strict=True))
         metric = METRICS[group["metric"]]
-        words = [metric.title]
+        heading = [metric.title]
         if "region" in group:
-            words.append(region_in_words(str(group["region"])).lstrip(", "))
+            heading.append(region_suffix(str(group["region"])).lstrip(", "))
         if "threshold" in group and metric.needs == "event":
-            words.append(f"threshold {number(group['threshold'])}")
+            heading.append(f"threshold {format_number(group['threshold'])}")
         elif "threshold" in group and group["threshold"] != ratios["threshold"][0]:
-            continue  # the same at every threshold
+            continue  # this metric is the same at every threshold
         for field in fields:
-            found = _of_field(ratios.sel(group), field)
-            if found is not None and found.notnull().any():
-                ratio, lower, upper = found.transpose("statistic", "lead").values
-                gain = 100 * (1 - ratio if metric.better == "lower" else ratio - 1)
-                yield Row("\n".join(words), field.channel.name, gain, (lower > 1) | (upper < 1))
+            values = _ratios_of_field(ratios.sel(group), field)
+            if values is not None and values.notnull().any():
+                ratio, lower, upper = values.transpose("statistic", "lead").values
+                percent = 100 * (1 - ratio if metric.better == "lower" else ratio - 1)
+                is_significant = (lower > 1) | (upper < 1)
+                yield _ScorecardRow("\n".join(heading), field.channel.name, percent, is_significant)
 
 
-def _of_field(ratios: xr.Dataset, field: Field) -> xr.DataArray | None:
-    """None for a field that the other forecast lacks."""
+def _ratios_of_field(ratios: xr.Dataset, field: Field) -> xr.DataArray | None:
+    """Select one field's ratios, or return None if the other forecast lacks that field."""
     if field.name not in ratios:
         return None
     array = ratios[field.name]
     axis = pressure_axis(array)
     if axis is None or axis[0] not in array.dims:
         return array
-    found = np.flatnonzero(axis[1] == field.channel.level)
-    return array.isel({axis[0]: found[0]}) if found.size else None
+    matches = np.flatnonzero(axis[1] == field.channel.level)
+    return array.isel({axis[0]: matches[0]}) if matches.size else None
 
 
-def _label_table(axes: Axes, rows: list[Row], hours: np.ndarray) -> None:
+def _write_cells(axes: Axes, mesh: QuadMesh, rows: list[_ScorecardRow], has_numbers: bool) -> None:
+    """Write each cell's number, and a triangle if the difference is significant."""
+    for y, row in enumerate(rows):
+        for x in np.flatnonzero(np.isfinite(row.improvement)):
+            percent = row.improvement[x]
+            mark = (_BETTER if percent > 0 else _WORSE) * bool(row.is_significant[x])
+            number = format_number(round(percent, 1 if abs(percent) < 9.95 else 0)) * has_numbers
+            is_dark = np.dot(mesh.to_rgba(percent)[:3], _LUMINANCE_WEIGHTS) < 0.5
+            font: Keywords = {"size": 7.5, "color": "white" if is_dark else "black"}
+            axes.text(x + 0.5, y + 0.5, mark + number, ha="center", va="center", **font)
+
+
+def _explain_marks(ratios: xr.Dataset) -> str:
+    if ratios.sel(statistic="lower").to_dataarray().isnull().all():
+        return "Too few initial times for intervals"
+    level = f"{100 * ratios.attrs['confidence']:g}%"
+    return f"{_BETTER} better or {_WORSE} worse, beyond the {level} interval"
+
+
+def _label_table(axes: Axes, rows: list[_ScorecardRow], hours: np.ndarray) -> None:
+    """Label the leads, the fields and each group of rows, and rule a line between the groups."""
     axes.grid(False)
     axes.spines[:].set_visible(False)
     axes.set_ylim(len(rows), 0)
-    shown = np.arange(len(hours))[::-1][:: -(-len(hours) // _MOST_NUMBERED_LEADS)]
-    axes.set_xticks(shown + 0.5, [f"{each:g}" for each in hours[shown]])
-    axes.set_yticks(np.arange(len(rows)) + 0.5, [row.field for row in rows], **LITERAL)
+    labelled = np.arange(len(hours))[::-1][:: math.ceil(len(hours) / _MAX_NUMBERED_LEADS)]
+    axes.set_xticks(labelled + 0.5, [f"{each:g}" for each in hours[labelled]])
+    axes.set_yticks(np.arange(len(rows)) + 0.5, [row.field for row in rows], **PLAIN_TEXT)
     axes.tick_params(length=0)
     starts = [y for y, row in enumerate(rows) if y == 0 or row.group != rows[y - 1].group]
     for start in starts[1:]:
         axes.axhline(start, color="0.2", linewidth=1)
-    indent = 10 + 0.65 * TICK_SIZE * max(len(row.field) for row in rows)  # points
+    indent = 10 + 0.65 * TICK_SIZE * max(len(row.field) for row in rows)  # in points
+    text: Keywords = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
+    text |= {"ha": "right", "va": "center", "size": 9, "weight": "bold"}
     for start, stop in itertools.pairwise([*starts, len(rows)]):
-        place: Keywords = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
-        look: Keywords = {"ha": "right", "va": "center", "size": 9, "weight": "bold"}
-        fit(
-            axes.annotate(rows[start].group, (0, (start + stop) / 2), (-indent, 0), **place | look),
-            1.4,
-        )
+        wrap(axes.annotate(rows[start].group, (0, (start + stop) / 2), (-indent, 0), **text), 1.4)
