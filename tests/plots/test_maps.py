@@ -184,7 +184,7 @@ def test_mistakes(fc):
         fc.defens.plot.exceedance("t850", threshold="high")
     with refuses("temperature has several depth"):
         fc.expand_dims(depth=[1, 2]).defens.plot.summary("t850")
-    with refuses("either above or below"):
+    with refuses("either above= or below="):
         fc.defens.plot.probability("t850")
     with refuses("The panel error needs a truth"):
         fc.defens.plot.summary("t850", panels="error")

@@ -14,9 +14,10 @@ from matplotlib.patches import Rectangle
 
 from xdef._core.errors import finite_number, whole_number
 from xdef._plots import maps, plumes, scorecard, skill
-from xdef._plots.field import ForecastField, ShownEvent
+from xdef._plots.field import ForecastField
 from xdef._plots.map_page import MapStyle
 from xdef._plots.page import Style
+from xdef._verification.thresholds import Event
 
 
 class Plots:
@@ -217,9 +218,7 @@ class Plots:
             'Share of 4 members below 0 °C'
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.probability(
-            field, ShownEvent.parse(above, below), truth, MapStyle.for_fill(style)
-        )
+        return maps.probability(field, Event.parse(above, below), truth, MapStyle.for_fill(style))
 
     def exceedance(
         self,
@@ -542,7 +541,7 @@ class Plots:
         """
         field, event = (
             self._field(variable, level, units).at_leads(lead),
-            ShownEvent.parse(above, below),
+            Event.parse(above, below),
         )
         return skill.reliability(field, event, truth, bins, region, Style.parse(style))
 
@@ -581,7 +580,7 @@ class Plots:
         """
         field, event = (
             self._field(variable, level, units).at_leads(lead),
-            ShownEvent.parse(above, below),
+            Event.parse(above, below),
         )
         return skill.roc(field, event, truth, region, Style.parse(style))
 

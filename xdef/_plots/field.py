@@ -9,7 +9,7 @@ import functools
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from xdef._conventions.coordinates import Horizontal
 from xdef._conventions.forecast_variables import forecast_fields, one_field, stated_period
 from xdef._conventions.places import Space, held_fields, space_of
 from xdef._conventions.post_processing import is_anomaly, steps_of
+from xdef._conventions.regions import Region
 from xdef._conventions.units import is_rate
 from xdef._conventions.variables import PRECIPITATION, VARIABLES
 from xdef._core.channel import Channel
@@ -26,8 +27,9 @@ from xdef._core.errors import InputError, finite_number, listed, listing
 from xdef._io.forecasts import Openable, as_forecast, over_init_and_lead
 from xdef._plots.display import Display, looks_like_a_difference, units_of_data
 from xdef._plots.page import format_time
-from xdef._verification.regions import Region, point_weights
+from xdef._verification.thresholds import Event
 from xdef._verification.truth import align, aligned_on_common_grid
+from xdef._verification.weights import point_weights
 
 _METEOGRAM_PANELS = 6  # as many as fit on a page
 
@@ -243,36 +245,23 @@ class ForecastField:
     def title(self) -> str:
         return f"{self.name}, {self.time_label}"
 
+    # Events
 
-@dataclass(frozen=True)
-class ShownEvent:
-    """The event that a figure shows: a field above or below one threshold."""
+    def threshold_of(self, event: Event) -> float | None:
+        """Return the event's threshold in the units of the data, or None if it is a field."""
+        if "threshold" in event.for_forecast(self.forecast).coords:
+            raise InputError(f"A figure shows one event, so {event.side} must be one threshold.")
+        value = event.single_value(self.forecast)
+        return None if value is None else finite_number(event.side, value)
 
-    side: Literal["above", "below"]
-    threshold: float | xr.DataArray  # in the units of the data
+    def threshold_label(self, event: Event) -> str:
+        """Write the event's threshold in the units of the figure, such as ``0 °C``."""
+        value = self.threshold_of(event)
+        return "the local threshold" if value is None else self.display.format_value(value)
 
-    @classmethod
-    def parse(cls, above: Any, below: Any) -> "ShownEvent":
-        if (above is None) == (below is None):
-            raise InputError("Give the event's threshold as either above or below.")
-        side: Literal["above", "below"] = "below" if above is None else "above"
-        threshold = below if above is None else above
-        is_field = isinstance(threshold, xr.DataArray) and threshold.ndim > 0
-        return cls(side, threshold if is_field else finite_number(side, threshold))
-
-    @property
-    def keyword(self) -> dict[str, Any]:
-        """The argument ``above`` or ``below`` for the functions that verify events."""
-        return {self.side: self.threshold}
-
-    def format_threshold(self, display: Display) -> str:
-        if isinstance(self.threshold, xr.DataArray):
-            return "the local threshold"
-        return display.format_value(self.threshold)
-
-    def describe(self, display: Display) -> str:
+    def event_label(self, event: Event) -> str:
         """Write the event for a title, such as ``below 0 °C``."""
-        return f"{self.side} {self.format_threshold(display)}"
+        return f"{event.side} {self.threshold_label(event)}"
 
 
 def select_fields(

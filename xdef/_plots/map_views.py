@@ -14,8 +14,6 @@ The coastlines are Natural Earth's (public domain), as packed by ``tools/make_co
 import functools
 import inspect
 import math
-import numbers
-from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any, NamedTuple, Protocol
 
@@ -29,9 +27,10 @@ from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
 from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.regions import Band, Box, Region
 from xdef._core.errors import InputError, require, unknown
 from xdef._plots.page import Keywords, format_degrees
-from xdef._verification.regions import Region, named_region, point_weights
+from xdef._verification.weights import point_weights
 
 # Degrees. The 1:110m coastlines look angular on a narrower map, and 1:50m blurs on a wider one.
 _WIDEST_MAP_WITH_FINE_COASTLINES = 130
@@ -118,17 +117,18 @@ def _region_extent(horizontal: Horizontal, region: Region) -> Extent:
         first = np.diff(columns, prepend=columns[-1] - len(grid.longitude)).argmax()
         west, east = grid.longitude_edges[[columns[first], columns[first - 1] + 1]]
 
-    box = named_region(region) if isinstance(region, str) else region
-    for name, bounds in box.items() if isinstance(box, Mapping) else ():
-        ends: Any = (bounds.start, bounds.stop) if isinstance(bounds, slice) else bounds
-        if not all(isinstance(end, numbers.Real) for end in ends):  # an open slice, or several
-            continue
-        if name in ("latitude", horizontal.latitude.name):
-            south, north = sorted(ends)
-        else:
-            west, east = ends
+    if not isinstance(region, xr.DataArray):
+        box = Box.parse(region, horizontal)
+        south, north = sorted(_closed_band(box.latitudes) or (south, north))
+        west, east = _closed_band(box.longitudes) or (west, east)
     start = (west + 180) % 360 - 180
     return Extent(south, north, start, start + ((east - west) % 360 or 360))
+
+
+def _closed_band(bands: tuple[Band, ...]) -> tuple[float, float] | None:
+    """Return the ends of a single band, or None for several bands or one with an open end."""
+    (start, stop), *others = bands
+    return None if others or start is None or stop is None else (start, stop)
 
 
 class LatLonView:

@@ -22,11 +22,12 @@ from xdef._core.errors import InputError, finite_number, listed, listing, unknow
 from xdef._plots import colour_scales
 from xdef._plots.colour_scales import ColourScale
 from xdef._plots.display import MEAN_COLOUR, TRUTH_COLOUR
-from xdef._plots.field import ForecastField, ShownEvent
+from xdef._plots.field import ForecastField
 from xdef._plots.map_page import MapPage, MapStyle
 from xdef._plots.map_views import MapView
 from xdef._plots.page import LABEL_SIZE, PLAIN_TEXT, format_number, format_units
 from xdef._verification import events
+from xdef._verification.thresholds import Event
 
 _SUMMARY_PANELS = ("mean", "truth", "error", "spread")
 
@@ -264,9 +265,10 @@ def _default_contour(field: ForecastField, values: np.ndarray) -> float:
     return (scale.levels[np.abs(scale.levels - typical).argmin()] - display.offset) / display.scale
 
 
-def probability(field: ForecastField, event: ShownEvent, truth: Any, style: MapStyle) -> Figure:
+def probability(field: ForecastField, event: Event, truth: Any, style: MapStyle) -> Figure:
     """Draw the percentage of members that have the event, and outline where the truth had it."""
     view, name = style.view(field), str(field.array.name)
+    threshold = field.threshold_of(event)
     loaded = field.members.to_dataset()  # a lazy forecast is then computed only once
     fraction = events.probability(loaded, name, **event.keyword)
     # Rounding puts three members out of ten exactly on the level 30.
@@ -281,22 +283,22 @@ def probability(field: ForecastField, event: ShownEvent, truth: Any, style: MapS
     page.isolines(axes, percent, scale)
     if outline is not None:
         page.contour(axes, *outline, colors=TRUTH_COLOUR, linewidths=1.4)
-        label = f"Truth at {event.format_threshold(field.display)}"
+        label = f"Truth at {field.threshold_label(event)}"
         page.legend([Line2D([], [], color=TRUTH_COLOUR, lw=1.4, label=label)])
-    if isinstance(event.threshold, float):
-        _warn_if_out_of_range(page, field, view.visible_values(field.members), event.threshold)
-    description = event.describe(field.display)
+    if threshold is not None:
+        _warn_if_out_of_range(page, field, view.visible_values(field.members), threshold)
+    description = field.event_label(event)
     page.title(f"{field.title}\nShare of {field.member_count} members {description}")
     return page.figure
 
 
 def _observed_outline(
-    field: ForecastField, event: ShownEvent, truth: Any
+    field: ForecastField, event: Event, truth: Any
 ) -> tuple[xr.DataArray, list[float]]:
     """Return a field and the level whose contour encloses the places that had the event."""
     observed = field.aligned_truth(truth).compute()
-    if isinstance(event.threshold, float):
-        return observed, [event.threshold]
+    if (threshold := field.threshold_of(event)) is not None:
+        return observed, [threshold]
     occurred = events.probability(observed.to_dataset(), str(observed.name), **event.keyword)
     return occurred.compute(), [0.5]
 

@@ -18,11 +18,12 @@ from matplotlib.ticker import MaxNLocator
 
 from xdef._core.errors import InputError, XdefWarning, warn
 from xdef._plots.display import BLUE, GREEN, MEAN_COLOUR, MEMBER_COLOUR, VERMILION
-from xdef._plots.field import ForecastField, ShownEvent, lead_hours, only_variable
+from xdef._plots.field import ForecastField, lead_hours, only_variable
 from xdef._plots.page import Chart, Keywords, Style, region_suffix, set_hour_ticks
 from xdef._verification import events, metrics
 from xdef._verification.bootstrap import enough_blocks
 from xdef._verification.score import score
+from xdef._verification.thresholds import Event
 
 _PROBABILITY_BINS = 10
 _REFERENCE_LINE: Keywords = {"color": "0.3", "linewidth": 0.8, "zorder": 1}
@@ -179,7 +180,7 @@ def rank_histogram(field: ForecastField, truth: Any, region: Any, style: Style) 
 
 
 def reliability(
-    field: ForecastField, event: ShownEvent, truth: Any, bins: int | None, region: Any, style: Style
+    field: ForecastField, event: Event, truth: Any, bins: int | None, region: Any, style: Style
 ) -> Figure:
     """Draw the observed frequency of an event against its forecast probability."""
     if bins is None and field.member_count > _PROBABILITY_BINS:
@@ -215,7 +216,7 @@ def _draw_sharpness(axes: Axes, table: xr.Dataset) -> None:
     inset.spines[["top", "right"]].set_visible(False)
 
 
-def roc(field: ForecastField, event: ShownEvent, truth: Any, region: Any, style: Style) -> Figure:
+def roc(field: ForecastField, event: Event, truth: Any, region: Any, style: Style) -> Figure:
     """Draw the hit rate against the false alarm rate, with a point for each probability."""
     table = events.roc(**_event_arguments(field, event, truth, region))
     area = float(table["area"])
@@ -230,18 +231,17 @@ def roc(field: ForecastField, event: ShownEvent, truth: Any, region: Any, style:
     return _finish_event_chart(chart, field, event, region)
 
 
-def _event_arguments(
-    field: ForecastField, event: ShownEvent, truth: Any, region: Any
-) -> dict[str, Any]:
+def _event_arguments(field: ForecastField, event: Event, truth: Any, region: Any) -> dict[str, Any]:
     """Return the arguments that `events.reliability` and `events.roc` share."""
     field.area_weights(region)  # refuses several regions
+    field.threshold_of(event)  # refuses several thresholds
     data = {"forecast": field.forecast, "variable": field.array.name, "truth": truth}
     return data | event.keyword | {"region": region, "pool_leads": True}
 
 
-def _warn_of_constant_outcome(field: ForecastField, event: ShownEvent) -> None:
+def _warn_of_constant_outcome(field: ForecastField, event: Event) -> None:
     warn(
-        f"The truth is never, or always, {event.describe(field.display)}. Thresholds are in "
+        f"The truth is never, or always, {field.event_label(event)}. Thresholds are in "
         f"the data's units ({field.data_units or 'unstated'})."
     )
 
@@ -254,10 +254,8 @@ def _unit_square(style: Style) -> tuple[Chart, Axes]:
     return chart, axes
 
 
-def _finish_event_chart(
-    chart: Chart, field: ForecastField, event: ShownEvent, region: Any
-) -> Figure:
+def _finish_event_chart(chart: Chart, field: ForecastField, event: Event, region: Any) -> Figure:
     chart.legend(chart.panels[0], loc="lower right")
-    subject = f"{field.name} {event.describe(field.display)}{region_suffix(region)}"
+    subject = f"{field.name} {field.event_label(event)}{region_suffix(region)}"
     chart.title(f"{subject}\n{field.time_label}, {field.leads_label}")
     return chart.figure
