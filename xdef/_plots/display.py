@@ -13,9 +13,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import Colormap, ListedColormap
 
-from xdef._conventions.fields import Field, likelier_units
+from xdef._conventions.fields import Field
+from xdef._conventions.unit_guesses import likelier_units
 from xdef._conventions.units import conversion, is_rate
-from xdef._conventions.variables import PRECIPITATION, plausible_mean
+from xdef._conventions.variables import PRECIPITATION, bridge, plausible_mean
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError
 from xdef._plots.page import format_number, format_units
@@ -63,20 +64,19 @@ class VariableStyle:
     units: str = ""  # empty for the units of the data
     levels: Literal["range", "from zero", "about zero", "rain"] = "range"
     contour_interval: float | None = None  # of labelled contours, in ``units``
-    bridge: str = ""  # the physical constant that `conversion` may use
 
 
 _STYLES_BY_SUFFIX = {
     "mean_sea_level_pressure": VariableStyle("pressure", "hPa", contour_interval=4),
     "surface_pressure": VariableStyle("plain", "hPa"),
     "temperature": VariableStyle("temperature", "degC"),
-    PRECIPITATION: VariableStyle("rain", "mm", "rain", bridge="water"),
+    PRECIPITATION: VariableStyle("rain", "mm", "rain"),
     "specific_humidity": VariableStyle("moisture", "g kg-1", "from zero"),
     "relative_humidity": VariableStyle("moisture", "", "from zero"),
-    "total_column_water": VariableStyle("moisture", "", "from zero", bridge="water"),
-    "total_column_water_vapour": VariableStyle("moisture", "", "from zero", bridge="water"),
+    "total_column_water": VariableStyle("moisture", "", "from zero"),
+    "total_column_water_vapour": VariableStyle("moisture", "", "from zero"),
     "wind_speed": VariableStyle("speed", "", "from zero"),
-    "thickness": VariableStyle("temperature", "dam", contour_interval=6, bridge="gravity"),
+    "thickness": VariableStyle("temperature", "dam", contour_interval=6),
     "component_of_wind": VariableStyle("signed", "", "about zero"),
     "vorticity": VariableStyle("signed", "", "about zero"),
     "vertical_velocity": VariableStyle("signed", "", "about zero"),
@@ -88,7 +88,7 @@ def variable_style(channel: Channel) -> VariableStyle:
     if channel.variable == "geopotential":
         level = channel.level or 500
         interval = 12 if level <= 300 else 6 if level <= 500 else 3
-        return VariableStyle("height", "dam", contour_interval=interval, bridge="gravity")
+        return VariableStyle("height", "dam", contour_interval=interval)
     name = channel.variable.lower().rstrip("0123456789")  # drops the level of wind_speed850
     styles = (style for suffix, style in _STYLES_BY_SUFFIX.items() if name.endswith(suffix))
     return next(styles, VariableStyle())
@@ -119,7 +119,7 @@ def looks_like_a_difference(channel: Channel, units: str, sample: np.ndarray) ->
     if not bounds or bounds[0] <= 0 or not units or not sample.size:
         return False
     try:
-        scale, offset = conversion("", units, channel.units, variable_style(channel).bridge)
+        scale, offset = conversion("", units, channel.units, bridge(channel))
     except InputError:
         return False
     return bool(abs(sample.mean() * scale + offset) < bounds[0] / 4)
@@ -157,7 +157,7 @@ class Display:
         if not requested and style.levels == "rain" and is_rate(data_units) and not seconds:
             units = "mm h-1"
         try:
-            scale, offset = conversion(channel.name, data_units, units, style.bridge, seconds)
+            scale, offset = conversion(channel.name, data_units, units, bridge(channel), seconds)
         except InputError:
             if requested:
                 raise

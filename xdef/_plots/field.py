@@ -16,7 +16,7 @@ import xarray as xr
 
 from xdef._conventions import fields, times
 from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.forecast_variables import forecast_fields, one_field, stated_period
+from xdef._conventions.forecast_variables import forecast_fields, one_field
 from xdef._conventions.places import Space, held_fields, space_of
 from xdef._conventions.post_processing import is_anomaly, steps_of
 from xdef._conventions.regions import Region
@@ -197,7 +197,7 @@ class ForecastField:
     @property
     def _precipitation_hours(self) -> float:
         """The length of the interval of a precipitation total or mean rate, and otherwise 0."""
-        period = stated_period(self._field) if self.channel.variable == PRECIPITATION else None
+        period = self._field.period if self.channel.variable == PRECIPITATION else None
         return period / times.HOUR if period else 0
 
     # Text for titles and labels

@@ -29,6 +29,7 @@ from scipy.interpolate import PchipInterpolator
 from xdef._conventions.coordinates import Horizontal
 from xdef._conventions.regions import Band, Box, Region
 from xdef._core.errors import InputError, require, unknown
+from xdef._core.remap import Reordering
 from xdef._plots.page import Keywords, format_degrees
 from xdef._verification.weights import point_weights
 
@@ -107,7 +108,7 @@ def _region_extent(horizontal: Horizontal, region: Region) -> Extent:
     grid, mask = horizontal.grid, point_weights(horizontal, None, region) > 0
     if "region" in mask.dims:
         raise InputError("A map shows one region. Draw each region on its own axes, with ax=.")
-    inside = mask.transpose(*horizontal.dims).values[np.ix_(horizontal.rows, horizontal.columns)]
+    inside = horizontal.to_grid_order.apply(mask.transpose(*horizontal.dims).values)
     rows, columns = np.flatnonzero(inside.any(axis=1)), np.flatnonzero(inside.any(axis=0))
     south, north = grid.latitude_edges[[rows[0], rows[-1] + 1]]
     west, east = grid.longitude_edges[[columns[0], columns[-1] + 1]]
@@ -189,8 +190,8 @@ class LatLonView:
         return Raster(x, y, fine.clip(values.min(), values.max()))  # rounding may overshoot
 
     def _values(self, array: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        values = array.transpose(..., *self.horizontal.dims).values
-        values = values[..., rows[:, None], columns].astype(float)
+        planes = array.transpose(..., *self.horizontal.dims).values
+        values = Reordering(rows, columns).apply(planes).astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 
     def _add_poles(self, array: xr.DataArray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

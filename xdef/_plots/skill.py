@@ -159,8 +159,9 @@ def rank_histogram(field: ForecastField, truth: Any, region: Any, style: Style) 
     # Initial times are loaded one at a time, so a large store need not fit in memory.
     counts = xr.DataArray(0.0)
     for init in range(field.forecast.sizes["init"]):
-        pair = (each.isel(init=init, drop=True).compute() for each in (observed, field.array))
-        counts = counts + metrics.rank_histogram(*pair, weights=weights)
+        truth_values = observed.isel(init=init, drop=True).compute()
+        members = field.array.isel(init=init, drop=True).compute()
+        counts = counts + metrics.rank_histogram(truth_values, members, weights=weights)
     if not counts.any():
         raise InputError("The truth is NaN at every valid time of the forecast.")
     chart = Chart(style)
