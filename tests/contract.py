@@ -6,6 +6,13 @@ import xarray as xr
 
 import xdef
 from tests.helpers import assert_same, refuses
+from xdef._conventions.contents import Contents
+
+
+def stepper_of(forecaster, ds):
+    """The stepper of an adapter, for tests of devices that this machine lacks."""
+    data = Contents.on_grid(ds)
+    return forecaster.stepper(data, forecaster.layout(data, None), None)
 
 
 class AdapterContract:

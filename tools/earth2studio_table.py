@@ -20,7 +20,7 @@ import xdef
 from benchmarks.publish import publish
 from tests.adapters.toy_wrappers import INIT, typical_value
 from xdef._core.errors import listing
-from xdef.adapters._earth2studio import Signature, ports_of
+from xdef.adapters._earth2studio import PrognosticSignature, fields_of
 
 HOUR = np.timedelta64(1, "h")
 TOTALS = ("tp06", "cp06", "ro06", "sf06", "ssrd06", "strd06")
@@ -124,13 +124,13 @@ def without_weights(kind):
     )
 
 
-def constant_weather(slots, signature, axes):
-    leads = sorted({lead for slot in slots for lead in slot.leads or [0]})
+def constant_weather(arrays, signature, axes):
+    leads = sorted({lead for array in arrays for lead in array.leads or [0]})
     times = INIT + np.array([np.timedelta64(lead * signature.step) for lead in leads])
     shape = (len(times), axes.latitude.size, axes.longitude.size)
     variables = {
-        port.label: (("time", *axes.dims), np.broadcast_to(typical_value(port.label), shape))
-        for port in ports_of(slots)
+        field.label: (("time", *axes.dims), np.broadcast_to(typical_value(field.label), shape))
+        for field in fields_of(arrays)
     }
     return xr.Dataset(variables, {"time": times, **axes.coords})
 
@@ -151,13 +151,13 @@ def take_a_step(model, signature):
         forcings=forcings or None,
         progress=False,
     )
-    assert len(forecast) == len(signature.output.ports), "a field was lost"
+    assert len(forecast) == len(signature.output.fields), "a field was lost"
 
 
 def row(name, model, signature):
-    taken = [port.label for port in ports_of(signature.inputs)]
-    made = [port.label for port in signature.output.ports if port.label not in taken]
-    forcings = [port.label for port in ports_of(signature.forcings)]
+    taken = [field.label for field in fields_of(signature.inputs)]
+    made = [field.label for field in signature.output.fields if field.label not in taken]
+    forcings = [field.label for field in fields_of(signature.forcings)]
     fields = len(taken), listing(made, 4) if made else "", ", ".join(forcings)
     if name.startswith(OPEN_FIELDS):
         fields = "varies", "varies", "varies" if forcings else ""
@@ -181,7 +181,7 @@ def main():
             continue
         model = without_weights(kind)
         try:
-            signature = Signature.of(model)
+            signature = PrognosticSignature.of(model)
             take_a_step(model, signature)
             running.append(row(name, model, signature))
         except xdef.XdefError as error:

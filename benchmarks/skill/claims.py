@@ -10,7 +10,7 @@ from benchmarks.publish import publish, table
 from benchmarks.skill.cases import MEMBERS
 from benchmarks.skill.measure import SHORT, SPACE, measured
 from xdef._model import parts_of
-from xdef._rollout.initial_conditions import Inputs
+from xdef._rollout.initial_conditions import ForecastInputs
 from xdef._rollout.loop import Ensemble
 
 LAST = pd.Timedelta("234h")
@@ -53,7 +53,7 @@ def guidance_and_walks(case):
 
 def correction(case, steps=80):
     """With clipping off, which only the loop itself offers."""
-    inputs, rows = Inputs.bind(case.data, parts_of(case.model), None), []
+    inputs, rows = ForecastInputs.bind(case.data, parts_of(case.model), None), []
     channels, area = case.model.channels, inputs.layout.grid.weights[:, None]
     low, high = parts_of(case.model).statistics.ranges.numpy()[..., None, None]
     inits = case.inits[:9:4]
@@ -61,9 +61,8 @@ def correction(case, steps=80):
     for name in ("none", "spectral", "diffusion", "paper"):
         ensemble = Ensemble(parts_of(case.model), inputs.stepper, name, seed=0, clip=False)
         members = range(1 if name == "none" else 4)
-        last = np.stack(
-            [list(ensemble.trajectory(inputs.start(init), members, steps))[-1] for init in inits]
-        )
+        batches = (ensemble.begin(inputs.initial_conditions(init), members) for init in inits)
+        last = np.stack([list(ensemble.trajectory(batch, steps))[-1] for batch in batches])
         negative = [(last[:, :, channels.index(each)] < 0).mean() for each in ("q850", "tp")]
         signed = [
             index

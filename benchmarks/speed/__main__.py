@@ -19,7 +19,7 @@ from benchmarks.speed.scoring_memory import scoring_memory
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
 from xdef._model import parts_of
 from xdef._packing.forcings import phases
-from xdef._rollout.stepper import NetworkStepper
+from xdef._rollout.stepper import UNetStepper
 
 # As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
 ENVIRONMENT = dict(os.environ)
@@ -40,9 +40,7 @@ def bare_loop(model, batch_size, network=None, members=MEMBERS):
     initial = state().defens.perturb(batch_size, model=model, perturber="none").to_dataarray()
     initial = torch.from_numpy(initial.transpose("member", ...).values.copy())
     moments = pd.date_range("2002-10-01", periods=STEPS, freq="6h")
-    forcings = torch.from_numpy(NetworkStepper(parts_of(model)).forcings.at(phases(moments)))[
-        :, None
-    ]
+    forcings = torch.from_numpy(UNetStepper(parts_of(model)).forcings.at(phases(moments)))[:, None]
 
     forecaster = parts_of(model).forecaster if network is None else network
 

@@ -16,11 +16,11 @@ from loguru import logger
 import xdef
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, state
 from xdef._model import parts_of
-from xdef._rollout.stepper import Call, NetworkStepper
+from xdef._rollout.stepper import StepContext, UNetStepper
 
 logger.remove()
 model, ds = xdef.load_model("starter"), state()
-stepper = NetworkStepper(parts_of(model))
+stepper = UNetStepper(parts_of(model))
 fields = ds.defens.perturb(1, model=model, perturber="none").isel(member=0).reset_coords(drop=True)
 fields = (
     fields.to_dataarray()
@@ -37,7 +37,7 @@ class Starter(Persistence):
         values, _ = x.e2s.to_torch()
         time = pd.Timestamp(x["time"].values[0] + x["lead_time"].values[-1])
         return from_torch(
-            stepper(values[:, 0], Call(time, ()))[:, None, None], self.output_coords(x)
+            stepper(values[:, 0], StepContext(time, ()))[:, None, None], self.output_coords(x)
         )
 
     def step(self, y, state):

@@ -15,6 +15,7 @@ from earth2studio.utils.coords import coord_array
 import xdef
 from tests.adapters import toy_wrappers as toys
 from tests.adapters.toy_wrappers import INIT
+from tests.contract import stepper_of
 from tests.helpers import GRAVITY, refuses
 from xdef.adapters import from_earth2studio
 
@@ -273,7 +274,7 @@ def test_a_model_goes_to_the_gpu_of_the_process_that_steps_it():
     model, ds = px.Persistence("t850", toys.GRID), dataset(toys.fields(["t850"], [0]))
     model.to = lambda device: setattr(model, "device", device)
     forecaster, first = from_earth2studio(model), torch.device("cuda", 0)
-    stepper = forecaster.stepper(ds, forecaster.layout(ds, None), None)
+    stepper = stepper_of(forecaster, ds)
     assert stepper.place(torch.device("mps")).type == "cpu" and not hasattr(model, "device")
     assert stepper.place(first) == model.device == first
     assert stepper.place(torch.device("cuda", 1)) == model.device == first

@@ -14,7 +14,7 @@ import xarray as xr
 
 import xdef
 from tests.adapters import graphs
-from tests.contract import AdapterContract
+from tests.contract import AdapterContract, stepper_of
 from tests.helpers import refuses, wait_until
 from xdef.adapters import from_onnx
 
@@ -117,7 +117,7 @@ def test_the_provider_follows_the_device(weather, pangu, monkeypatch):
         return real(path, options, providers=providers[-1:])
 
     monkeypatch.setattr(onnxruntime, "InferenceSession", session)
-    stepper = forecaster.stepper(weather, forecaster.layout(weather, None), None)
+    stepper = stepper_of(forecaster, weather)
     assert stepper.place(torch.device("cuda", 1)).type == "cpu"
     with pytest.warns(xdef.XdefWarning, match="cannot use cuda:1"):
         stepper.network(torch.zeros(1, 1, 5, 32, 64))

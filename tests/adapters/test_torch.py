@@ -7,9 +7,9 @@ import torch
 import xarray as xr
 
 import xdef
-from tests.contract import AdapterContract
+from tests.contract import AdapterContract, stepper_of
 from tests.helpers import QUICK, refuses
-from xdef._rollout.stepper import Call
+from xdef._rollout.stepper import StepContext
 
 SCALES = {"mean": [53000, 270], "std": [3000, 15]}
 
@@ -148,12 +148,12 @@ def test_a_module_is_copied_to_the_device_and_the_state_stays_there(weather):
     module, meta = torch.nn.Conv2d(2, 3, 1), torch.device("meta")
     options = {"latitude": "descending", "outputs": "tp", "mean": 1, "std": 2}
     forecaster = xdef.adapters.from_torch(module, ["z500", "t850"], **options)
-    stepper = forecaster.stepper(weather, forecaster.layout(weather, None), None)
+    stepper = stepper_of(forecaster, weather)
     assert stepper.place(meta) == meta
-    state = stepper(torch.zeros(1, 1, 2, 32, 64, device=meta), Call(None, [0]))
+    state = stepper(torch.zeros(1, 1, 2, 32, 64, device=meta), StepContext(None, [0]))
     assert (state.device, state.shape[1], module.weight.device.type) == (meta, 3, "cpu")
     forecaster = xdef.adapters.from_torch(module.to(meta), ["z500", "t850"], **options)
-    stepper = forecaster.stepper(weather, forecaster.layout(weather, None), None)
+    stepper = stepper_of(forecaster, weather)
     assert stepper.place(torch.device("cpu")) == meta
 
 

@@ -16,7 +16,7 @@ from earth2studio.utils.imports import OptionalDependencyFailure
 from tests.adapters import graphs
 from xdef._conventions.times import HOUR
 from xdef._conventions.variables import plausible_mean
-from xdef.adapters._earth2studio import port_of
+from xdef.adapters._earth2studio import model_field
 
 INIT = np.datetime64("2002-10-01T00", "ns")
 LATITUDE, LONGITUDE = np.linspace(90, -90, 9), np.arange(16) * 22.5
@@ -43,7 +43,7 @@ def shrink(monkeypatch):
 
 
 def typical_value(label):
-    channel = port_of(label.partition(":")[0], 6 * HOUR).as_output().channel
+    channel = model_field(label.partition(":")[0], 6 * HOUR).as_output().channel
     low, high = plausible_mean(channel) or (1, 2)
     tiny = channel.variable in ("specific_humidity", "total_precipitation")
     return np.float32(1e-3 if tiny else (max(low, 0) + high) / 2)

@@ -7,7 +7,6 @@ import xarray as xr
 
 from tests.helpers import refuses
 from xdef._core import resources
-from xdef._rollout import limits
 
 STATE = 2 * 32 * 64 * 4
 
@@ -29,7 +28,7 @@ def run(pair):
         ({"steps": 10**9, "save_every": 10**9}, "limit is 1,000,000"),
         ({"steps": 379_038}, "from this date is 379,0.* 2262"),
         ({"walks": 10**9}, "limit is 1,000"),
-        ({"members": 10**5, "steps": 10**5}, "pieces, and the limit|needs up to .*TiB"),
+        ({"members": 10**5, "steps": 10**5}, "chunks, and the limit|needs up to .*TiB"),
     ],
 )
 def test_absurd_sizes(run, tmp_path, way, options, message):
@@ -39,7 +38,7 @@ def test_absurd_sizes(run, tmp_path, way, options, message):
 
 
 def test_a_lazy_block_must_fit_in_memory(run, monkeypatch):
-    monkeypatch.setattr(limits, "available_memory", lambda: 2 * STATE)
+    monkeypatch.setattr(resources, "available_memory", lambda: 2 * STATE)
     assert run(lazy=True).sizes["member"] == 4
     with refuses("One block .* takes 48.00 kiB"):
         run(lazy=True, steps=3)

@@ -245,5 +245,6 @@ def test_every_tensor_follows_the_device(sim, perturber):
     """The meta device holds no values, but refuses a tensor that was left on the CPU."""
     job = plan(sim, Request(2, 2, model="speedy", perturber=perturber, control=True))
     ensemble = job.runner.ensemble.on(torch.device("meta"))
-    assert all(state.is_meta for state in ensemble.trajectory(job.start(0), range(2), 2))
+    batch = ensemble.begin(job.initial_conditions(0), range(2))
+    assert all(state.is_meta for state in ensemble.trajectory(batch, 2))
     assert job.runner.ensemble.device.type == "cpu"

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class EnsembleMethods:
+    """The part of the accessor that perturbs and forecasts."""
+
     _ds: xr.Dataset
 
     def rollout(
@@ -44,39 +46,51 @@ class EnsembleMethods:
         device: "Device | None" = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Forecast an ensemble, over ``([init,] member, lead, [level,] latitude, longitude)``.
+        """Forecast an ensemble from this Dataset.
 
         Args:
-            steps: How many of the forecaster's steps to take.
-            members: A count, or member numbers, so that an ensemble can be extended. Where the
-                data is an ensemble it may be left out: each member starts from its own state.
-            guidance: The paper's omega, from 0 to 1. Lower gives more spread. 0.5 is calibrated.
-            walks: The paper's K: how often each state is perturbed. 1 is calibrated.
-            init: One time, a list, a slice, or ``"START/END"`` with any stride, as in
-                ``"2020/2021/7D"``. By default, the data's last time.
-            model: A path, a packaged name or an `xdef.Model`. By default, that of
-                `xdef.set_options`, then ``XDEF_MODEL``, then ``"starter"``.
-            forecaster: A function of Datasets or an `xdef.Forecaster`, in place of the model's.
-                As ``"module:name"`` it is imported in each process, and need not be pickled.
+            steps: How many steps of the forecaster to take.
+            members: A number of members, or a list of member numbers, so that an ensemble can be
+                extended later. If the data is an ensemble, each member starts from its own state,
+                and ``members`` may be left out.
+            guidance: The paper's omega, from 0 to 1. Lower values give more spread, 1 gives none,
+                and 0.5 is calibrated.
+            walks: The paper's K: how many times each state is perturbed. 1 is calibrated.
+            init: The initial time, or several as a list, a slice or ``"START/END"`` with an
+                optional stride, as in ``"2020/2021/7D"``. By default, the data's last time.
+            model: A path, a packaged name or an `xdef.Model`. By default, the model of
+                `xdef.set_options`, or else of ``XDEF_MODEL``, or else ``"starter"``.
+            forecaster: A function of Datasets or an `xdef.Forecaster`, to use in place of the
+                model's own. Given as ``"module:name"``, it is imported in each process, and need
+                not be picklable.
             forcings: Fields that ``forecaster`` is given and does not forecast, such as sea
-                temperature. Each step gets them at its input times, so they alone are read after
-                the initial time. With no time they are constant.
+                temperature. Each step gets them at its input times, so they are the only data that
+                is read after the initial time. Without a time coordinate they are constant.
             perturber: ``"diffusion"``, ``"paper"``, ``"none"``, ``"gaussian"``, ``"spectral"``,
                 ``"bred"``, ``"singular"``, ``"lagged"`` or an `xdef.Perturber`.
-            when: Perturb before ``"every"`` step, as calibrated, or only the ``"initial"`` state.
+            when: ``"every"`` perturbs the state before every step, as in calibration.
+                ``"initial"`` perturbs only the initial state.
             control: Leave member 0 unperturbed.
             include_initial: Add lead zero, which is the state before any perturbation.
-            seed: By default one is drawn, and recorded in the attributes.
-            variables: Keep only these in the result.
+            seed: Decides the noise. By default one is drawn, and recorded in the attributes.
+            variables: The variables or fields to keep in the result. By default, all.
             save_every: Keep only every so many steps.
-            levels: ``"stack"`` gives a level dimension, and ``"flat"`` names such as ``z500``.
-                ``"auto"`` follows the input, but is flat where the variables differ in levels.
-            lazy: Return dask arrays, which run the forecast whenever they are computed.
-            store: Stream to a zarr store, ``.nc`` or ``.grib2`` file, resuming an unfinished one.
-            overwrite: Replace a forecast at ``store``. Nothing else is ever removed.
-            batch_size: The members that are computed together.
-            device: A torch device. By default, the GPU where the forecast runs, if any.
-            progress: Show a progress bar. By default, on a terminal or in a notebook.
+            levels: ``"stack"`` gives a level dimension, and ``"flat"`` gives names such as
+                ``z500``. ``"auto"`` follows the data, but is flat if the variables have different
+                levels.
+            lazy: Return dask arrays, which run the forecast each time that they are computed.
+            store: Write the forecast, as it runs, to a zarr store or a ``.nc`` or ``.grib2`` file.
+                The same call resumes an unfinished one.
+            overwrite: Replace a forecast at ``store``. Nothing but a forecast is ever removed.
+            batch_size: How many members are computed together. By default, it suits the grid.
+            device: A torch device. By default, the GPU of the machine that computes, if it has one.
+            progress: Show a progress bar. By default, only on a terminal or in a notebook.
+
+        Returns:
+            The forecast over ``([init,] member, lead, [level,] latitude, longitude)``, in the
+            data's own names and units, with a ``valid_time`` coordinate. ``init`` is a dimension
+            if several initial times were asked for. The attributes record the model, the
+            forecaster, the perturber and the seed.
 
         Examples:
             >>> ds = xdef.open_dataset("era5-sample")
@@ -86,7 +100,7 @@ class EnsembleMethods:
         """
         if steps is None:
             raise InputError("steps must be a whole number of at least 1, not None.")
-        return self._carry_out(locals())
+        return self._run_request(locals())
 
     def perturb(
         self,
@@ -107,17 +121,52 @@ class EnsembleMethods:
         device: "Device | None" = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The states that a `rollout` with the same arguments and seed hands its forecaster first.
+        """Make an ensemble of initial states, without forecasting.
+
+        These are the states that `rollout`, with the same arguments and seed, gives its
+        forecaster at the first step.
+
+        Args:
+            members: A number of members, or a list of member numbers, so that an ensemble can be
+                extended later. If the data is an ensemble, each member starts from its own state,
+                and ``members`` may be left out.
+            guidance: The paper's omega, from 0 to 1. Lower values give more spread, 1 gives none,
+                and 0.5 is calibrated.
+            walks: The paper's K: how many times each state is perturbed. 1 is calibrated.
+            init: The initial time, or several as a list, a slice or ``"START/END"`` with an
+                optional stride, as in ``"2020/2021/7D"``. By default, the data's last time.
+            model: A path, a packaged name or an `xdef.Model`. By default, the model of
+                `xdef.set_options`, or else of ``XDEF_MODEL``, or else ``"starter"``.
+            forecaster: The forecaster that the states are meant for, as in `rollout`. The result
+                then has its grid and all of its fields.
+            forcings: Fields that ``forecaster`` is given, as in `rollout`. They are neither
+                perturbed nor returned.
+            perturber: ``"diffusion"``, ``"paper"``, ``"none"``, ``"gaussian"``, ``"spectral"``,
+                ``"bred"``, ``"singular"``, ``"lagged"`` or an `xdef.Perturber`.
+            control: Leave member 0 unperturbed.
+            seed: Decides the noise. By default one is drawn, and recorded in the attributes.
+            variables: The variables or fields to keep in the result. By default, all.
+            levels: ``"stack"`` gives a level dimension, and ``"flat"`` gives names such as
+                ``z500``. ``"auto"`` follows the data, but is flat if the variables have different
+                levels.
+            batch_size: How many members are computed together. By default, it suits the grid.
+            device: A torch device. By default, the GPU of the machine that computes, if it has one.
+            progress: Show a progress bar. By default, only on a terminal or in a notebook.
+
+        Returns:
+            The perturbed states over ``([init,] member, [level,] latitude, longitude)``, in the
+            data's own names and units. They can start a `rollout`, or any other model.
 
         Examples:
             >>> ds = xdef.open_dataset("era5-sample")
             >>> ds.defens.perturb(members=16, model="starter")["t850"].dims
             ('member', 'latitude', 'longitude')
         """
-        return self._carry_out(locals())
+        return self._run_request(locals())
 
-    def _carry_out(self, arguments: dict[str, Any]) -> xr.Dataset:
-        from xdef._rollout.execution import carry_out
+    def _run_request(self, arguments: dict[str, Any]) -> xr.Dataset:
+        # Imported here, so that importing xdef does not load torch.
+        from xdef._rollout.execution import run_request
         from xdef._rollout.planning import Request
 
-        return carry_out(self._ds, Request.among(arguments))
+        return run_request(self._ds, Request.from_arguments(arguments))

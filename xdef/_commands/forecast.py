@@ -1,4 +1,4 @@
-"""``xdef forecast``."""
+"""``xdef forecast``: a rollout into a store, on local threads or on a dask cluster."""
 
 import contextlib
 import logging
@@ -42,20 +42,21 @@ def forecast(
     """Forecast an ensemble into a store. The same command resumes it."""
     from xdef._conventions.coordinates import member_dimension
     from xdef._io.sources import open_dataset
-    from xdef._rollout.execution import carry_out
+    from xdef._rollout.execution import run_request
     from xdef._rollout.planning import Request
 
     ds, options = open_dataset(source), resolved(options)
     if ds.sizes.get(member_dimension(ds), 1) == 1:
         options.setdefault("members", 16)
-    with _cluster(scheduler, workers):
-        result = carry_out(ds, Request(steps, store=out, **options))
+    with _dask_client(scheduler, workers):
+        result = run_request(ds, Request(steps, store=out, **options))
     sizes = ", ".join(f"{dim} {size}" for dim, size in result.sizes.items())
     print(f"{out}: {', '.join(map(str, result))} over {sizes}, with seed {result.attrs['seed']}")
 
 
 @contextlib.contextmanager
-def _cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
+def _dask_client(scheduler: str | None, workers: int | None) -> Iterator[None]:
+    """Connect to ``scheduler``, or start ``workers`` local processes, if either is given."""
     if scheduler is None and workers is None:
         yield
         return

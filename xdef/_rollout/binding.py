@@ -1,6 +1,11 @@
-"""Binds someone else's forecaster, in whichever form it came, to the data.
+"""Binds the user's forecaster to their data, in whichever form the forecaster was passed.
 
-A forecaster that is named as ``module:name``, and imported wherever it has to run.
+``forecaster=`` may be a plain function, an `xdef.Forecaster`, an adapter, or the text
+``"module:name"`` of any of those. `ExternalForecaster` hides the difference. It finds the layout
+of the forecaster's state in the data, and makes the `Stepper` that the loop calls.
+
+A forecaster that is named as text is imported again in each process that steps it, so it need not
+be picklable to run on a cluster.
 """
 
 import datetime
@@ -15,25 +20,50 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
-import xarray as xr
 from torch import Tensor
 
-from xdef._conventions import coordinates
-from xdef._conventions.fields import Field, choose, recognise
+from xdef._conventions.contents import Contents
+from xdef._conventions.fields import Field, choose
 from xdef._core.errors import InputError, MissingExtraError, one_line
 from xdef._packing.layout import Layout
 from xdef._rollout.forecaster import Forecaster, FunctionStepper
-from xdef._rollout.stepper import Call, Stepper
+from xdef._rollout.stepper import StepContext, Stepper
+
+ForecasterSource: TypeAlias = Forecaster | Callable[..., Any] | str
+
+NOTHING_TO_FORECAST = "The forcings hold every field, which leaves none to forecast."
+
+
+class TensorForecaster(Forecaster):
+    """A forecaster whose model takes tensors, so that no Dataset is built at each step."""
+
+    def layout(self, data: Contents, forcings: Layout | None) -> Layout:
+        """Return where ``data`` keeps the forecaster's state, less the prescribed ``forcings``."""
+        return _state_layout(self, data, forcings)
+
+    def stepper(self, others: Contents, layout: Layout, forcings: Layout | None) -> Stepper:
+        """Make the stepper. ``others`` holds the variables outside the state, at the first time."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Reference:
-    folder: Path  # searched first, as by python -m, which an installed script or a worker lacks
+class ImportPath:
+    """Where to import a forecaster from.
+
+    Attributes:
+        folder: Searched first, as ``python -m`` searches the working directory. An installed
+            command or a dask worker would not search it.
+        module: The module's dotted name.
+        name: The forecaster's name within the module.
+    """
+
+    folder: Path
     module: str
     name: str
 
     @classmethod
-    def parse(cls, text: str) -> "Reference":
+    def parse(cls, text: str) -> "ImportPath":
+        """Read ``"package.module:name"`` or ``"path/to/file.py:name"``."""
         module, _, name = text.rpartition(":")
         if not module or not name:
             raise InputError(f"A forecaster that is given as text is MODULE:NAME, not {text!r}.")
@@ -41,7 +71,7 @@ class Reference:
             return cls(Path(module).resolve().parent, Path(module).stem, name)
         return cls(Path.cwd(), module, name)
 
-    def load(self) -> object:
+    def load(self) -> Any:
         if str(self.folder) not in sys.path:
             sys.path.insert(0, str(self.folder))
         try:
@@ -56,112 +86,120 @@ class Reference:
             raise InputError(f"The module {self.module} has no {self.name}.") from error
 
 
-class RebuiltStepper(Stepper):
-    """Travels as ``build`` alone, which makes it again in each process that takes a step."""
-
-    def __init__(self, build: Callable[[], Stepper]) -> None:
-        self._build = build
-        for name in Stepper.DESCRIPTION:
-            setattr(self, name, getattr(self._real, name))
-
-    @cached_property
-    def _real(self) -> Stepper:
-        return self._build()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_real"}
-
-    def place(self, device: torch.device) -> torch.device:
-        return self._real.place(device)
-
-    def __call__(self, window: Tensor, call: Call) -> Tensor:
-        self._real.outputs = self.outputs
-        state = self._real(window, call)
-        self.outputs = self._real.outputs
-        return state
-
-
-ForecasterSource: TypeAlias = Forecaster | Callable[..., Any] | str
-
-
-class TensorForecaster(Forecaster):
-    """One whose model takes tensors, so that the loop need not label them."""
-
-    def layout(self, ds: xr.Dataset, prescribed: Layout | None) -> Layout:
-        """Where ``ds`` keeps the state that a rollout carries."""
-        return state_layout(self, ds, prescribed)
-
-    def stepper(self, ds: xr.Dataset, layout: Layout, prescribed: Layout | None) -> Stepper:
-        """``ds`` holds the data's other variables, at its first time."""
-        raise NotImplementedError
-
-
 @dataclass(frozen=True)
-class Foreign:
+class ExternalForecaster:
+    """The user's forecaster, with the path that it was imported from if it was named as text."""
+
     forecaster: Forecaster
-    reference: Reference | None = None  # where it was imported from
+    import_path: ImportPath | None = None
 
     @classmethod
-    def of(cls, given: ForecasterSource, step: Callable[[], datetime.timedelta]) -> "Foreign":
-        """``step`` gives that of a plain function."""
-        reference = Reference.parse(given) if isinstance(given, str) else None
-        found: Any = reference.load() if reference else given
-        return cls(found if isinstance(found, Forecaster) else Forecaster(found, step()), reference)
+    def of(
+        cls, source: ForecasterSource, default_step: Callable[[], datetime.timedelta]
+    ) -> "ExternalForecaster":
+        """Read the ``forecaster`` argument. ``default_step`` is called for a plain function."""
+        import_path = ImportPath.parse(source) if isinstance(source, str) else None
+        found = import_path.load() if import_path else source
+        if not isinstance(found, Forecaster):
+            found = Forecaster(found, default_step())
+        return cls(found, import_path)
 
-    def layout(self, ds: xr.Dataset, prescribed: Layout | None) -> Layout:
+    def layout(self, data: Contents, forcings: Layout | None) -> Layout:
+        """Return where ``data`` keeps the forecaster's state, less the prescribed ``forcings``."""
         if isinstance(self.forecaster, TensorForecaster):
-            return self.forecaster.layout(ds, prescribed)
-        return state_layout(self.forecaster, ds, prescribed)
+            return self.forecaster.layout(data, forcings)
+        return _state_layout(self.forecaster, data, forcings)
 
-    def stepper(self, ds: xr.Dataset, layout: Layout, prescribed: Layout | None) -> Stepper:
-        others = _beside_the_state(ds, layout)
-        if self.reference is not None:
-            return RebuiltStepper(
-                functools.partial(_imported, self.reference, others, layout, prescribed)
-            )
+    def stepper(self, data: Contents, layout: Layout, forcings: Layout | None) -> Stepper:
+        """Make the stepper of a state that has ``layout`` in ``data``."""
+        others = _variables_outside_state(data, layout)
+        if self.import_path is not None:
+            build = functools.partial(_import_stepper, self.import_path, others, layout, forcings)
+            return ImportedStepper(build, build())
         if isinstance(self.forecaster, TensorForecaster):
-            return self.forecaster.stepper(others, layout, prescribed)
-        return FunctionStepper(self.forecaster, others, layout, prescribed)
+            return self.forecaster.stepper(others, layout, forcings)
+        return FunctionStepper(self.forecaster, others, layout, forcings)
 
 
-def label_of(foreign: Foreign | None) -> str:
-    """What calibrations and forecasts record of the forecaster that they were made with."""
-    return "its own U-Net" if foreign is None else foreign.forecaster.label
+def forecaster_label(external: ExternalForecaster | None) -> str:
+    """Return the label under which calibrations and forecasts record their forecaster."""
+    return "its own U-Net" if external is None else external.forecaster.label
 
 
-def state_layout(forecaster: Forecaster, ds: xr.Dataset, prescribed: Layout | None) -> Layout:
-    """That of the forecaster's variables, less those that are prescribed."""
+class ImportedStepper(Stepper):
+    """A stepper that is pickled without its forecaster, which each process imports for itself.
+
+    Args:
+        build: Imports the forecaster, and makes its stepper.
+        stepper: The stepper that this process has already made.
+    """
+
+    def __init__(self, build: Callable[[], Stepper], stepper: Stepper) -> None:
+        super().__init__(stepper.description)
+        self._build, self._stepper = build, stepper
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_stepper"}
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        stepper, description = self._build(), self.description
+        return stepper.with_outputs(description.outputs) if description.outputs_known else stepper
+
+    def place(self, device: torch.device) -> torch.device:
+        return self._stepper.place(device)
+
+    def __call__(self, window: Tensor, context: StepContext) -> Tensor:
+        return self._stepper(window, context)
+
+    def step_and_find_outputs(
+        self, window: Tensor, context: StepContext
+    ) -> tuple[Tensor, tuple[Field, ...]]:
+        return self._stepper.step_and_find_outputs(window, context)
+
+    def with_outputs(self, outputs: tuple[Field, ...]) -> Stepper:
+        return ImportedStepper(self._build, self._stepper.with_outputs(outputs))
+
+
+def _import_stepper(
+    import_path: ImportPath, others: Contents, layout: Layout, forcings: Layout | None
+) -> Stepper:
+    external = ExternalForecaster.of(import_path.load(), lambda: layout.step)
+    return external.stepper(others, layout, forcings)
+
+
+def _state_layout(forecaster: Forecaster, data: Contents, forcings: Layout | None) -> Layout:
+    """Return the layout of the forecaster's variables, less those that ``forcings`` prescribe."""
     names = forecaster.variables
-    if prescribed is None:
-        return Layout.infer(ds, forecaster.step, names)
+    if forcings is None:
+        return Layout.infer(data, forecaster.step, names)
     if names is not None:
-        held = recognise(ds, coordinates.Horizontal.find(ds))
-        names = tuple(n for n in names if _picks(n, held) or not _picks(n, prescribed.fields))
-    layout = Layout.infer(ds, forecaster.step, names or None)
-    given = {channel.key for channel in prescribed.channels}
-    free = [index for index, channel in enumerate(layout.channels) if channel.key not in given]
+        names = tuple(
+            n for n in names if _selects(n, data.fields) or not _selects(n, forcings.fields)
+        )
+    layout = Layout.infer(data, forecaster.step, names or None)
+    prescribed = {channel.key for channel in forcings.channels}
+    free = [index for index, channel in enumerate(layout.channels) if channel.key not in prescribed]
     if not free or names == ():
-        raise InputError("The forcings hold every field, which leaves none to forecast.")
+        raise InputError(NOTHING_TO_FORECAST)
     return layout.take(free)
 
 
-def _picks(name: str, fields: Sequence[Field]) -> bool:
+def _selects(name: str, fields: Sequence[Field]) -> bool:
     try:
         return bool(choose(fields, name))
     except InputError:
         return False
 
 
-def _beside_the_state(ds: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """Small enough to send to a worker. What had a time keeps that dimension."""
-    others = ds.drop_vars({field.name for field in layout.fields}, errors="ignore")
-    member = coordinates.member_dimension(ds)
-    first = {"time": slice(1)} | ({} if member is None else {str(member): 0})
-    return others.isel(first, missing_dims="ignore")
+def _variables_outside_state(data: Contents, layout: Layout) -> Contents:
+    """Return the other variables at one time and member, small enough to send to a worker.
+
+    The time dimension is kept, since it tells a field that varies from a constant.
+    """
+    others = data.ds.drop_vars({field.name for field in layout.fields}, errors="ignore")
+    first = {"time": slice(1)} | ({} if data.member is None else {str(data.member): 0})
+    return data.with_data(others.isel(first, missing_dims="ignore"))
 
 
-def _imported(
-    reference: Reference, ds: xr.Dataset, layout: Layout, prescribed: Layout | None
-) -> Stepper:
-    found: Any = reference.load()
-    return Foreign.of(found, lambda: layout.step).stepper(ds, layout, prescribed)
+Foreign = ExternalForecaster  # TRANSITIONAL

@@ -1,37 +1,40 @@
-"""Warns where a forecast will be less than the user may take it for."""
+"""Warns when a forecast's spread is not covered by the model's calibration.
 
-from xdef._conventions.fields import recognise
+A calibration holds for one forecaster, one perturber, one grid and the fields that were scored.
+With any other, the forecast still runs, but its spread may be wrong.
+"""
+
 from xdef._core.errors import listing, warn
 from xdef._models import perturbers
 from xdef._models.config import ScoredField
 from xdef._models.parts import ModelParts
-from xdef._rollout.initial_conditions import Inputs
-from xdef._rollout.runner import Runner
+from xdef._rollout.initial_conditions import ForecastInputs
+from xdef._rollout.job import Job
 
 _REMEDY = "Calibrate it with xdef.fit(data, start_from=model, calibrate_only=True, ...)."
 
 
-def warn_of_fallback(inputs: Inputs, model: ModelParts) -> None:
-    fields = recognise(inputs.ds, inputs.layout.source)
-    if sum(not field.is_constant for field in fields) > len(model.channel_names):
+def warn_of_default_model(inputs: ForecastInputs, model: ModelParts) -> None:
+    """Warn that the data has more fields than the default model forecasts."""
+    if sum(not field.is_constant for field in inputs.data.fields) > len(model.channel_names):
         warn(
             f"No model was named, so 'starter' is used. It is small, and forecasts only "
             f"{' and '.join(model.channel_names)}. Pass model= to choose another, or to silence "
-            "this."
+            "this warning."
         )
 
 
-def warn_of_calibration(runner: Runner, inputs: Inputs) -> None:
-    """Where the calibration is not this forecaster's at all."""
-    if doubt := _doubt(runner, inputs):
-        warn(f"The model {runner.ensemble.model.name} {doubt}. {_REMEDY}")
+def warn_of_other_calibration(job: Job) -> None:
+    """Warn if the model was calibrated for another forecaster, perturber or set of forcings."""
+    if mismatch := _mismatch(job):
+        warn(f"The model {job.runner.ensemble.model.name} {mismatch}. {_REMEDY}")
 
 
-def warn_of_uncalibrated_fields(runner: Runner, inputs: Inputs) -> None:
-    """Where it is, but did not score all that the forecast returns."""
-    model, layout = runner.ensemble.model, runner.layout
+def warn_of_uncalibrated_fields(job: Job) -> None:
+    """Warn if the calibration is the right one, but did not score all that the job returns."""
+    model, layout = job.runner.ensemble.model, job.runner.layout
     calibration = model.config.calibration
-    if not _is_tuned(runner) or _doubt(runner, inputs) or calibration is None:
+    if not _needs_calibration(job) or _mismatch(job) or calibration is None:
         return
     grid, scored = model.config.grid, tuple(map(ScoredField, model.config.channels))
     if calibration.coverage is not None:
@@ -47,29 +50,31 @@ def warn_of_uncalibrated_fields(runner: Runner, inputs: Inputs) -> None:
     if names := [c.name for index, c in enumerate(layout.channels) if index not in covered]:
         warn(
             f"The model {model.name} was never calibrated for {listing(names, 30)}, whose spread "
-            f"may be far too small. {_REMEDY} The data must hold them."
+            f"may be far too small. {_REMEDY} The data must hold those fields."
         )
 
 
-def _is_tuned(runner: Runner) -> bool:
-    perturber = runner.ensemble.perturber
+def _needs_calibration(job: Job) -> bool:
+    perturber = job.runner.ensemble.perturber
     return isinstance(perturber, str) and perturber in perturbers.TUNED
 
 
-def _doubt(runner: Runner, inputs: Inputs) -> str | None:
-    calibration, perturber = runner.ensemble.model.config.calibration, runner.ensemble.perturber
-    if not _is_tuned(runner):
+def _mismatch(job: Job) -> str | None:
+    """Say how the calibration differs from the job, in words that follow the model's name."""
+    ensemble, inputs = job.runner.ensemble, job.inputs
+    calibration = ensemble.model.config.calibration
+    if not _needs_calibration(job):
         return None
-    if calibration is None or perturber not in calibration.tunings:
-        return f"has no calibration for perturber={perturber!r}"
-    if calibration.forecaster != inputs.forecaster:
-        names = listing(channel.name for channel in inputs.stepper.result_channels)
+    if calibration is None or ensemble.perturber not in calibration.tunings:
+        return f"has no calibration for perturber={ensemble.perturber!r}"
+    if calibration.forecaster != inputs.label:
+        names = listing(channel.name for channel in inputs.description.result_channels)
         return (
             f"was calibrated for another forecaster, {calibration.forecaster}. With "
-            f"{inputs.forecaster}, {names} were never calibrated, and their spread may be wrong"
+            f"{inputs.label}, {names} were never calibrated, and their spread may be wrong"
         )
-    forcings = inputs.prescribed.names if inputs.prescribed else ()
-    before = calibration.coverage.forcings if calibration.coverage else ()
-    if len(forcings) != len(before):
-        return f"was calibrated with {listing(before)} prescribed, and not {listing(forcings)}"
+    forcings = inputs.forcings.names if inputs.forcings else ()
+    calibrated = calibration.coverage.forcings if calibration.coverage else ()
+    if len(forcings) != len(calibrated):
+        return f"was calibrated with {listing(calibrated)} prescribed, and not {listing(forcings)}"
     return None

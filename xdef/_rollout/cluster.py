@@ -1,10 +1,13 @@
-"""A job as a dask graph, with one task for each block.
+"""Runs a job on dask, with one task for each block.
 
-What lazy and stored forecasts need of dask, on local threads or on a cluster.
+"On dask" means on the active ``distributed`` client if there is one, and otherwise on local
+threads. This module builds the graph of a lazy forecast, and holds what a stored forecast shares
+with it: the checks before a job is sent, and the running of its tasks.
 """
 
 import ctypes
 import functools
+import math
 import os
 import platform
 import uuid
@@ -22,34 +25,88 @@ import xarray as xr
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from xdef._conventions.fields import Field
 from xdef._core.errors import InputError, StorageError, one_line
+from xdef._core.resources import MAX_LAZY_CHUNKS, require_memory
 from xdef._models.devices import choose_device
 from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
-from xdef._rollout.initial_conditions import Start
-from xdef._rollout.job import Job
+from xdef._rollout.initial_conditions import InitialConditions
+from xdef._rollout.job import TOO_LARGE_REMEDY, Job
 from xdef._rollout.runner import CoreShare, Runner
 
+_CHUNK_BYTES = 2**26  # of each variable of a lazy forecast
 
-def prepare(job: Job, runs_now: bool) -> None:
-    """Check that ``job`` can run where it will, and find the outputs that shape its result."""
+
+def run_lazily(job: Job) -> xr.Dataset:
+    """Return the job's result as dask arrays. The initial conditions are read at once."""
+    job = prepare(job, runs_now=False)
+    _require_small_graph(job)
+    runner, blocks = graph_node(job.runner, "xdef-model"), list(job.member_blocks(job.block_size))
+    share, by_init = job.core_share(job.block_count(job.block_size)), []
+    for init in range(len(job.inits)):
+        initial, by_block = graph_node(job.initial_conditions(init), "xdef-initial"), []
+        for block in blocks:
+            members = job.members[block]
+            task = dask.delayed(_compute_block)(runner, initial, members, share)
+            shapes = enumerate(job.runner.shapes(len(members)))
+            by_block.append(
+                [dask.array.from_delayed(task[i], shape, "float32") for i, shape in shapes]
+            )
+        by_init.append([dask.array.concatenate(each) for each in zip(*by_block, strict=True)])
+    by_variable = zip(*by_init, strict=True)
+    ds = job.dataset([dask.array.stack(v) if job.has_init_dim else v[0] for v in by_variable])
+    # xskillscore needs all members in one chunk, so the leads are cut to keep chunks small.
+    lead_bytes = max(array.nbytes for array in ds.values()) // (len(job.inits) * ds.sizes["lead"])
+    chunks = {"member": -1, "lead": max(1, _CHUNK_BYTES // lead_bytes)}
+    return ds.assign({name: array.variable.chunk(chunks) for name, array in ds.items()})
+
+
+def _compute_block(
+    runner: Runner, initial: InitialConditions, members: Sequence[int], share: CoreShare
+) -> list[np.ndarray]:
+    arrays = [np.empty(shape, "float32") for shape in runner.shapes(len(members))]
+    runner.fill(initial, members, arrays, (slice(None),), core_share_in_task(share))
+    return arrays
+
+
+def _require_small_graph(job: Job) -> None:
+    """Refuse a lazy forecast with too many chunks, or whose blocks do not fit in memory."""
+    runner, leads = job.runner, len(job.runner.saved_steps or [0])
+    largest_variable = 4 * max(map(math.prod, runner.shapes(len(job.members))))
+    lead_chunks = min(leads, math.ceil(largest_variable / _CHUNK_BYTES))
+    chunks = job.block_count(job.block_size) * len(runner.groups) * lead_chunks
+    if chunks > MAX_LAZY_CHUNKS:
+        raise InputError(
+            f"As a lazy forecast this has {chunks:,} chunks, and the limit is "
+            f"{MAX_LAZY_CHUNKS:,}. {TOO_LARGE_REMEDY}"
+        )
+    if active_client() is None:  # a cluster's workers may have more memory than this machine
+        block_bytes = 4 * sum(map(math.prod, runner.shapes(job.block_size)))
+        require_memory(block_bytes, "One block of this lazy forecast takes", TOO_LARGE_REMEDY)
+
+
+def prepare(job: Job, runs_now: bool) -> Job:
+    """Check that ``job`` can run on dask, and return it with its output-only fields known.
+
+    A graph or a store is laid out before any block runs. So for a function, this takes one extra
+    step of one member, on the cluster if there is one.
+    """
     runner, client = job.runner, active_client()
     if client is not None:
         _require_picklable(runner)
     elif runs_now:
-        choose_device(runner.device)
-    if not runner.knows_outputs:
-        # A lazy forecast may ask for a device that only later workers will have.
-        rehearsing = runner if runs_now or client else replace(runner, device=None)
-        runner.ensemble.stepper.outputs = _rehearsed(rehearsing, job.start(0), job.members[0])
-    warn_of_uncalibrated_fields(runner, job.inputs)
-
-
-def _rehearsed(runner: Runner, start: Start, member: int) -> tuple[Field, ...] | None:
-    if active_client() is None:
-        return runner.rehearse(start, member)
-    arguments = node(runner, "xdef-model"), node(start, "xdef-start"), member
-    return dask.delayed(Runner.rehearse)(*arguments).compute()
+        choose_device(runner.device)  # refuses a device that this machine lacks
+    if not job.outputs_known:
+        initial, member = job.initial_conditions(0), job.members[0]
+        if client is not None:
+            nodes = graph_node(runner, "xdef-model"), graph_node(initial, "xdef-initial")
+            outputs = dask.delayed(Runner.find_outputs)(*nodes, member).compute()
+        else:
+            # A lazy forecast may ask for a device that only its later workers will have.
+            local_runner = runner if runs_now else replace(runner, device=None)
+            outputs = local_runner.find_outputs(initial, member)
+        job = job.with_outputs(outputs)
+    warn_of_uncalibrated_fields(job)
+    return job
 
 
 def active_client() -> distributed.Client | None:
@@ -58,54 +115,29 @@ def active_client() -> distributed.Client | None:
 
 
 def _require_picklable(runner: Runner) -> None:
-    ensemble = runner.ensemble
-    advice = ' Name it as forecaster="module:name", and each worker imports it for itself.'
+    by_name = ' Name it as forecaster="module:name", and each worker imports it for itself.'
     for role, part, remedy in (
-        ("forecaster", ensemble.stepper, advice),
-        ("perturber", ensemble.perturber, ""),
+        ("forecaster", runner.ensemble.stepper, by_name),
+        ("perturber", runner.ensemble.perturber, ""),
     ):
         try:
             cloudpickle.dumps(part, protocol=5, buffer_callback=lambda _: None)
-        except Exception as error:  # an object may refuse with any
+        except Exception as error:  # an object may refuse pickling with any exception
             raise InputError(
                 f"The {role} cannot be pickled for the dask cluster ({one_line(error)}).{remedy}"
             ) from error
 
 
-def node(value: Any, label: str) -> Delayed:
-    """``value`` as one node of a graph, which dask sends to each worker once."""
+def graph_node(value: Any, label: str) -> Delayed:
+    """Wrap ``value`` as one node of a graph, which dask sends to each worker once."""
     return dask.delayed(value, name=f"{label}-{uuid.uuid4().hex}", traverse=False)
 
 
-def share_here(share: CoreShare) -> CoreShare:
-    """``share`` within a task. A cluster's worker has a task on each of its cores already."""
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return share
-    _reuse_freed_memory()
-    return CoreShare(workers=1, threads=1, cores=1)
-
-
-@functools.cache
-def _reuse_freed_memory() -> None:
-    """Dask has glibc return each layer's buffers to the kernel, only to fault them in again.
-
-    This keeps at most 256 MB. Setting MALLOC_MMAP_THRESHOLD_ leaves malloc as the user tuned it.
-    """
-    if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 2**25)
-        mallopt(trim_threshold, 2**28)
-        mallopt(top_pad, 2**26)  # keeps a thread's emptied heap, too
-
-
 def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
-    """Run ``tasks`` on the active client, or else on as many threads as ``workers``."""
+    """Run ``tasks`` on the active client, or else on ``workers`` threads, and update ``bar``."""
     if (client := active_client()) is None:
         keys = {task.key for task in tasks}
-        # Leaving the pool waits for its threads, so no write outlives a failure.
+        # Leaving the pool waits for its threads, so that no write goes on after a failure.
         with (
             ThreadPoolExecutor(workers) as pool,
             Callback(posttask=lambda key, *_: bar.update(key in keys)),
@@ -119,42 +151,33 @@ def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
             bar.update()
     except distributed.KilledWorker as error:
         raise StorageError(
-            "A block killed every worker that tried it, perhaps for lack of memory. What was "
-            "finished is kept: run the same command again on larger workers."
+            "A block killed every worker that tried it, perhaps for lack of memory. The finished "
+            "blocks are kept: run the same command again on larger workers."
         ) from error
     finally:
         client.cancel(futures)
 
 
-CHUNK_BYTES = 2**26
+def core_share_in_task(share: CoreShare) -> CoreShare:
+    """Return ``share``, or one thread on a cluster's worker, which has a task on every core."""
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return share
+    _reuse_freed_memory()
+    return CoreShare(workers=1, threads=1, cores=1)
 
 
-def _block(
-    runner: Runner, start: Start, members: Sequence[int], share: CoreShare
-) -> list[np.ndarray]:
-    arrays = [np.empty(shape, "float32") for shape in runner.shapes(len(members))]
-    runner.fill(start, members, arrays, (slice(None),), share_here(share))
-    return arrays
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Let glibc keep up to 256 MB of freed memory, unless the user set MALLOC_MMAP_THRESHOLD_.
 
-
-def run_lazily(job: Job) -> xr.Dataset:
-    runner, blocks = node(job.runner, "xdef-model"), list(job.blocks(job.block_size))
-    share, by_init = job.share(len(blocks) * len(job.inits)), []
-    for init in range(len(job.inits)):
-        start, parts = node(job.start(init), "xdef-start"), []
-        for block in blocks:
-            members = job.members[block]
-            task = dask.delayed(_block)(runner, start, members, share)
-            shapes = enumerate(job.runner.shapes(len(members)))
-            parts.append(
-                [dask.array.from_delayed(task[i], shape, "float32") for i, shape in shapes]
-            )
-        by_init.append([dask.array.concatenate(each) for each in zip(*parts, strict=True)])
-    stacked = [
-        dask.array.stack(each) if job.many_inits else each[0] for each in zip(*by_init, strict=True)
-    ]
-    ds = job.dataset(stacked)
-    # xskillscore needs all members in one chunk, so the leads are cut to keep chunks small.
-    per_lead = max(array.nbytes for array in ds.values()) // (len(job.inits) * ds.sizes["lead"])
-    chunks = {"member": -1, "lead": max(1, CHUNK_BYTES // per_lead)}
-    return ds.assign({name: array.variable.chunk(chunks) for name, array in ds.items()})
+    Dask tells glibc to return freed memory to the kernel at once. A network would then pay for
+    page faults on every layer's buffers.
+    """
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_THRESHOLD_" not in os.environ:
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**28)
+        mallopt(top_pad, 2**26)  # also keeps a thread's emptied heap

@@ -1,104 +1,88 @@
-"""Carries out a request in the way that it asks for.
-
-Runs a job at once, into memory.
-"""
+"""Runs a request: in memory here, or else lazily or into a store through dask."""
 
 import collections
-import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
-from xdef._core.errors import InputError
 from xdef._core.options import progress_bar
-from xdef._core.resources import available_memory
+from xdef._core.resources import require_memory
 from xdef._io import cf
-from xdef._rollout import limits
 from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
-from xdef._rollout.initial_conditions import Start
-from xdef._rollout.job import Job
+from xdef._rollout.job import TOO_LARGE_REMEDY, Job
 from xdef._rollout.planning import Request, plan
 
 
-class _Result:
-    """The arrays of the result, which are made once the forecaster's outputs are known."""
-
-    def __init__(self, job: Job) -> None:
-        self.job = job
-
-    @cached_property
-    def arrays(self) -> list[np.ndarray]:
-        size, free = 4 * sum(map(math.prod, self.job.shapes)), available_memory()
-        if size > 0.9 * free:
-            raise InputError(
-                f"In memory this takes {format_bytes(size)}, and only {format_bytes(free)} is "
-                "free. Stream it to disk with store=, or thin it with variables= or save_every=."
-            )
-        warn_of_uncalibrated_fields(self.job.runner, self.job.inputs)
-        return [np.empty(shape, "float32") for shape in self.job.shapes]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return iter(self.arrays)
-
-
-def run_in_memory(job: Job, progress: bool | None) -> xr.Dataset:
-    result = _Result(job)
-    arrays = result.arrays if job.runner.knows_outputs else result
-    size = job.block_size
-    share = job.share(math.ceil(len(job.members) / size) * len(job.inits))
-    total = len(job.inits) * len(job.members) * max(job.steps, 1)
-    stopped = threading.Event()
-
-    with progress_bar(progress, total, "forecast", "member step") as bar:
-
-        def advanced(count: int) -> None:
-            if stopped.is_set():
-                raise InterruptedError
-            bar.update(count)
-
-        def fill(start: Start, init: int, block: slice) -> None:
-            where = job.place(init, block)
-            job.runner.fill(start, job.members[block], arrays, where, share, advanced=advanced)
-
-        starts = ((job.start(init), init) for init in range(len(job.inits)))
-        work = ((start, init, block) for start, init in starts for block in job.blocks(size))
-        if share.workers == 1:  # in the caller's thread, where a foreign model keeps its state
-            for arguments in work:
-                fill(*arguments)
-            return job.dataset(result.arrays)
-        with ThreadPoolExecutor(share.workers) as pool:
-            pending: collections.deque[Future[None]] = collections.deque()
-            try:
-                for arguments in work:
-                    pending.append(pool.submit(fill, *arguments))
-                    if len(pending) > 2 * share.workers:
-                        pending.popleft().result()
-                for future in pending:
-                    future.result()
-            finally:
-                stopped.set()
-    return job.dataset(result.arrays)
-
-
-def carry_out(ds: xr.Dataset, request: Request) -> xr.Dataset:
-    return cf.described(_run(plan(ds, request), request))
-
-
-def _run(job: Job, request: Request) -> xr.Dataset:
+def run_request(ds: xr.Dataset, request: Request) -> xr.Dataset:
+    """Plan and run the forecast that ``request`` asks for from ``ds``."""
+    job = plan(ds, request)
     if request.store is None and not request.lazy:
-        return run_in_memory(job, request.progress)
-    from xdef._rollout import (
-        cluster,
-        stored,  # distributed is slow to load
-    )
+        return cf.described(_run_in_memory(job, request.progress))
+    # Imported only here, because dask's distributed is slow to load.
+    from xdef._rollout.cluster import run_lazily
+    from xdef._rollout.stored import run_to_store
 
-    if request.store is not None:
-        return stored.run_to_store(job, request.store, request.overwrite, request.progress)
-    cluster.prepare(job, runs_now=False)
-    limits.require_graph(job, cluster.CHUNK_BYTES, computed_here=cluster.active_client() is None)
-    return cluster.run_lazily(job)
+    if request.store is None:
+        return cf.described(run_lazily(job))
+    return cf.described(run_to_store(job, request.store, request.overwrite, request.progress))
+
+
+def _run_in_memory(job: Job, progress: bool | None) -> xr.Dataset:
+    size, initial, begun = job.block_size, None, None
+    if not job.outputs_known:
+        # The first batch's own first step shows the output-only fields, so no step is added.
+        initial = job.initial_conditions(0)
+        begun, outputs = job.runner.first_step(initial, job.members[:size])
+        job = job.with_outputs(outputs)
+    require_memory(job.nbytes, "This forecast takes", TOO_LARGE_REMEDY, fraction=0.9)
+    warn_of_uncalibrated_fields(job)
+    arrays = [np.empty(shape, "float32") for shape in job.shapes]
+    share, stopped = job.core_share(job.block_count(size)), threading.Event()
+
+    def on_step(members: int) -> None:
+        if stopped.is_set():
+            raise InterruptedError
+        bar.update(members)
+
+    def blocks() -> Iterator[Callable[[], None]]:
+        nonlocal initial, begun
+        for init in range(len(job.inits)):
+            initial = initial or job.initial_conditions(init)
+            for members in job.member_blocks(size):
+                block = initial, job.members[members], arrays, job.block_index(init, members)
+                yield partial(job.runner.fill, *block, share, on_step=on_step, begun=begun)
+                begun = None
+            initial = None
+
+    member_steps = len(job.inits) * len(job.members) * max(job.steps, 1)
+    with progress_bar(progress, member_steps, "forecast", "member step") as bar:
+        if share.workers > 1:
+            _run_in_threads(blocks(), share.workers, stopped)
+        else:  # in the caller's thread, where an external model may keep thread-local state
+            for compute_block in blocks():
+                compute_block()
+    return job.dataset(arrays)
+
+
+def _run_in_threads(
+    tasks: Iterator[Callable[[], None]], workers: int, stopped: threading.Event
+) -> None:
+    """Run ``tasks``, with only a few waiting. On a failure, ``stopped`` tells the rest to end."""
+    with ThreadPoolExecutor(workers) as pool:
+        pending: collections.deque[Future[None]] = collections.deque()
+        try:
+            for task in tasks:
+                pending.append(pool.submit(task))
+                if len(pending) > 2 * workers:
+                    pending.popleft().result()
+            for future in pending:
+                future.result()
+        finally:
+            stopped.set()
+
+
+carry_out = run_request  # TRANSITIONAL

@@ -1,17 +1,26 @@
-"""The one rollout loop: perturb, forecast, repeat.
+"""The only rollout loop: perturb the state, step the forecaster, and repeat.
 
-A state can be hundreds of megabytes, so the loop changes it in place.
+An `Ensemble` is a forecaster and a perturber, with the settings that define a member. A `Batch` is
+some of its members on their way from one initial time. Forecasts and calibration both run::
+
+    batch = ensemble.begin(initial_conditions, members)
+    for state in ensemble.trajectory(batch, steps):
+        ...
+
+A state can take hundreds of megabytes, so the loop changes it in place.
 """
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from xdef._conventions.fields import Field
 from xdef._conventions.times import HOUR, Time, label
 from xdef._core.errors import InputError, listing
 from xdef._models import perturbers
@@ -20,29 +29,58 @@ from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber, PerturberContext
 from xdef._models.perturbers.tuned import Tuned, strength
 from xdef._packing.forcings import phases
-from xdef._rollout.initial_conditions import Start
-from xdef._rollout.perturbation_check import Passage
-from xdef._rollout.projection import Bridge
-from xdef._rollout.stepper import Call, NetworkStepper, Stepper
+from xdef._rollout.initial_conditions import InitialConditions
+from xdef._rollout.projection import Projection
+from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper, UNetStepper
+
+# A context that is entered when a batch is handed to the forecaster, and left when it comes back.
+Observer: TypeAlias = Callable[["Ensemble", "Batch"], contextlib.AbstractContextManager[object]]
+StepFunction: TypeAlias = Callable[[Tensor, StepContext], Tensor]
 
 
 class DivergedError(InputError):
-    """A member stopped being finite."""
+    """A member became NaN or infinite."""
 
 
-@dataclass(frozen=True)
-class Course:
-    """A batch of members on their way, with what is remembered of them between steps."""
+@dataclass
+class Batch:
+    """Members that are stepped together, and all that is remembered of them between steps.
 
-    start: Start
+    Attributes:
+        initial: The initial conditions that they started from.
+        members: Their member numbers.
+        window: The forecaster's next input, over ``(member, history, channel, latitude,
+            longitude)``.
+        step: The number of steps taken since the initial time.
+        observer: Something outside the loop that watches each step of the forecaster.
+        perturber_memory: What the perturber keeps between steps, such as correlated noise.
+        carried: What the forecaster keeps between steps.
+        state: The latest state. After a step, the output-only fields follow its channels.
+    """
+
+    initial: InitialConditions
     members: Sequence[int]
-    memory: dict[Any, Any] = field(default_factory=dict)  # the perturber's
-    carried: dict[str, Any] = field(default_factory=dict)  # the forecaster's
+    window: Tensor
+    step: int = 0
+    observer: Observer | None = None
+    perturber_memory: dict[Any, Any] = field(default_factory=dict)
+    carried: dict[str, Any] = field(default_factory=dict)
+    state: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.state = self.window[:, -1]
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A forecaster and a perturber, with the settings that decide what a member is."""
+    """A forecaster and a perturber, with the settings that define a member.
+
+    ``guidance``, ``walks``, ``when`` and ``control`` are the arguments of ``rollout``.
+
+    Attributes:
+        clip: Whether fields that cannot be negative, such as humidity, are clipped at zero.
+        max_trial_states: The most states that a perturber may send to the forecaster in one call.
+    """
 
     model: ModelParts
     stepper: Stepper
@@ -53,235 +91,274 @@ class Ensemble:
     when: str = "every"
     control: bool = False
     clip: bool = True
-    most_at_once: int | None = None  # of the states that a perturber tries on the forecaster
+    max_trial_states: int | None = None
+
+    @property
+    def description(self) -> ForecasterDescription:
+        return self.stepper.description
+
+    @cached_property
+    def device(self) -> torch.device:
+        """The device on which the states stay between steps."""
+        return self.stepper.place(self.model.device)
+
+    @cached_property
+    def projection(self) -> Projection:
+        return Projection(self.description.channels, self.description.grid, self.model, self.device)
 
     def on(self, device: torch.device) -> "Ensemble":
+        """Return this ensemble with its model on ``device``."""
         model, stepper = self.model.on(device), self.stepper
-        if isinstance(stepper, NetworkStepper):
-            stepper = NetworkStepper(model, stepper.forcings)
+        if isinstance(stepper, UNetStepper):
+            stepper = UNetStepper(model, stepper.forcings)
         return replace(self, model=model, stepper=stepper)
 
-    def trajectory(self, start: Start, members: Sequence[int], steps: int) -> Iterator[Tensor]:
-        """Yields the members' states at lead zero, and after each of ``steps`` steps.
+    def with_outputs(self, outputs: tuple[Field, ...]) -> "Ensemble":
+        """Return this ensemble with a forecaster that returns the output-only ``outputs``."""
+        return replace(self, stepper=self.stepper.with_outputs(outputs))
 
-        Each is overwritten once the next is asked for. After lead zero, the forecaster's outputs
-        follow its channels.
+    # The loop
+
+    def begin(
+        self, initial: InitialConditions, members: Sequence[int], observer: Observer | None = None
+    ) -> Batch:
+        """Return a batch of ``members`` at lead zero, before any perturbation."""
+        window = initial.for_members(initial.windows, members).to(self.device)
+        self._clip(window)
+        return Batch(initial, members, window, observer=observer)
+
+    def trajectory(self, batch: Batch, steps: int) -> Iterator[Tensor]:
+        """Yield the batch's present state, and its state after each step up to step ``steps``.
+
+        Each state is overwritten when the next one is asked for.
         """
-        course, window = Course(start, members), self.initial(start, members)
-        yield window[:, -1]
-        for step in range(steps):
-            if self._perturbs_before(step):
-                self.perturb(window, course, step)
-            handed = self._seen(window[:, -1]) if self._is_watched(start, step) else None
-            window, state = self._advanced(window, course, step)
-            if handed is not None:
-                self._watch(course, step, list(map(Passage, handed, self._seen(state))))
-            if self._supplement is not None:
-                self._supplemented(state, course, step + 1, self._supplement.add_missing)
-                if window.shape[1] > 1:
-                    window[:, -1] = state[:, : window.shape[2]]
-            yield state
+        yield batch.state
+        while batch.step < steps:
+            self.advance(batch)
+            yield batch.state
 
-    def finished(self, state: Tensor, start: Start, members: Sequence[int], step: int) -> Tensor:
-        """The ``state`` after ``step`` steps as the user gets it, and the forecaster does not."""
-        if self._supplement is None:
+    def advance(self, batch: Batch) -> None:
+        """Take one step."""
+        self._perturb_and_forecast(batch, self.stepper)
+        self.after_step(batch)
+
+    def advance_and_find_outputs(self, batch: Batch) -> tuple[Field, ...]:
+        """Take one step, and return the output-only fields that the forecaster gave.
+
+        The step is not wasted: ``self.with_outputs(outputs)`` can carry ``batch`` on from it.
+        """
+        outputs: list[Field] = []
+
+        def step_function(window: Tensor, context: StepContext) -> Tensor:
+            state, outputs[:] = self.stepper.step_and_find_outputs(window, context)
             return state
-        return self._supplemented(state, Course(start, members), step, self._supplement.finished)
 
-    def initial(self, start: Start, members: Sequence[int]) -> Tensor:
-        """The window of states that the forecaster starts from."""
-        return self._clipped(start.of(start.windows, members).to(self.device))
+        self._perturb_and_forecast(batch, step_function)
+        self.with_outputs(tuple(outputs)).after_step(batch)
+        return tuple(outputs)
+
+    def perturbs_before(self, step: int) -> bool:
+        """Say whether the state is perturbed once ``step`` steps have been taken."""
+        reads_input = step % self.description.leads_per_call == 0
+        is_due = step == 0 or (self.when == "every" and reads_input)
+        return is_due and self._perturber is not None
+
+    def _perturb_and_forecast(self, batch: Batch, step_function: StepFunction) -> None:
+        if self.perturbs_before(batch.step):
+            self.perturb(batch)
+        with batch.observer(self, batch) if batch.observer else contextlib.nullcontext():
+            self._forecast(batch, step_function)
+
+    # Before a step
+
+    @cached_property
+    def _perturber(self) -> Perturber | None:
+        if isinstance(self.perturber, str):
+            return perturbers.build(self.perturber, self.model)
+        return self.perturber
 
     @torch.no_grad()
-    def perturb(self, window: Tensor, course: Course, step: int) -> None:
-        """Perturb the latest state of ``window``, in place."""
+    def perturb(self, batch: Batch) -> None:
+        """Perturb the latest state of the batch's window, in place."""
         if self._perturber is None:
             return
-        start, members, latest = course.start, course.members, window[:, -1]
-        state = seen = self.bridge.project(latest)
-
-        def advance(states: Tensor, ahead: int = 0) -> Tensor:
-            if len(states) > (most := self.most_at_once or len(states)):
-                return torch.cat([advance(part, ahead) for part in states.split(most)])
-            own = len(states) == len(members)
-            rows = slice(None if own else 1)
-            tried = window[rows].expand(len(states), -1, -1, -1, -1).clone()
-            self.bridge.lift(tried[:, -1], seen[rows], states)
-            carried = copy.deepcopy(course.carried) if own and not ahead else {}
-            aside = Course(start, members if own else range(len(states)), carried=carried)
-            return self.bridge.project(self._stepped(tried, aside, step + ahead))
-
+        initial, members, latest = batch.initial, batch.members, batch.window[:, -1]
+        perturbed = projected = self.projection.project(latest)
         for walk in range(self.walks):
             context = PerturberContext(
                 members=members,
                 channels=self.model.channel_names,
-                step=step,
+                step=batch.step,
                 walk=walk,
                 guidance=self.guidance,
-                memory=course.memory,
-                advance=advance,
-                phase=phases([self._time(start, step)])[:, 0],
-                lagged=lambda: self._lagged(start, members[:1]),
-                shared={} if start.rows else start.shared,
-                _key=(self.seed, start.key),
-                _state=seen,
+                memory=batch.perturber_memory,
+                advance=partial(self._trial_step, batch, projected),
+                phase=phases([self._valid_time(initial, batch.step)])[:, 0],
+                lagged=partial(self._lagged_forecasts, initial, members[:1]),
+                shared={} if initial.member_rows else initial.shared,
+                _key=(self.seed, initial.noise_key),
+                _state=projected,
             )
-            state = _checked(self._perturber(state.clone(), context), seen, members, step)
-        if self.control and 0 in members:
-            state = state.clone()
-            state[members.index(0)] = seen[members.index(0)]
-        self.bridge.lift(latest, seen, state)
-        self._clipped(latest, self.bridge.positions)
+            result = self._perturber(perturbed.clone(), context)
+            perturbed = _checked_perturbation(result, projected, batch)
+        if (control := self._control_row(batch)) is not None:
+            perturbed = perturbed.clone()
+            perturbed[control] = projected[control]
+        self.projection.apply_change(latest, projected, perturbed)
+        self._clip(latest, self.projection.positions)
+
+    def _trial_step(
+        self, batch: Batch, projected: Tensor, states: Tensor, ahead: int = 0
+    ) -> Tensor:
+        """Forecast a perturber's trial ``states`` by one step, leaving the batch as it is.
+
+        This is `PerturberContext.advance`. ``projected`` is the projection of the batch's state.
+        """
+        if len(states) > (limit := self.max_trial_states or len(states)):
+            parts = states.split(limit)
+            return torch.cat([self._trial_step(batch, projected, part, ahead) for part in parts])
+        one_per_member = len(states) == len(batch.members)
+        rows = slice(None if one_per_member else 1)
+        window = batch.window[rows].expand(len(states), -1, -1, -1, -1).clone()
+        self.projection.apply_change(window[:, -1], projected[rows], states)
+        trial = Batch(
+            batch.initial,
+            batch.members if one_per_member else range(len(states)),
+            window,
+            batch.step + ahead,
+            carried=copy.deepcopy(batch.carried) if one_per_member and not ahead else {},
+        )
+        return self.projection.project(self._call_forecaster(trial, self.stepper))
+
+    def _lagged_forecasts(self, initial: InitialConditions, members: Sequence[int]) -> Tensor:
+        """Forecast the initial state from each earlier time. This is `PerturberContext.lagged`."""
+        if not initial.earlier:
+            raise InputError("context.lagged needs a perturber with reads_earlier_states = True.")
+        forecasts = []
+        for lag, windows in initial.earlier.items():
+            window = initial.for_members(windows, members).to(self.device)
+            batch = Batch(initial, members, window, step=-lag)
+            while batch.step < 0:
+                self._forecast(batch, self.stepper)
+                self.after_step(batch)
+            forecasts.append(self.projection.project(batch.state))
+        return torch.cat(forecasts)
+
+    # The step
+
+    @torch.no_grad()
+    def _forecast(self, batch: Batch, step_function: StepFunction) -> None:
+        """Step the forecaster, and check its result. `after_step` completes the next window."""
+        where = f"at step {batch.step + 1} from {label(batch.initial.time)}"
+        next_window = None
+        if batch.window.shape[1] > 1:  # copy the past states before the forecaster overwrites them
+            next_window = torch.empty_like(batch.window)
+            next_window[:, :-1] = batch.window[:, 1:]
+        try:
+            result = self._call_forecaster(batch, step_function)
+        except InputError as error:
+            raise InputError(
+                f"The forecaster failed {where}, for member {listing(batch.members)}: {error}"
+            ) from error
+        state = result[:, : len(self.description.channels)]
+        self._require_finite(state, batch, where)
+        batch.window = state[:, None] if next_window is None else next_window
+        batch.state, batch.step = result, batch.step + 1
+
+    def _call_forecaster(self, batch: Batch, step_function: StepFunction) -> Tensor:
+        initial = batch.initial
+        forcing_steps = self.description.forcing_steps(range(batch.step, batch.step + 1))
+        forcing_times = [self._valid_time(initial, step) for step in forcing_steps]
+        context = StepContext(
+            self._valid_time(initial, batch.step),
+            batch.members,
+            batch.carried,
+            initial.forcings_at(forcing_times, batch.window.device),
+            (self.seed, initial.noise_key),
+        )
+        with self.stepper.lock:
+            return step_function(batch.window, context)
+
+    def _require_finite(self, state: Tensor, batch: Batch, where: str) -> None:
+        """Refuse new NaN. Points that began as NaN, like sea temperature over land, may stay so."""
+        if _is_finite(state):
+            return
+        initial = batch.initial
+        for row, channel in state.sum((2, 3)).isfinite().logical_not().nonzero().tolist():
+            member = batch.members[row]
+            first = initial.for_members(initial.windows[:, -1, channel], [member])[0]
+            if (first.to(state.device).isfinite() & ~state[row, channel].isfinite()).any():
+                name = self.description.channels[channel].name
+                raise DivergedError(
+                    f"The forecaster gave NaN or infinite {name} {where}, for member {member}."
+                )
+
+    # After a step
+
+    @torch.no_grad()
+    def after_step(self, batch: Batch) -> None:
+        """Apply, in place, all that follows a step and that the next step sees."""
+        self._clip(batch.state)
+        # The forecasts of the lagged perturber end at step 0, and get no noise.
+        if self._additive_noise is not None and batch.step > 0:
+            self._with_noise(batch, self._additive_noise.add_missing)
+        if batch.window.shape[1] > 1:  # otherwise the window is a view of the state
+            batch.window[:, -1] = batch.state[:, : len(self.description.channels)]
+
+    def output(self, batch: Batch) -> Tensor:
+        """Return the batch's state as the user gets it, with noise that no later step sees."""
+        if self._additive_noise is None:
+            return batch.state
+        return self._with_noise(batch, self._additive_noise.finished)
 
     @cached_property
-    def device(self) -> torch.device:
-        """Where the states stay between steps."""
-        return self.stepper.place(self.model.device)
-
-    @cached_property
-    def bridge(self) -> Bridge:
-        return Bridge(self.stepper.channels, self.stepper.grid, self.model, self.device)
-
-    @cached_property
-    def _perturber(self) -> Perturber | None:
-        named = self.perturber
-        return perturbers.build(named, self.model) if isinstance(named, str) else named
-
-    @cached_property
-    def _supplement(self) -> Supplement | None:
-        """Known once the forecaster has taken a step."""
+    def _additive_noise(self) -> Supplement | None:
         perturber, size = self._perturber, strength(self.guidance)
         if not (isinstance(perturber, Tuned) and size and self.when == "every"):
             return None
-        if not Supplement.applies(self.model, perturber.tuning, self.stepper.grid):
+        if not Supplement.applies(self.model, perturber.tuning, self.description.grid):
             return None
         return Supplement(
-            self.model, perturber.tuning, self.stepper.result_channels, size, self.device
+            self.model, perturber.tuning, self.description.result_channels, size, self.device
         )
 
-    def _supplemented(
-        self,
-        state: Tensor,
-        course: Course,
-        step: int,
-        treat: Callable[[Tensor, Sequence[Key], float], Tensor],
+    def _with_noise(
+        self, batch: Batch, add_noise: Callable[[Tensor, Sequence[Key], float], Tensor]
     ) -> Tensor:
-        members = course.members
-        control = members.index(0) if self.control and 0 in members else None
-        unperturbed = None if control is None else state[control].clone()
-        keys = [(self.seed, course.start.key, member, step) for member in members]
-        state = treat(state, keys, step * self.stepper.step / HOUR)
-        if unperturbed is not None:
-            state[control] = unperturbed
+        """Return ``add_noise`` of the batch's state, with the control member left as it was."""
+        control = self._control_row(batch)
+        control_state = None if control is None else batch.state[control].clone()
+        keys = [(self.seed, batch.initial.noise_key, each, batch.step) for each in batch.members]
+        state = add_noise(batch.state, keys, batch.step * self.description.step / HOUR)
+        if control_state is not None:
+            state[control] = control_state
         return state
 
-    def _perturbs_before(self, step: int) -> bool:
-        return step == 0 or (self.when == "every" and step % self.stepper.leads_per_call == 0)
+    def _clip(self, states: Tensor, positions: Iterable[int] | None = None) -> None:
+        """Raise the fields that cannot be negative to zero: those at ``positions``, or all."""
+        channels = self.description.result_channels
+        for position in range(states.shape[-3]) if positions is None else positions:
+            if self.clip and channels[position].non_negative:
+                states[..., position, :, :].clamp_(min=0)
 
-    @torch.no_grad()
-    def _advanced(self, window: Tensor, course: Course, step: int) -> tuple[Tensor, Tensor]:
-        """The window one step on, and its latest state with the outputs, which it shares."""
-        where = f"at step {step + 1} from {label(course.start.time)}"
-        count, following = window.shape[2], None
-        if window.shape[1] > 1:  # before the forecaster can overwrite them
-            following = torch.empty_like(window)
-            following[:, :-1] = window[:, 1:]
-        try:
-            state = self._stepped(window, course, step)
-        except InputError as error:
-            raise InputError(
-                f"The forecaster failed {where}, for member {listing(course.members)}: {error}"
-            ) from error
-        self._require_finite(state[:, :count], course, where)
-        self._clipped(state)
-        if following is None:
-            return state[:, None, :count], state
-        following[:, -1] = state[:, :count]
-        return following, state
+    def _control_row(self, batch: Batch) -> int | None:
+        return batch.members.index(0) if self.control and 0 in batch.members else None
 
-    def _stepped(self, window: Tensor, course: Course, step: int) -> Tensor:
-        start, forced = course.start, self.stepper.forcing_steps(range(step, step + 1))
-        prescribed = start.prescribed_at([self._time(start, each) for each in forced])
-        placed = None if prescribed is None else prescribed.to(window.device)
-        call = Call(
-            self._time(start, step), course.members, course.carried, placed, (self.seed, start.key)
-        )
-        with self.stepper.lock:
-            return self.stepper(window, call)
-
-    def _require_finite(self, state: Tensor, course: Course, where: str) -> None:
-        """What began as NaN, like sea temperature over land, may stay so."""
-        if _finite(state):
-            return
-        start = course.start
-        for row, channel in state.sum((2, 3)).isfinite().logical_not().nonzero().tolist():
-            member = course.members[row]
-            began = start.of(start.windows[:, -1, channel], [member])[0].to(state.device)
-            if (began.isfinite() & ~state[row, channel].isfinite()).any():
-                raise DivergedError(
-                    f"The forecaster gave NaN or infinite {self.stepper.channels[channel].name} "
-                    f"{where}, for member {member}."
-                )
-
-    def _clipped(self, states: Tensor, among: Iterable[int] | None = None) -> Tensor:
-        """``states``, with the fields that cannot be negative raised to zero in place."""
-        channels = self.stepper.result_channels
-        for index in range(states.shape[-3]) if among is None else among:
-            if self.clip and channels[index].non_negative:
-                states[..., index, :, :].clamp_(min=0)
-        return states
-
-    def _time(self, start: Start, step: int) -> Time:
-        return start.time + step * self.stepper.step
-
-    def _lagged(self, start: Start, members: Sequence[int]) -> Tensor:
-        if not start.earlier:
-            raise InputError("context.lagged needs a perturber with reads_earlier_states = True.")
-        forecasts = []
-        for lag, windows in start.earlier.items():
-            course, window = Course(start, members), start.of(windows, members).to(self.device)
-            for step in range(-lag, 0):
-                window, _ = self._advanced(window, course, step)
-            forecasts.append(self.bridge.project(window[:, -1]))
-        return torch.cat(forecasts)
-
-    def _is_watched(self, start: Start, step: int) -> bool:
-        if start.watch is None or self._perturber is None or not self._perturbs_before(step):
-            return False
-        if step == 0:
-            return not start.watch.first_step_seen
-        second_call = step == self.stepper.leads_per_call
-        return second_call and self.stepper.carries_state and not start.watch.later_step_seen
-
-    def _watch(self, course: Course, step: int, passages: list[Passage]) -> None:
-        start = course.start
-        assert start.watch is not None
-        if step == 0:
-            start.watch.see_first_step(passages)
-            return
-        twin = Course(start, course.members[-1:])
-        window = self.initial(start, twin.members)
-        self.perturb(window, twin, 0)
-        for each in range(step + 1):
-            handed = self._seen(window[:, -1])
-            window, state = self._advanced(window, twin, each)
-        start.watch.see_later_step(passages[-1], Passage(handed[0], self._seen(state)[0]))
-
-    def _seen(self, state: Tensor) -> Tensor:
-        return self.bridge.project(state).clone()
+    def _valid_time(self, initial: InitialConditions, step: int) -> Time:
+        return initial.time + step * self.description.step
 
 
-def _checked(state: object, like: Tensor, members: Sequence[int], step: int) -> Tensor:
-    """What a perturber returned, if it is a state."""
-    where = f"before step {step + 1}, for member {listing(members)}"
-    if not isinstance(state, Tensor) or state.shape != like.shape:
-        found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
-        raise InputError(f"The perturber gave {found} {where}, not a tensor {tuple(like.shape)}.")
-    if not _finite(state):
+def _checked_perturbation(result: object, state: Tensor, batch: Batch) -> Tensor:
+    """Return a perturber's ``result``, unless it is not a finite tensor shaped like ``state``."""
+    where = f"before step {batch.step + 1}, for member {listing(batch.members)}"
+    if not isinstance(result, Tensor) or result.shape != state.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise InputError(f"The perturber gave {found} {where}, not a tensor {tuple(state.shape)}.")
+    if not _is_finite(result):
         raise DivergedError(f"The perturber gave NaN or infinite values {where}.")
-    return state.to(like.dtype)
+    return result.to(state.dtype)
 
 
-def _finite(state: Tensor) -> bool:
-    """One sum is cheaper than a test of each value."""
+def _is_finite(state: Tensor) -> bool:
+    # One sum is cheaper than a test of each value.
     return state.is_meta or bool(state.sum().isfinite())

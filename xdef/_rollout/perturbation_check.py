@@ -1,63 +1,125 @@
-"""Notices a forecaster that throws the perturbation away."""
+"""Warns of a forecaster that discards the perturbation.
 
+Some forecasters ignore a field that they are given, or rebuild it from others, as NeuralGCM does
+with geopotential. Their ensembles have a spread that does not follow the weather. The check
+observes the rollout loop from outside. It compares the difference between two members before a
+step with their difference after it, and so needs no extra step.
+
+A forecaster that carries a state may read its input only at the first call. Its second call is
+therefore checked too, against a rerun of one member that is perturbed only at the initial time.
+"""
+
+import contextlib
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
 
+from xdef._conventions.times import Time
 from xdef._core.errors import XdefWarning, warn
+from xdef._rollout.loop import Batch, Ensemble
 
-# Forecasters that smooth hard still keep a fifth of white noise, in one field at least.
-_LEAST_KEPT = 0.1
+# Even a forecaster that smooths strongly keeps a fifth of white noise, in at least one field.
+_MIN_SURVIVING_FRACTION = 0.1
 
 
-class Passage(NamedTuple):
-    """One member before and after a step, as the perturber sees it."""
+class MemberStep(NamedTuple):
+    """One member before and after a step, on the perturbation model's channels and grid."""
 
-    handed: Tensor
-    returned: Tensor
+    before: Tensor
+    after: Tensor
 
 
 @dataclass
-class Watch:
-    """Compares two members at the first step, and so needs no step of its own for that.
+class PerturbationCheck:
+    """An observer of the loop that warns at most once. Pass it to `Ensemble.begin`.
 
-    A forecaster that carries a state may read its input only once, so a later step of one member
-    is also compared with what it would have been unperturbed.
+    Attributes:
+        forecaster: The forecaster's label, for the warning.
+        initial_time: If it is given, forecasts from other initial times are not checked.
     """
 
     forecaster: str
-    first: Passage | None = None
-    first_step_seen: bool = False
-    later_step_seen: bool = False
+    initial_time: Time | None = None
+    _first_member: MemberStep | None = None
+    _first_call_checked: bool = False
+    _second_call_checked: bool = False
 
-    def see_first_step(self, passages: list[Passage]) -> None:
-        for passage in passages:
-            if self.first is None:
-                self.first = passage
-            elif not self.first_step_seen:
-                self.first_step_seen = True
-                self._compare(self.first, passage, "")
+    @contextlib.contextmanager
+    def __call__(self, ensemble: Ensemble, batch: Batch) -> Iterator[None]:
+        if not self._is_due(ensemble, batch):
+            yield
+            return
+        step, recorder = batch.step, _StepRecorder()
+        with recorder(ensemble, batch):
+            yield
+        if step == 0:
+            self._check_first_call(recorder.members)
+        else:
+            self._second_call_checked = True
+            rerun = _rerun_last_member(ensemble, batch)
+            self._compare(recorder.members[-1], rerun, " after its first step")
 
-    def see_later_step(self, perturbed: Passage, unperturbed: Passage) -> None:
-        self.later_step_seen = True
-        self._compare(perturbed, unperturbed, " after its first step")
+    def _is_due(self, ensemble: Ensemble, batch: Batch) -> bool:
+        if self.initial_time is not None and self.initial_time != batch.initial.time:
+            return False
+        if not ensemble.perturbs_before(batch.step):
+            return False
+        if batch.step == 0:
+            return not self._first_call_checked
+        description = ensemble.description
+        is_second_call = batch.step == description.leads_per_call
+        return is_second_call and description.carries_state and not self._second_call_checked
 
-    def _compare(self, one: Passage, other: Passage, when: str) -> None:
+    def _check_first_call(self, members: list[MemberStep]) -> None:
+        """Compare the first two members that are seen, which may come in different batches."""
+        for member in members:
+            if self._first_member is None:
+                self._first_member = member
+            elif not self._first_call_checked:
+                self._first_call_checked = True
+                self._compare(self._first_member, member, "")
+
+    def _compare(self, one: MemberStep, other: MemberStep, when: str) -> None:
         before, after = ((a - b).square().mean((1, 2)) for a, b in zip(one, other, strict=True))
-        kept = (after / before)[before > 0].sqrt()
-        if len(kept) and kept.max() < _LEAST_KEPT:
-            self.later_step_seen = True
-            _tell_the_user(
+        surviving = (after / before)[before > 0].sqrt()
+        if len(surviving) and surviving.max() < _MIN_SURVIVING_FRACTION:
+            self._second_call_checked = True
+            warn_from_any_process(
                 f"The forecaster {self.forecaster} discards the perturbation{when}: at most "
-                f"{float(kept.max()):.0%} of it survives a step. It may ignore the fields that it "
-                "is handed, or rebuild them from others, so the spread does not follow the weather."
+                f"{float(surviving.max()):.0%} of it survives a step. The forecaster may ignore "
+                "the fields that it is given, or rebuild them from others. The ensemble's spread "
+                "will not follow the weather."
             )
 
 
-def _tell_the_user(message: str) -> None:
-    """A dask worker's own warnings reach only its log."""
+class _StepRecorder:
+    """An observer of the loop that keeps each member's latest step."""
+
+    def __init__(self) -> None:
+        self.members: list[MemberStep] = []
+
+    @contextlib.contextmanager
+    def __call__(self, ensemble: Ensemble, batch: Batch) -> Iterator[None]:
+        before = ensemble.projection.project(batch.window[:, -1]).clone()
+        yield
+        after = ensemble.projection.project(batch.state).clone()
+        self.members = list(map(MemberStep, before, after))
+
+
+def _rerun_last_member(ensemble: Ensemble, batch: Batch) -> MemberStep:
+    """Return the last member's latest step as it would be with only the initial perturbation."""
+    perturbed_once, recorder = replace(ensemble, when="initial"), _StepRecorder()
+    rerun = perturbed_once.begin(batch.initial, batch.members[-1:], recorder)
+    while rerun.step < batch.step:
+        perturbed_once.advance(rerun)
+    return recorder.members[0]
+
+
+def warn_from_any_process(message: str) -> None:
+    """Warn the user, even from a dask worker, whose own warnings reach only its log."""
     if distributed := sys.modules.get("distributed"):
         try:
             distributed.get_worker()

@@ -1,4 +1,9 @@
-"""Carries perturbations between the model's channels and grid, and a forecaster's."""
+"""Moves states and perturbations between a forecaster's grid and the perturbation model's.
+
+A forecaster may have a finer grid and more fields than the model that perturbs it. The perturber
+is given a projection of the state: the model's channels, averaged onto the model's grid. Only the
+change that it makes is interpolated back, so that the fine detail of the state survives.
+"""
 
 from collections.abc import Sequence
 
@@ -10,13 +15,16 @@ from xdef._core.grid import Grid
 from xdef._models.parts import ModelParts
 from xdef._models.spatial import Scales, filled
 
-_SLIVER = 1e-6  # of a cell: an overlap that is only rounding
+_MIN_VALID_FRACTION = 1e-6  # of a cell's area; anything less is rounding
 
 
-class Bridge:
-    """Only the change is remapped back, never the state, so that fine detail survives.
+class Projection:
+    """The projection of a forecaster's ``channels`` and ``grid`` onto those of ``model``.
 
-    The state stays on ``device``, and only its projection goes to the model's.
+    The full state stays on ``device``. Only its projection goes to the model's device.
+
+    Attributes:
+        positions: Where the forecaster's state has each of the model's channels.
     """
 
     def __init__(
@@ -24,23 +32,23 @@ class Bridge:
     ) -> None:
         keys = [channel.key for channel in channels]
         self.positions = [keys.index(channel.key) for channel in model.config.channels]
-        self.scales, self.model_device = Scales(grid, model.config.grid, device), model.device
-        self.masked = bool(model.config.masked)
-        whole = self.positions == list(range(len(channels)))
-        self.same = self.scales.same and whole and not self.masked
+        self._scales, self._model_device = Scales(grid, model.config.grid, device), model.device
+        self._masked = bool(model.config.masked)
+        same_channels = self.positions == list(range(len(channels)))
+        self._is_identity = self._scales.same and same_channels and not self._masked
 
     def project(self, state: Tensor) -> Tensor:
-        """The forecaster's ``state`` as the model sees it, which may be a view of it."""
-        known = state[:, : len(self.positions)] if self.same else state[:, self.positions]
-        if not self.masked:
-            return self.scales.coarsened(known).to(self.model_device)
-        share = self.scales.coarsened(known.isfinite().to(known.dtype))
-        means = self.scales.coarsened(known.nan_to_num()) / share.clamp(min=_SLIVER)
-        return filled(means.where(share > _SLIVER, torch.nan)).to(self.model_device)
+        """Return ``state`` on the model's channels and grid. The result may be a view of it."""
+        fields = state[:, : len(self.positions)] if self._is_identity else state[:, self.positions]
+        if not self._masked:
+            return self._scales.coarsened(fields).to(self._model_device)
+        valid = self._scales.coarsened(fields.isfinite().to(fields.dtype))
+        means = self._scales.coarsened(fields.nan_to_num()) / valid.clamp(min=_MIN_VALID_FRACTION)
+        return filled(means.where(valid > _MIN_VALID_FRACTION, torch.nan)).to(self._model_device)
 
-    def lift(self, state: Tensor, before: Tensor, after: Tensor) -> None:
-        """Change ``state`` in place, as its projection changed from ``before`` to ``after``."""
-        if self.same:
+    def apply_change(self, state: Tensor, before: Tensor, after: Tensor) -> None:
+        """Add to ``state``, in place, the change of its projection from ``before`` to ``after``."""
+        if self._is_identity:
             state.copy_(after)
         else:
-            state[:, self.positions] += self.scales.refined((after - before).to(state.device))
+            state[:, self.positions] += self._scales.refined((after - before).to(state.device))

@@ -31,7 +31,7 @@ from xdef._models import folder
 from xdef._models.devices import Device
 from xdef._models.parts import ModelParts
 from xdef._rollout.binding import ForecasterSource
-from xdef._rollout.initial_conditions import Inputs
+from xdef._rollout.initial_conditions import ForecastInputs
 from xdef._training import processes, report, workspace
 from xdef._training.calibration.budget import validation_count
 from xdef._training.calibration.calibrate import calibrate
@@ -191,10 +191,13 @@ def _train_and_calibrate(
         uncalibrated = replace(plan.base.config, calibration=None)
         model = copy.deepcopy(replace(plan.base, config=uncalibrated, spectra=None))
     forcings = plan.prescribed.ds if plan.prescribed else None
-    truth = Truth(Inputs.bind(plan.calibration.ds, model, plan.forecaster, forcings), held_out)
+    truth = Truth(
+        ForecastInputs.bind(plan.calibration.ds, model, plan.forecaster, forcings), held_out
+    )
     ledger = Ledger(work / workspace.TRIALS, settings.budget)
     if plan.forecaster is not None and group.is_leader:
-        rehearse(Trials(model.on(group.device), truth, ledger, settings.seed, settings.batch_size))
+        trials = Trials(model.on(group.device), truth, ledger, settings.seed, settings.batch_size)
+        truth = rehearse(trials)
     if plan.training is not None:
         model = train_networks(
             model, plan, list(datasets.values()), held_out, group, work, progress

@@ -16,14 +16,15 @@ from typing import Any
 import pandas as pd
 
 from xdef._conventions import times
+from xdef._conventions.contents import Contents
 from xdef._conventions.time_axis import tidy, time_index
 from xdef._core.errors import InputError, warn
 from xdef._io.sources import describe_source, open_dataset
 from xdef._model import ModelSource, parts_of
 from xdef._models.parts import ModelParts
 from xdef._packing.layout import Layout
-from xdef._rollout.binding import ForecasterSource, Foreign, label_of
-from xdef._rollout.initial_conditions import Prescribed, open_forcings
+from xdef._rollout.binding import ExternalForecaster, ForecasterSource, forecaster_label
+from xdef._rollout.initial_conditions import PrescribedForcings, open_forcings
 from xdef._training.data import DataSelection, choose_layout
 from xdef._training.settings import Settings
 
@@ -50,9 +51,9 @@ class FitPlan:
     training: DataSelection | None
     auxiliary: DataSelection | None
     calibration: DataSelection
-    forecaster: Foreign | None
+    forecaster: ExternalForecaster | None
     forecaster_layout: Layout | None
-    prescribed: Prescribed | None
+    prescribed: PrescribedForcings | None
     base: ModelParts | None
 
     @classmethod
@@ -80,10 +81,11 @@ class FitPlan:
         choose_step = functools.partial(_choose_step, settings, time_index(ds), base)
         forecaster = None
         if forecaster_source is not None:
-            forecaster = Foreign.of(forecaster_source, choose_step)
+            forecaster = ExternalForecaster.of(forecaster_source, choose_step)
         step = choose_step() if forecaster is None else forecaster.forecaster.step
+        contents = Contents.on_grid(ds)
         prescribed = open_forcings(
-            (settings.forcings or None) if forcings is None else forcings, ds, forecaster
+            (settings.forcings or None) if forcings is None else forcings, contents, forecaster
         )
         index = _times_on_step(time_index(ds), step)
 
@@ -100,7 +102,7 @@ class FitPlan:
 
         sources = tuple(describe_source(data))
         forcing_layout = prescribed.layout if prescribed else None
-        forecaster_layout = forecaster.layout(ds, forcing_layout) if forecaster else None
+        forecaster_layout = forecaster.layout(contents, forcing_layout) if forecaster else None
         sampled = held_out if training_times is None else training_times
         layout, masked = choose_layout(ds, step, settings, forecaster_layout, base, sampled)
         calibration = DataSelection(ds, layout, held_out, sources, masked)
@@ -133,7 +135,7 @@ class FitPlan:
             "data": [selection and selection.fingerprint for selection in selections],
             "auxiliary": self.auxiliary and self.auxiliary.fingerprint,
             "start_from": self.base and self.base.weights_hash,
-            "function": self.forecaster and label_of(self.forecaster),
+            "function": self.forecaster and forecaster_label(self.forecaster),
         }
 
 

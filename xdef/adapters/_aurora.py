@@ -1,4 +1,8 @@
-"""Microsoft's Aurora."""
+"""`from_aurora`: Microsoft's Aurora as a forecaster.
+
+At each step, the last two states become an ``aurora.Batch``, with latitude descending. Aurora
+keeps surface and atmospheric variables apart, so a field is known here by a `FieldKey`.
+"""
 
 import datetime
 import importlib
@@ -11,32 +15,44 @@ import xarray as xr
 from torch import Tensor
 
 from xdef._conventions import times
-from xdef._conventions.fields import Field, called
+from xdef._conventions.contents import Contents
+from xdef._conventions.fields import Field, named
 from xdef._core.errors import InputError, require
+from xdef._core.remap import Reordering
 from xdef._io.sources import open_dataset
 from xdef._packing.layout import Layout
 from xdef._rollout.forecaster import Forecaster
-from xdef._rollout.stepper import Call, Stepper
-from xdef.adapters._base import Adapter, PlacedModule, seed_of, unprescribed
-from xdef.adapters._channel_map import Frame, Port, Wiring, read_constants, taking
-from xdef.adapters._earth2studio import port_of
+from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper
+from xdef.adapters._base import Adapter, ModuleOnDevice, member_seed, unprescribed
+from xdef.adapters._channel_map import (
+    ChannelMap,
+    GridOrder,
+    ModelField,
+    TensorReordering,
+    read_constants,
+)
+from xdef.adapters._earth2studio import model_field
 
 _HISTORY = 2
 _INSOLATION = "insolation"  # Aurora 1.5 takes it, and it is computed here
 
 
 def from_aurora(model: Any, static: Any, *, name: str | None = None) -> Forecaster:
-    """An ``aurora.Aurora`` as a forecaster of two states, on the input's grid.
+    """Make a forecaster of an ``aurora.Aurora``. It takes two states, on the data's grid.
 
-    It gets those of the data's levels that it has statistics for, and is stepped as by
-    ``aurora.rollout``. Aurora drops the south pole's row, and it comes back as a copy of the next.
+    Aurora gets those of the data's levels that it has statistics for, and is stepped as
+    ``aurora.rollout`` steps it. It drops the row at the south pole, which comes back as a copy of
+    the row beside it.
 
     Args:
-        model: With its checkpoint loaded. It is put in evaluation mode. One on a GPU stays there,
-            and one on the CPU is copied to the rollout's ``device``.
-        static: A Dataset or source with its static fields: for most checkpoints the land-sea mask,
-            the orography and the soil type.
-        name: What calibrations record. By default, the model's class.
+        model: The model, with its checkpoint loaded. It is put in evaluation mode. A model on a
+            GPU stays there, and one on the CPU is copied to the rollout's ``device``.
+        static: A Dataset with Aurora's static fields, or anything that `xdef.open_dataset` opens.
+            Most checkpoints take the land-sea mask, the orography and the soil type.
+        name: The name that calibrations and forecasts record. By default, the model's class.
+
+    Returns:
+        A forecaster to pass as ``forecaster=``. Called with a Dataset, it takes one step.
     """
     aurora = require("aurora", "The Aurora adapter", "microsoft-aurora")
     if not isinstance(model, aurora.Aurora):
@@ -44,96 +60,106 @@ def from_aurora(model: Any, static: Any, *, name: str | None = None) -> Forecast
     return _AuroraAdapter(model.eval(), open_dataset(static), name or type(model).__name__)
 
 
-Place = tuple[str, float | None]  # Aurora's name for a variable, and a level
+FieldKey = tuple[str, float | None]  # Aurora's name for a variable, and its level or None
 
 
 class _AuroraAdapter(Adapter):
     def __init__(self, model: Any, static: xr.Dataset, name: str) -> None:
-        skipped = {*model.output_only_surf_vars, *model.output_only_atmos_vars, _INSOLATION}
-        names = [each for each in (*model.surf_vars, *model.atmos_vars) if each not in skipped]
+        not_in_state = {*model.output_only_surf_vars, *model.output_only_atmos_vars, _INSOLATION}
+        names = [each for each in (*model.surf_vars, *model.atmos_vars) if each not in not_in_state]
         super().__init__(model.timestep, _HISTORY, names, name)
-        self._model, self._static, self._skipped = model, static, skipped
+        self._model, self._static, self._not_in_state = model, static, not_in_state
 
-    def _ports(self, fields: Sequence[Field]) -> dict[Place, Port]:
-        """Of all that it returns, at those levels of ``fields`` that it knows."""
+    def _returned_fields(self, fields: Sequence[Field]) -> dict[FieldKey, ModelField]:
+        """Return all that Aurora returns, at those levels of ``fields`` that it knows."""
         statistics = importlib.import_module("aurora.normalisation")
         levels = {
             level
             for name in self._model.atmos_vars
-            for field in called(fields, name)
+            for field in named(fields, name)
             if (level := field.channel.level)
             and f"{name}_{statistics.level_to_str(level)}" in statistics.locations
         }
         if not levels:
             raise InputError(f"The data has none of the pressure levels of {self.name}.")
-        ports: dict[Place, Port] = {}
+        returned: dict[FieldKey, ModelField] = {}
         for name in self._model.surf_vars:
-            if name != _INSOLATION:  # its scaled_tp_1h is tp1h, and in plain metres
+            if name != _INSOLATION:  # Aurora's scaled_tp_1h is earth2studio's tp1h, in metres
                 label = name.removeprefix("scaled_").replace("_1h", "1h")
-                ports[name, None] = port_of(label, self.step)
+                returned[name, None] = model_field(label, self.step)
         for name in self._model.atmos_vars:
             for level in sorted(levels):
-                ports[name, level] = port_of(f"{name}{level:g}", self.step)
-        return ports
+                returned[name, level] = model_field(f"{name}{level:g}", self.step)
+        return returned
 
-    def state_ports(self, held: Sequence[Field], prescribed: Sequence[Field]) -> list[Port]:
-        taken = [port for (name, _), port in self._ports(held).items() if name not in self._skipped]
-        return unprescribed(taken, prescribed)
+    def _input_fields(self, fields: Sequence[Field]) -> dict[FieldKey, ModelField]:
+        returned = self._returned_fields(fields)
+        return {key: field for key, field in returned.items() if key[0] not in self._not_in_state}
 
-    def stepper(self, ds: xr.Dataset, layout: Layout, prescribed: Layout | None) -> Stepper:
-        returned = self._ports(layout.fields)
-        taken = {place: port for place, port in returned.items() if place[0] not in self._skipped}
-        wiring = Wiring(ds, layout, prescribed, [*taken.values()], (), [*returned.values()])
-        ports = [port_of(name, self.step) for name in self._model.static_vars]
-        planes, taps = read_constants(ports, self._static, layout, "static data")
+    def state_fields(self, data: Sequence[Field], prescribed: Sequence[Field]) -> list[ModelField]:
+        return unprescribed(list(self._input_fields(data).values()), prescribed)
+
+    def stepper(self, others: Contents, layout: Layout, forcings: Layout | None) -> Stepper:
+        inputs, returned = self._input_fields(layout.fields), self._returned_fields(layout.fields)
+        channel_map = ChannelMap(
+            others, layout, forcings, [*inputs.values()], (), [*returned.values()]
+        )
+        static_fields = [model_field(name, self.step) for name in self._model.static_vars]
+        planes, links = read_constants(
+            static_fields, Contents.on_grid(self._static), layout, "static data"
+        )
         static = {
-            name: (planes[tap.index] * tap.scale + tap.offset).flip(0)
-            for name, tap in zip(self._model.static_vars, taps, strict=True)
+            name: (planes[link.index] * link.scale + link.offset).flip(0)
+            for name, link in zip(self._model.static_vars, links, strict=True)
         }
-        return _AuroraStepper(self._model, layout, wiring, [*taken], [*returned], static)
+        return _AuroraStepper(self._model, layout, channel_map, [*inputs], [*returned], static)
 
 
 class _AuroraStepper(Stepper):
-    carries_state = True  # the count of steps, which picks a fine-tuned model's weights
+    """Steps Aurora. It carries the count of steps, which selects a fine-tuned model's weights."""
 
     def __init__(
         self,
         model: Any,
         layout: Layout,
-        wiring: Wiring,
-        taken: list[Place],
-        returned: list[Place],
+        channel_map: ChannelMap,
+        inputs: list[FieldKey],
+        returned: list[FieldKey],
         static: dict[str, Tensor],
     ) -> None:
-        super().__init__(layout.channels, layout.grid, layout.step, _HISTORY)
-        self.placed, self.wiring, self.static = PlacedModule(model), wiring, static
-        self.taken, self.returned, self.outputs = taken, returned, tuple(wiring.outputs)
+        super().__init__(
+            ForecasterDescription.of(
+                layout, history=_HISTORY, outputs=channel_map.outputs, carries_state=True
+            )
+        )
+        self.model, self.channel_map, self.static = ModuleOnDevice(model), channel_map, static
+        self.inputs, self.returned = inputs, returned
         self.takes_insolation = _INSOLATION in model.surf_vars
-        self.levels = sorted({level for _, level in taken if level})
-        self.frame = Frame.of(layout.grid, north_first=True)
+        self.levels = sorted({level for _, level in inputs if level})
+        self.grid_order = GridOrder.of(layout.grid, north_first=True)
 
     def place(self, device: torch.device) -> torch.device:
-        return self.placed.place(device)
+        return self.model.place(device)
 
-    def __call__(self, window: Tensor, call: Call) -> Tensor:
-        step = call.carried["step"] = call.carried.get("step", -1) + 1
-        result = self.wiring.result_like(window[:, -1])
-        if not getattr(self.placed.module.backbone, "stochastic", False):
-            self._forecast(window, call, step, result)
+    def __call__(self, window: Tensor, context: StepContext) -> Tensor:
+        step = context.carried["step"] = context.carried.get("step", -1) + 1
+        result = self.channel_map.result_buffer(window[:, -1])
+        if not getattr(self.model.module.backbone, "stochastic", False):
+            self._forecast(window, context, step, result)
             return result
         devices = [window.device] if window.device.type == "cuda" else []
-        for row, member in enumerate(call.members):  # each with its own noise, in any batch
+        for row, member in enumerate(context.members):  # so that its noise is the same in any batch
             with torch.random.fork_rng(devices):
-                torch.manual_seed(seed_of(call, member) << 24 | step)
-                self._forecast(window[row : row + 1], call, step, result[row : row + 1])
+                torch.manual_seed(member_seed(context, member) << 24 | step)
+                self._forecast(window[row : row + 1], context, step, result[row : row + 1])
         return result
 
-    def _forecast(self, window: Tensor, call: Call, step: int, result: Tensor) -> None:
-        model: Any = self.placed.module
-        batch = self._batch(window, call, step)
+    def _forecast(self, window: Tensor, context: StepContext, step: int, result: Tensor) -> None:
+        model: Any = self.model.module
+        batch = self._batch(window, context, step)
         if step:
             batch = model.apply_rollout_input_clipping(batch)
-        hours = window.new_full((len(window),), self.step / times.HOUR)
+        hours = window.new_full((len(window),), self.description.step / times.HOUR)
         output = model(batch, lead_times=hours if model.variable_lead_time else None)
         planes = [
             output.surf_vars[name][:, 0]
@@ -141,26 +167,34 @@ class _AuroraStepper(Stepper):
             else output.atmos_vars[name][:, 0, self.levels.index(level)]
             for name, level in self.returned
         ]
-        rows, columns = (np.arange(size) for size in self.grid.shape)
-        kept = rows[::-1].clip(max=output.spatial_shape[0] - 1)
-        self.wiring.receive(planes, taking(kept, columns, output.spatial_shape), result)
+        rows, columns = (np.arange(size) for size in self.description.grid.shape)
+        south_first = rows[::-1].clip(max=output.spatial_shape[0] - 1)  # repeats a dropped row
+        to_state = TensorReordering(Reordering(south_first, columns), output.spatial_shape)
+        self.channel_map.receive(planes, to_state, result)
 
-    def _batch(self, window: Tensor, call: Call, step: int) -> Any:
+    def _batch(self, window: Tensor, context: StepContext, step: int) -> Any:
         import aurora
 
-        given = window.new_empty(*window.shape[:2], len(self.taken), *self.frame.shape)
-        self.wiring.send(self.wiring.inputs, window, call.prescribed, self.frame.to_model, given)
-        surface, aloft = {}, {}
-        for position, (name, level) in enumerate(self.taken):
+        inputs = window.new_empty(*window.shape[:2], len(self.inputs), *self.grid_order.shape)
+        self.channel_map.send(
+            self.channel_map.inputs, window, context.forcings, self.grid_order.to_model, inputs
+        )
+        surface, upper_air = {}, {}
+        for position, (name, level) in enumerate(self.inputs):
             if level is None:
-                surface[name] = given[:, :, position]
-            elif name not in aloft:
-                aloft[name] = given[:, :, position : position + len(self.levels)]
-        now = datetime.datetime(*call.time.timetuple()[:5])
-        latitude, longitude = np.array(self.grid.latitude[::-1]), np.array(self.grid.longitude)
+                surface[name] = inputs[:, :, position]
+            elif name not in upper_air:
+                upper_air[name] = inputs[:, :, position : position + len(self.levels)]
+        now = datetime.datetime(*context.time.timetuple()[:5])
+        latitude, longitude = (
+            np.array(self.description.grid.latitude[::-1]),
+            np.array(self.description.grid.longitude),
+        )
         if self.takes_insolation:
             insolation = importlib.import_module("aurora.insolation").insolation
-            sun = insolation((now - self.step, now), latitude, longitude, enforce_2d=True)
+            sun = insolation(
+                (now - self.description.step, now), latitude, longitude, enforce_2d=True
+            )
             surface[_INSOLATION] = window.new_tensor(sun).expand(len(window), -1, -1, -1)
         metadata = aurora.Metadata(
             lat=window.new_tensor(latitude),
@@ -169,4 +203,4 @@ class _AuroraStepper(Stepper):
             atmos_levels=tuple(int(level) if level % 1 == 0 else level for level in self.levels),
             rollout_step=step,
         )
-        return aurora.Batch(surface, self.static, aloft, metadata)
+        return aurora.Batch(surface, self.static, upper_air, metadata)

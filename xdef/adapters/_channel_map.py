@@ -1,12 +1,17 @@
-"""Which plane of a rollout goes to which input of a model, and back from its outputs.
+"""Maps the channels of a rollout to the inputs and outputs of an external model.
 
-Planes move one at a time, so that no temporary is larger than the processor's cache.
+An external model has its own names, units, order of fields and orientation of the grid.
 
-Moves planes between the grid of a rollout's state and a model's own axes.
+- A `ModelField` is one field as the model names it.
+- A `FieldLink` says which plane of the rollout that field is, and how their units differ.
+- A `ChannelMap` holds the links of all of a model's fields, and copies values along them.
+- A `GridOrder` flips or rolls planes between the rollout's grid and the model's.
 
-A model's fields by its own names and units, and where the data keeps them.
+A *plane* is one field over latitude and longitude. Planes are copied one at a time, so that no
+temporary array is as large as a state.
 """
 
+import datetime
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,151 +19,179 @@ from typing import Literal
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
-from xdef._conventions import coordinates
+from xdef._conventions import coordinates, intervals
+from xdef._conventions.contents import Contents
 from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.fields import Field, as_published, called, recognise
-from xdef._conventions.variables import VARIABLES, lookup
+from xdef._conventions.fields import Field, as_published, named
+from xdef._conventions.variables import VARIABLES, resolve
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing, unknown
 from xdef._core.files import reading
 from xdef._core.grid import TOLERANCE, Grid
-from xdef._core.remap import conservative_matrices, remap
+from xdef._core.remap import Regridding, Reordering
 from xdef._packing import checks
-from xdef._packing.layout import Layout, unit_change
+from xdef._packing.layout import Layout
+
+# Names and units
 
 
 @dataclass(frozen=True)
-class Port:
-    """One field that a model takes or gives, and calls ``label``.
+class ModelField:
+    """One field that an external model takes or returns.
 
-    ``meaning`` is a name for it that xdef reads rightly, or None where only a variable called
-    ``label`` will do. With no ``units``, it has the usual ones of published models.
+    Attributes:
+        label: The model's name for it.
+        alias: A name for the same field that xdef recognises. For example, earth2studio's ``u10``
+            is xdef's ``u10hPa``. If it is None, only a variable named ``label`` matches.
+        units: The model's units. By default, those that published models use for the field.
+        period: The interval of a total that is not over the model's step.
     """
 
     label: str
-    meaning: str | None
+    alias: str | None
     units: str | None = None
-    period: str | None = None  # of a total that is not over the step
-
-    @classmethod
-    def named(cls, name: str) -> "Port":
-        return cls(name, name)
+    period: datetime.timedelta | None = None
 
     def find(self, fields: Sequence[Field]) -> Field | None:
-        found = [] if self.meaning is None else called(fields, self.meaning)
+        """Return the one among the data's ``fields`` that is this field, if there is one."""
+        found = [] if self.alias is None else named(fields, self.alias)
         found = found or [
             field
             for field in fields
             if field.name == self.label
             and field.level_index is None
-            and (self.meaning is None or field.channel.variable not in VARIABLES)
+            and (self.alias is None or field.channel.variable not in VARIABLES)
         ]
         if len({field.channel.key for field in found}) > 1:
-            picked = listing(field.channel.name for field in found)
+            names = listing(field.channel.name for field in found)
             raise InputError(
-                f"Each of channels must name one field, but {self.label} picks {picked}."
+                f"Each of channels must name one field, but {self.label} picks {names}."
             )
         return found[0] if found else None
 
     def units_for(self, field: Field) -> str:
-        """Those in which the model wants ``field``, or none where it is taken as it comes."""
+        """Return the units in which the model takes ``field``. Unknown variables keep theirs."""
         if self.units is not None:
             return self.units
         variable = VARIABLES.get(field.channel.variable)
         return variable.units if variable else as_published(field).units or field.units
 
     def as_output(self) -> Field:
-        """How a forecast spells it, where it is no part of the state."""
-        variable, level = lookup(self.meaning) if self.meaning else (None, None)
+        """Return this field as a forecast labels it, when it is output-only."""
+        variable, level = resolve(self.alias).if_standardised if self.alias else (None, None)
         if variable is None or (variable.kind == "upper" and level is None):
             channel = Channel(self.label, self.label, None, "", self.period is not None)
             field = Field(channel, self.label)
         else:
             channel = variable.channel(level)
-            ambiguous = lookup(self.label) != (variable, level)
-            field = Field(channel, channel.name if ambiguous else self.label)
+            is_misleading = resolve(self.label).if_standardised != (variable, level)
+            field = Field(channel, channel.name if is_misleading else self.label)
         units = self.units_for(field)
-        attrs = {"units": units, "accumulation_period": self.period}
-        described = {key: value for key, value in attrs.items() if value}
-        return replace(field, channel=replace(channel, units=units), attrs=described)
+        attrs = {"units": units} if units else {}
+        if self.period is not None:
+            attrs = intervals.with_period(attrs, self.period)
+        return replace(field, channel=replace(channel, units=units), attrs=attrs)
 
 
-def fields_for(ports: Sequence[Port], fields: Sequence[Field], role: str) -> list[Field]:
-    found = [port.find(fields) for port in ports]
-    if lacking := [port.label for port, field in zip(ports, found, strict=True) if field is None]:
-        spellings = dict.fromkeys(text for f in fields for text in (f.name, f.channel.name))
-        hint = unknown("variable", lacking[0], spellings)
-        raise InputError(f"The forecaster takes {listing(lacking)}, which the {role} lacks. {hint}")
+def find_all(model_fields: Sequence[ModelField], fields: Sequence[Field], role: str) -> list[Field]:
+    """Find each of ``model_fields`` among ``fields``, which a message calls the ``role``."""
+    found = [model_field.find(fields) for model_field in model_fields]
+    pairs = zip(model_fields, found, strict=True)
+    if missing := [model_field.label for model_field, field in pairs if field is None]:
+        names = dict.fromkeys(name for f in fields for name in (f.name, f.channel.name))
+        hint = unknown("variable", missing[0], names)
+        raise InputError(f"The forecaster takes {listing(missing)}, which the {role} lacks. {hint}")
     return [field for field in found if field is not None]
 
 
-Move = Callable[[Tensor], Tensor]  # of the last two axes
+# Grids
+
+PlaneTransform = Callable[[Tensor], Tensor]  # acts on the last two axes
 
 
-def _taken(rows: Tensor | None, columns: Tensor | None, planes: Tensor) -> Tensor:
-    for dim, index in ((-2, rows), (-1, columns)):
-        if index is not None:
+class TensorReordering:
+    """Applies a `Reordering` to tensors whose planes have ``shape``.
+
+    An axis that is already in order is not copied.
+    """
+
+    def __init__(self, reordering: Reordering, shape: tuple[int, int]) -> None:
+        axes = zip((-2, -1), (reordering.rows, reordering.columns), shape, strict=True)
+        self._indices = {
+            dim: torch.tensor(index.tolist())
+            for dim, index, size in axes
+            if not np.array_equal(index, range(size))
+        }
+
+    def __call__(self, planes: Tensor) -> Tensor:
+        for dim, index in self._indices.items():
             planes = planes.index_select(dim, index.to(planes.device))
-    return planes
-
-
-def taking(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Move:
-    """Takes those rows and columns of planes of ``shape``, with no copy if that is all of them."""
-    row_index, column_index = (
-        None if np.array_equal(index, range(size)) else torch.tensor(index.tolist())
-        for index, size in zip((rows, columns), shape, strict=True)
-    )
-    return partial(_taken, row_index, column_index)
+        return planes
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The state's points in a model's order. ``shape`` is that of the model's planes."""
+class GridOrder:
+    """The order of a model's grid points, relative to the rollout's.
 
-    to_model: Move
-    to_state: Move
+    The rollout has latitude ascending and longitude eastward. ``shape`` is the model's.
+    """
+
+    to_model: PlaneTransform
+    to_state: PlaneTransform
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, grid: Grid, north_first: bool) -> "Frame":
+    def of(cls, grid: Grid, north_first: bool) -> "GridOrder":
+        """Return the order of a model that takes ``grid``, perhaps with latitude descending."""
         rows, columns = (np.arange(size) for size in grid.shape)
-        move = taking(rows[::-1] if north_first else rows, columns, grid.shape)
-        return cls(move, move, grid.shape)
+        flip = TensorReordering(
+            Reordering(rows[::-1] if north_first else rows, columns), grid.shape
+        )
+        return cls(flip, flip, grid.shape)
 
     @classmethod
-    def between(cls, grid: Grid, latitude: np.ndarray, longitude: np.ndarray) -> "Frame | None":
-        """None unless the model has the points of ``grid``.
+    def matching(cls, grid: Grid, axes: Horizontal) -> "GridOrder | None":
+        """Return the order of a model's ``axes``, or None if they are not the points of ``grid``.
 
-        It may lack the row at a pole, which then comes back as a copy of the next.
+        The model may lack the row at a pole. That row comes back as a copy of its neighbour.
         """
+        latitude, longitude = axes.latitude.values, axes.longitude.values
+        # The distances from each of the model's rows or columns to each of the grid's.
         north = np.abs(np.subtract.outer(latitude, grid.latitude))
         east = np.abs((np.subtract.outer(longitude, grid.longitude) + 180) % 360 - 180)
-        lacking = north.min(0) > TOLERANCE
-        off_the_poles = np.abs(grid.latitude)[lacking] < 90 - TOLERANCE
-        apart = max(north.min(1).max(), east.min(1).max(), east.min(0).max())
-        if apart > TOLERANCE or off_the_poles.any():
+        missing_rows = np.abs(grid.latitude)[north.min(0) > TOLERANCE]
+        worst_distance = max(north.min(1).max(), east.min(1).max(), east.min(0).max())
+        if worst_distance > TOLERANCE or (missing_rows < 90 - TOLERANCE).any():
             return None
         shape = len(latitude), len(longitude)
-        to_model = taking(north.argmin(1), east.argmin(1), grid.shape)
-        return cls(to_model, taking(north.argmin(0), east.argmin(0), shape), shape)
+        to_model = TensorReordering(Reordering(north.argmin(1), east.argmin(1)), grid.shape)
+        to_state = TensorReordering(Reordering(north.argmin(0), east.argmin(0)), shape)
+        return cls(to_model, to_state, shape)
 
 
-def averaging(grid: Grid, axes: Horizontal) -> Move:
-    """For a side input with a grid of its own. A mask's edge keeps the mean of what is valid."""
-    rows, columns = conservative_matrices(grid, axes.grid)
-    return partial(_averaged, (rows[axes.user_rows], columns[axes.user_columns]))
+def averaging_onto(grid: Grid, axes: Horizontal) -> PlaneTransform:
+    """Return what averages planes of ``grid`` onto ``axes``, for an input with its own grid.
+
+    At the edge of a mask, a cell gets the mean of its valid points.
+    """
+    return partial(_regridded, Regridding.conservative(grid, axes.grid).then(axes.to_user_order))
 
 
-def _averaged(matrices: tuple[np.ndarray, np.ndarray], planes: Tensor) -> Tensor:
-    return torch.from_numpy(remap(planes.cpu().numpy(), matrices, masked=True)).to(planes)
+def _regridded(regridding: Regridding, planes: Tensor) -> Tensor:
+    return torch.from_numpy(regridding.apply(planes.cpu().numpy(), masked=True)).to(planes)
+
+
+# Copying values
 
 
 @dataclass(frozen=True)
-class Tap:
-    """A model's field is ``scale * plane + offset``, of the plane at ``index`` of ``origin``."""
+class FieldLink:
+    """A model's field equals ``scale * plane + offset``, for the plane ``index`` of ``origin``.
+
+    The index of an output-only field is its position in a step's result.
+    """
 
     origin: Literal["state", "forcings", "constants", "outputs"]
     index: int
@@ -166,135 +199,149 @@ class Tap:
     offset: float = 0.0
 
     def send(self, plane: Tensor, out: Tensor) -> None:
+        """Copy a plane of the rollout to ``out``, in the model's units."""
         out.copy_(plane)
         if (self.scale, self.offset) != (1, 0):
             out.mul_(self.scale).add_(self.offset)
 
-    def receive(self, plane: Tensor, out: Tensor) -> None:
-        out.copy_(plane)
-        self.restore(out)
-
-    def restore(self, plane: Tensor) -> None:
-        """From the model's units to the rollout's, in place."""
+    def to_rollout_units(self, plane: Tensor) -> None:
+        """Convert a plane from the model's units, in place."""
         if (self.scale, self.offset) != (1, 0):
             plane.sub_(self.offset).div_(self.scale)
 
 
-class Wiring:
-    """The taps of a model's ports.
+class ChannelMap:
+    """Links every field of a model to a plane of the rollout.
 
     Args:
-        inputs: What it takes, from the state or else from the forcings.
-        forcings: What it takes besides, from the forcings or else from the constants in ``ds``.
-        returned: What it gives.
+        others: The data's variables outside the state.
+        layout: The layout of the state.
+        prescribed: The layout of the user's ``forcings``, if there are any.
+        inputs: The model's state. Each comes from the rollout's state, or else is prescribed.
+        forcings: Its other inputs. Each is prescribed, or else is a constant in ``others``.
+        returned: The fields that it returns.
+
+    Attributes:
+        inputs: The link of each of ``inputs``. Likewise ``forcings`` and ``returned``.
+        outputs: The returned fields that are not in the state.
+        input_only: The positions of the state's channels that the model does not return.
     """
 
     def __init__(
         self,
-        ds: xr.Dataset,
+        others: Contents,
         layout: Layout,
         prescribed: Layout | None,
-        inputs: Sequence[Port],
-        forcings: Sequence[Port],
-        returned: Sequence[Port],
+        inputs: Sequence[ModelField],
+        forcings: Sequence[ModelField],
+        returned: Sequence[ModelField],
     ) -> None:
-        self._layout, self._prescribed = layout, prescribed
-        self.inputs = [self._input(port) for port in inputs]
-        given = [_tap("forcings", port, prescribed) for port in forcings]
-        fixed = [port for port, tap in zip(forcings, given, strict=True) if tap is None]
-        self.constants, taps = _constants(fixed, ds, layout)
-        self.forcings = [tap or taps.pop(0) for tap in given]
-        if prescribed and all(tap.origin != "forcings" for tap in self.inputs + self.forcings):
-            held = listing(channel.name for channel in prescribed.channels)
-            raise InputError(f"The forecaster takes none of the forcings, which are {held}.")
+        self.inputs = [_input_link(field, layout, prescribed) for field in inputs]
+        links = [_link("forcings", field, prescribed) for field in forcings]
+        constant = [field for field, link in zip(forcings, links, strict=True) if link is None]
+        self._constants, constant_links = _constants_in_data(constant, others, layout)
+        self.forcings = [link or constant_links.pop(0) for link in links]
+        if prescribed and all(link.origin != "forcings" for link in self.inputs + self.forcings):
+            names = listing(channel.name for channel in prescribed.channels)
+            raise InputError(f"The forecaster takes none of the forcings, which are {names}.")
 
-        taken = {port.label: tap for port, tap in zip(inputs, self.inputs, strict=True)}
-        self.outputs: list[Field] = []
-        self.returned = [taken.get(port.label) or self._output(port) for port in returned]
-        forecast = {tap.index for tap in self.returned if tap.origin == "state"}
-        self.unforecast = tuple(sorted(set(range(len(layout.channels))) - forecast))
+        by_label = {field.label: link for field, link in zip(inputs, self.inputs, strict=True)}
+        self.returned: list[FieldLink] = []
+        self.outputs: tuple[Field, ...] = ()
+        for field in returned:
+            link = by_label.get(field.label) or _link("state", field, layout)
+            if link is None:
+                link = FieldLink("outputs", len(layout.channels) + len(self.outputs))
+                self.outputs += (field.as_output(),)
+            self.returned.append(link)
+        forecast = {link.index for link in self.returned if link.origin == "state"}
+        self.input_only = tuple(sorted(set(range(len(layout.channels))) - forecast))
 
-    def _input(self, port: Port) -> Tap:
-        tap = _tap("state", port, self._layout) or _tap("forcings", port, self._prescribed)
-        assert tap is not None, port
-        return tap
-
-    def _output(self, port: Port) -> Tap:
-        if tap := _tap("state", port, self._layout):
-            return tap
-        self.outputs.append(port.as_output())
-        return Tap("outputs", len(self._layout.channels) + len(self.outputs) - 1)
-
-    def plane(self, tap: Tap, states: Tensor, prescribed: Tensor | None) -> Tensor:
-        """``states`` and ``prescribed`` end in ``(field, latitude, longitude)``."""
-        source = {"state": states, "forcings": prescribed, "constants": self.constants}[tap.origin]
+    def plane(self, link: FieldLink, states: Tensor, forcings: Tensor | None) -> Tensor:
+        """Return a link's plane. Both tensors end in ``(field, latitude, longitude)``."""
+        source = {"state": states, "forcings": forcings, "constants": self._constants}[link.origin]
         if source is None:
-            raise InputError("it needs its forcings at a step where they are not read.")
-        return source[..., tap.index, :, :]
+            raise InputError("it needs its forcings at a step for which none were read.")
+        return source[..., link.index, :, :]
 
     def send(
         self,
-        taps: Sequence[Tap],
+        links: Sequence[FieldLink],
         states: Tensor,
-        prescribed: Tensor | None,
-        move: Move,
+        forcings: Tensor | None,
+        to_model: PlaneTransform,
         out: Tensor,
-    ) -> Tensor:
-        """Fills ``out``, which has a field for each tap."""
-        for position, tap in enumerate(taps):
-            tap.send(move(self.plane(tap, states, prescribed)), out[..., position, :, :])
-        return out
+    ) -> None:
+        """Fill ``out``, which has one field for each of ``links``, with the model's input."""
+        for position, link in enumerate(links):
+            link.send(to_model(self.plane(link, states, forcings)), out[..., position, :, :])
 
-    def result_like(self, latest: Tensor) -> Tensor:
-        """Room for a step's result, with the fields that are only repeated in it."""
+    def result_buffer(self, latest: Tensor) -> Tensor:
+        """Return a tensor for a step's result, with the input-only channels already in it.
+
+        That is the ``latest`` state itself, unless there are output-only fields or gradients.
+        """
         if not self.outputs and not latest.requires_grad:
             return latest
-        result = latest.new_empty(
-            len(latest), latest.shape[1] + len(self.outputs), *latest.shape[2:]
-        )
-        for position in self.unforecast:
+        members, channels, *grid = latest.shape
+        result = latest.new_empty(members, channels + len(self.outputs), *grid)
+        for position in self.input_only:
             result[:, position] = latest[:, position]
         return result
 
-    def receive(self, planes: Sequence[Tensor], move: Move, result: Tensor) -> None:
-        """``planes`` are those of ``returned``. What was prescribed is not kept."""
-        for tap, plane in zip(self.returned, planes, strict=True):
-            if tap.origin != "forcings":
-                tap.receive(move(plane), result[:, tap.index])
+    def receive(self, planes: Sequence[Tensor], to_state: PlaneTransform, result: Tensor) -> None:
+        """Copy the model's returned ``planes`` to ``result``, except for prescribed fields."""
+        for link, plane in zip(self.returned, planes, strict=True):
+            if link.origin != "forcings":
+                link.to_rollout_units(result[:, link.index].copy_(to_state(plane)))
 
 
-def _tap(
-    origin: Literal["state", "forcings", "constants"], port: Port, layout: Layout | None
-) -> Tap | None:
-    if layout is None or (field := port.find(layout.fields)) is None:
+def _link(
+    origin: Literal["state", "forcings", "constants"],
+    model_field: ModelField,
+    layout: Layout | None,
+) -> FieldLink | None:
+    """Link ``model_field`` to its channel in ``layout``, if that has it."""
+    if layout is None or (field := model_field.find(layout.fields)) is None:
         return None
     index = next(index for index, each in enumerate(layout.fields) if each is field)
-    held = layout.channels[index].units or field.units
-    return Tap(origin, index, *unit_change(field, held, port.units_for(field), layout.step))
+    units = layout.channels[index].units or field.units
+    return FieldLink(
+        origin, index, *field.conversion(units, model_field.units_for(field), layout.step)
+    )
+
+
+def _input_link(model_field: ModelField, layout: Layout, prescribed: Layout | None) -> FieldLink:
+    link = _link("state", model_field, layout) or _link("forcings", model_field, prescribed)
+    assert link is not None, model_field  # the state's layout was made from these fields
+    return link
 
 
 def read_constants(
-    ports: Sequence[Port], ds: xr.Dataset, layout: Layout, role: str
-) -> tuple[Tensor, list[Tap]]:
-    """The first state of some fields of ``ds``, on the grid of ``layout``."""
-    ds = coordinates.first_state(ds)
-    fields = fields_for(ports, recognise(ds, coordinates.Horizontal.find(ds)), role)
+    model_fields: Sequence[ModelField], data: Contents, layout: Layout, role: str
+) -> tuple[Tensor, list[FieldLink]]:
+    """Read ``model_fields`` at the first time of ``data``, on the grid of ``layout``."""
+    data = data.with_data(coordinates.first_state(data.ds))
+    fields = find_all(model_fields, data.fields, role)
     channels = [as_published(field) for field in fields]
-    own = Layout.match(ds, channels, layout.grid, layout.step, role)
+    constants = Layout.match(data, channels, layout.grid, layout.step, role)
     with reading(f"the {role}"):
-        planes = own.pack(ds).values
-    checks.require_plausible(planes, own, f"the {role}")
-    return torch.from_numpy(planes), [tap for p in ports if (tap := _tap("constants", p, own))]
+        planes = constants.pack(data.ds).values
+    checks.require_plausible(planes, constants, f"the {role}")
+    links = (_link("constants", field, constants) for field in model_fields)
+    return torch.from_numpy(planes), [link for link in links if link]
 
 
-def _constants(ports: Sequence[Port], ds: xr.Dataset, layout: Layout) -> tuple[Tensor, list[Tap]]:
-    if not ports:
+def _constants_in_data(
+    model_fields: Sequence[ModelField], data: Contents, layout: Layout
+) -> tuple[Tensor, list[FieldLink]]:
+    """Read ``model_fields`` from ``data``, and refuse any that varies with time there."""
+    if not model_fields:
         return torch.from_numpy(np.empty((0, *layout.grid.shape), "float32")), []
-    fields = recognise(ds, layout.source)
-    fixed = [field for field in fields if field.is_constant or "time" not in ds[field.name].dims]
-    if lacking := [port.label for port in ports if port.find(fixed) is None]:
+    constant = [f for f in data.fields if f.is_constant or "time" not in data.ds[f.name].dims]
+    if missing := [field.label for field in model_fields if field.find(constant) is None]:
         raise InputError(
-            f"The forecaster needs {listing(lacking)} through the forecast. Give that in a "
+            f"The forecaster needs {listing(missing)} through the forecast. Give that in a "
             "rollout's forcings=, or in the data with no time if it is constant."
         )
-    return read_constants(ports, ds[list({field.name for field in fixed})], layout, "data")
+    return read_constants(model_fields, data.only(f.name for f in constant), layout, "data")

@@ -12,8 +12,7 @@ from xdef._core.options import progress_bar
 from xdef._models.config import Calibration, Coverage, Tuning
 from xdef._models.noise import Spectrum
 from xdef._models.parts import ModelParts
-from xdef._rollout.perturbation_check import Watch
-from xdef._rollout.stepper import NetworkStepper
+from xdef._rollout.perturbation_check import PerturbationCheck
 from xdef._training.calibration import budget
 from xdef._training.calibration.errors import measure_errors
 from xdef._training.calibration.outputs import Outputs, mean_variance
@@ -33,21 +32,21 @@ def calibrate(
     inputs, ledger, model = trials.truth.inputs, trials.ledger, trials.model
     count = budget.error_count(settings.budget, model.config.grid)
     spectra, fields = measure_errors(trials, count)
-    watch = None if isinstance(inputs.stepper, NetworkStepper) else Watch(inputs.forecaster)
-    if inputs.stepper.carries_state:
-        ledger.charge("watch", inputs.stepper.leads_per_call + 1)
+    check = PerturbationCheck(inputs.label) if inputs.is_external else None
+    if inputs.description.carries_state:
+        ledger.charge("watch", inputs.description.leads_per_call + 1)
 
     names = [name for name in settings.calibration.in_order if _possible(name, trials)]
     leads = _sized_leads(trials, names[0], settings) if names else []
-    forcings = inputs.prescribed.names if inputs.prescribed else ()
+    forcings = inputs.forcings.names if inputs.forcings else ()
     coverage = Coverage(inputs.layout.grid, fields, forcings)
     hours = tuple(lead * trials.truth.step / HOUR for lead in leads)
-    calibration = Calibration(inputs.forecaster, period, {}, hours, coverage=coverage)
+    calibration = Calibration(inputs.label, period, {}, hours, coverage=coverage)
     model = replace(model, config=replace(model.config, calibration=calibration), spectra=spectra)
-    trials = replace(trials, model=model, watch=watch, identity=count)
+    trials = replace(trials, model=model, perturbation_check=check, identity=count)
 
     noises = _missing_noises(spectra.missing, coverage)
-    state = len(inputs.stepper.channels)
+    state = len(inputs.description.channels)
     output_only = [i for i, position in enumerate(trials.truth.positions) if position >= state]
     treated: list[int] | None = None
     tunings: dict[str, Tuning] = {}
@@ -75,10 +74,12 @@ def calibrate(
 
 
 def _possible(name: str, trials: Trials) -> bool:
-    stepper = trials.truth.inputs.stepper
+    description = trials.truth.inputs.description
     if name == "lagged":
-        return bool(trials.truth.series.reach.max() > stepper.history * stepper.history_stride)
-    return name != "singular" or stepper.differentiable
+        return bool(
+            trials.truth.series.reach.max() > description.history * description.history_stride
+        )
+    return name != "singular" or description.differentiable
 
 
 def _sized_leads(trials: Trials, name: str, settings: Settings) -> list[int]:

@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,9 +16,9 @@ from xdef._models.config import Tuning
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers import TUNED, reads_earlier_states
 from xdef._models.perturbers.protocol import Perturber
-from xdef._rollout.loop import Ensemble
-from xdef._rollout.perturbation_check import Watch
-from xdef._rollout.runner import CoreShare, fitting_batch
+from xdef._rollout.loop import Batch, Ensemble
+from xdef._rollout.perturbation_check import PerturbationCheck
+from xdef._rollout.runner import CoreShare, default_batch_size
 from xdef._training.calibration.ledger import Arrays, Ledger
 from xdef._training.calibration.scores import Moments, Scorer, Scores, mean_over_cases, window
 from xdef._training.calibration.truth import Truth
@@ -38,7 +38,7 @@ class Trials:
     ledger: Ledger
     seed: int
     batch_size: int | None
-    watch: Watch | None = None
+    perturbation_check: PerturbationCheck | None = None
     identity: object = None  # whatever else decides a trial's result
 
     def cases(self, name: str, steps: int, horizon: datetime.timedelta) -> list[Case]:
@@ -63,24 +63,30 @@ class Trials:
 
     @cached_property
     def scorer(self) -> Scorer:
-        return Scorer(self.truth, self.model.config.grid, self._ensemble("none").device)
+        return Scorer(self.truth, self.model.config.grid, self.ensemble("none").device)
 
-    def _ensemble(self, perturber: Perturber | str) -> Ensemble:
+    def ensemble(self, perturber: Perturber | str) -> Ensemble:
         stepper = self.truth.inputs.stepper
-        return Ensemble(self.model, stepper, perturber, self.seed, most_at_once=self.batch_size)
+        return Ensemble(self.model, stepper, perturber, self.seed, max_trial_states=self.batch_size)
+
+    def begin(self, ensemble: Ensemble, case: Case, members: int) -> list[Batch]:
+        """The members of a case at lead zero, in batches."""
+        initial = self.truth.start(case.position, reads_earlier_states(ensemble.perturber))
+        size = self.batch_size or default_batch_size(ensemble.description.grid, self.model.device)
+        # Cases of two lengths may share a start, and should not share their noise.
+        numbers = range(members * case.steps, members * (case.steps + 1))
+        return [
+            ensemble.begin(initial, numbers[first : first + size], self.perturbation_check)
+            for first in range(0, members, size)
+        ]
 
     def states(
         self, perturber: Perturber | str, case: Case, members: int
     ) -> Iterator[tuple[int, Sequence[Tensor]]]:
         """Each lead from the first, with its states in batches that go forward side by side."""
-        ensemble = self._ensemble(perturber)
-        start = self.truth.start(case.position, reads_earlier_states(perturber))
-        start = replace(start, watch=self.watch)
-        size = self.batch_size or fitting_batch(ensemble.stepper.grid, self.model.device)
-        # Cases of two lengths may share a start, and should not share their noise.
-        numbers = range(members * case.steps, members * (case.steps + 1))
-        batches = [numbers[first : first + size] for first in range(0, members, size)]
-        together = zip(*(ensemble.trajectory(start, b, case.steps) for b in batches), strict=True)
+        ensemble = self.ensemble(perturber)
+        batches = self.begin(ensemble, case, members)
+        together = zip(*(ensemble.trajectory(each, case.steps) for each in batches), strict=True)
         next(together)
         return enumerate(together, 1)
 

@@ -12,8 +12,7 @@ from xdef._core.errors import InputError
 from xdef._core.files import reading
 from xdef._models.perturbers.protocol import LAGS
 from xdef._packing.layout import Layout
-from xdef._rollout.initial_conditions import Inputs, Start
-from xdef._rollout.stepper import NetworkStepper
+from xdef._rollout.initial_conditions import ForecastInputs, InitialConditions
 from xdef._training.data import Series
 
 HORIZON = 240 * times.HOUR  # of the longest trial
@@ -23,29 +22,34 @@ KEPT_BYTES = 2**27  # of true states, and as much again of starts with their sin
 class Truth:
     """``series`` holds the same days on the model's grid, and knows where they have gaps."""
 
-    def __init__(self, inputs: Inputs, series: Series) -> None:
+    def __init__(self, inputs: ForecastInputs, series: Series) -> None:
         self.inputs, self.series, self.step = inputs, series, series.step
         # Then the cache holds all that is needed, and is quicker to read than the data.
-        self._cached = isinstance(inputs.stepper, NetworkStepper) and not inputs.model.config.masked
+        self._cached = not inputs.is_external and not inputs.model.config.masked
         size = 4 * len(inputs.layout.channels) * math.prod(inputs.layout.grid.shape)
         self.state = functools.lru_cache(KEPT_BYTES // size)(self._state)
-        self.start = functools.lru_cache(KEPT_BYTES // (size * inputs.stepper.history))(self._start)
+        self.start = functools.lru_cache(KEPT_BYTES // (size * inputs.description.history))(
+            self._start
+        )
 
     @functools.cached_property
     def _scored(self) -> dict[int, Channel]:
-        """Known once the forecaster has taken a step."""
-        stepper = self.inputs.stepper
-        assert stepper.outputs is not None
-        state = enumerate(stepper.channels)
-        outputs = enumerate((output.channel for output in stepper.outputs), len(stepper.channels))
+        description = self.inputs.description
+        assert description.outputs_known
+        state = enumerate(description.channels)
+        outputs = enumerate(
+            (output.channel for output in description.outputs), len(description.channels)
+        )
         return {
-            **{position: each for position, each in state if position not in stepper.unforecast},
+            **{
+                position: each for position, each in state if position not in description.input_only
+            },
             **{position: each for position, each in outputs if self._holds(each)},
         }
 
     def _holds(self, channel: Channel) -> bool:
         try:
-            Layout.match(self.inputs.ds, [channel], None, self.step)
+            Layout.match(self.inputs.data, [channel], None, self.step)
         except InputError:
             return False
         return True
@@ -58,7 +62,7 @@ class Truth:
     @property
     def lacking(self) -> list[str]:
         """The names of the forecaster's outputs that the data does not hold."""
-        outputs = (output.channel for output in self.inputs.stepper.outputs or ())
+        outputs = (output.channel for output in self.inputs.description.outputs)
         return [channel.name for channel in outputs if channel not in self.channels]
 
     @property
@@ -69,11 +73,11 @@ class Truth:
     @property
     def known(self) -> list[int]:
         """Where the model's channels are among them."""
-        return [self.positions.index(position) for position in self.inputs.known]
+        return [self.positions.index(position) for position in self.inputs.model_positions]
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        return Layout.match(self.inputs.ds, self.channels, self.inputs.layout.grid, self.step)
+        return Layout.match(self.inputs.data, self.channels, self.inputs.layout.grid, self.step)
 
     def _state(self, position: int) -> np.ndarray:
         if self._cached:
@@ -82,19 +86,21 @@ class Truth:
         with reading("the calibration data"):
             return packed.isel(member=0, missing_dims="ignore").values[0]
 
-    def _start(self, position: int, lagged: bool) -> Start:
+    def _start(self, position: int, lagged: bool) -> InitialConditions:
         series = self.series
         if not self._cached:
-            start = self.inputs.start(series.times[position], HORIZON // self.step, lagged=lagged)
+            start = self.inputs.initial_conditions(
+                series.times[position], HORIZON // self.step, lagged=lagged
+            )
             return replace(start, windows=start.windows[:1])
         lags = [lag for lag in LAGS[:position] if lagged and series.reach[position - lag] >= lag]
         earlier = {lag: series.read(position - lag)[None] for lag in lags}
-        return Start(series.times[position], series.read(position)[None], None, earlier)
+        return InitialConditions(series.times[position], series.read(position)[None], None, earlier)
 
     def usable(self, before: int = 0) -> np.ndarray:
         """The positions that can start a forecast, with ``before`` more states to spare."""
-        stepper, reach = self.inputs.stepper, self.series.reach
-        back = (stepper.history - 1) * stepper.history_stride + before
+        description, reach = self.inputs.description, self.series.reach
+        back = (description.history - 1) * description.history_stride + before
         positions = np.flatnonzero(reach > 0)
         positions = positions[positions >= back]
         positions = positions[reach[positions - back] > back]

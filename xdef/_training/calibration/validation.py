@@ -1,20 +1,33 @@
 """Tries the forecaster alone on the calibration days."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xdef._conventions.times import HOUR
 from xdef._training.calibration.budget import VALIDATED_HOURS
 from xdef._training.calibration.scores import mean_over_cases
 from xdef._training.calibration.trials import Case, Trials
+from xdef._training.calibration.truth import Truth
 
 
-def rehearse(trials: Trials) -> None:
-    """Take one step, so that a forecaster that does not fit the data fails before any training."""
+def rehearse(trials: Trials) -> Truth:
+    """Take one step, so that a forecaster that does not fit the data fails before any training.
+
+    Returns the truth with the forecaster's output-only fields, which that step shows.
+    """
     case, members = Case(int(trials.truth.usable()[0]), 1), min(2, trials.batch_size or 2)
     trials.ledger.charge("rehearsal", members)
-    ((_, batches),) = trials.states("none", case, members)
-    moments = trials.scorer.moments([batches[0][:1]], trials.truth.state(case.position + 1))
+    ensemble = trials.ensemble("none")
+    first, *others = trials.begin(ensemble, case, members)
+    outputs = ensemble.advance_and_find_outputs(first)
+    for batch in others:
+        ensemble.with_outputs(outputs).advance(batch)
+    truth = Truth(trials.truth.inputs.with_outputs(outputs), trials.truth.series)
+    scorer = replace(trials, truth=truth).scorer
+    moments = scorer.moments([first.state[:1]], truth.state(case.position + 1))
     trials.ledger.forget_unless(moments[0, 2])
+    return truth
 
 
 def against_persistence(trials: Trials, most: int) -> dict[str, dict[str, float]]:
