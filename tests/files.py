@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 import xdef
-from xdef._conventions.time_axis import tidy
+from xdef._conventions.time_axis import standardise_times
 from xdef._packing.layout import Layout
 
 LATITUDE, LONGITUDE = 75.0 - 30 * np.arange(6), 30.0 * np.arange(12)
@@ -99,7 +99,7 @@ def bounded(edges, stamp, rate=False):
 
 def rain(source, ends, step=6):
     """The millimetres that ``source`` is read to hold in the ``step`` hours up to each end."""
-    ds = tidy(source if isinstance(source, xr.Dataset) else xdef.open_dataset(source))
+    ds = standardise_times(source if isinstance(source, xr.Dataset) else xdef.open_dataset(source))
     packed = Layout.infer(ds, step * HOUR, ["total_precipitation"]).pack(ds, at(ends))
     return 1000 * packed.values[..., 0, ::-1, :]
 

@@ -58,5 +58,5 @@ def test_a_copy_that_cannot_be_made_is_refused_at_once(series, tmp_path, capsys,
     assert "end its name in .zarr" in capsys.readouterr().err
     monkeypatch.setattr(resources, "free_disk", lambda path: 400)
     assert copy(tmp_path) == 1
-    assert "400 B free" in capsys.readouterr().err
+    assert "400 B is free" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]

@@ -8,6 +8,7 @@ import xarray as xr
 
 import xdef
 from tests.helpers import GRAVITY, refuses
+from xdef._conventions.variables import TABLE
 from xdef._io import grib_export
 from xdef._rollout.runner import Runner
 
@@ -111,17 +112,15 @@ def test_units_levels_and_gaps(one, tmp_path):
 
 
 def test_every_parameter_of_the_table_is_written_under_its_own_name(one, tmp_path):
-    plane = one["surface_pressure"].drop_attrs(deep=False)
-    names = [*grib_export.SHORT_NAMES]
-    aloft = names[: names.index("2m_temperature")]
+    plane = one["surface_pressure"].copy()
+    plane.attrs = {}
+    rows = sorted((row for row in TABLE if row.grib), key=lambda row: row.name)
     made = xr.Dataset(
-        {name: plane.expand_dims(level=[500]) if name in aloft else plane for name in names}
+        {row.name: plane.expand_dims(level=[500]) if row.kind == "upper" else plane for row in rows}
     )
     made["total_precipitation"] = plane.assign_attrs(accumulation_period="6h")
     made.defens.to_grib(path := tmp_path / "fc.grib2")
-    assert [name for (name,) in keys_of(path, "shortName")] == [
-        grib_export.SHORT_NAMES[name] for name in sorted(names)
-    ]
+    assert [name for (name,) in keys_of(path, "shortName")] == [row.grib for row in rows]
 
 
 def test_grids(era5, one, tmp_path):

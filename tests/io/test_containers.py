@@ -22,6 +22,7 @@ import xarray as xr
 import xdef
 from tests.helpers import refuses
 from xdef._commands import main
+from xdef._core import resources
 from xdef._io import archives, sources
 
 
@@ -120,7 +121,7 @@ def test_a_link_in_an_archive_is_refused(tmp_path):
 
 
 def test_unpacking_stops_at_its_limits(halves, tmp_path, scratch, monkeypatch):
-    monkeypatch.setattr(archives, "ALWAYS_ALLOWED_BYTES", 2**20)
+    monkeypatch.setattr(resources, "_ALWAYS_UNPACKED_BYTES", 2**20)
     third = bz2.compress(bytes(400_000))
     fill(tmp_path, {"large": zipped(dict.fromkeys("abc", third)), "plain": zipped(halves)})
     fill(tmp_path, {"deep": functools.reduce(lambda x, _: gzip.compress(x), range(4), b"data")})

@@ -24,7 +24,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from xdef._core.errors import InputError, StorageError, XdefError, one_line
-from xdef._core.resources import free_disk
+from xdef._core.resources import MAX_ARCHIVE_DEPTH, free_disk, max_unpacked_bytes
 from xdef._io import formats
 
 _STREAM_OPENERS: dict[str | None, Callable[..., Any]] = {
@@ -33,9 +33,6 @@ _STREAM_OPENERS: dict[str | None, Callable[..., Any]] = {
     "xz": lzma.open,
     "tar": open,
 }
-# Weather data compresses tenfold at best. Masks compress far better, but they are small.
-MAX_RATIO, ALWAYS_ALLOWED_BYTES, MAX_BYTES = 100, 2**28, 2**36
-MAX_DEPTH = 3  # of archives within archives
 _FILE_BYTES = 4096  # the disk space that even an empty file takes
 
 
@@ -52,8 +49,7 @@ class UnpackedArchive:
         temporary = tempfile.mkdtemp(prefix="xdef-")
         remove = weakref.finalize(self, _remove_folder, temporary, os.getpid())
         self.folder = Path(temporary) / archive.name
-        plausible_bytes = max(ALWAYS_ALLOWED_BYTES, MAX_RATIO * archive.stat().st_size)
-        self._max_bytes = min(MAX_BYTES, plausible_bytes)
+        self._max_bytes = max_unpacked_bytes(archive.stat().st_size)
         self._free_bytes, self._unpacked_bytes = int(0.9 * free_disk(self.folder)), 0
         try:
             self._unpack(archive, self.folder, depth=1)
@@ -72,8 +68,8 @@ class UnpackedArchive:
         return ds
 
     def _unpack(self, archive: Path, folder: Path, depth: int) -> None:
-        if depth > MAX_DEPTH:
-            raise InputError(f"{self._archive} holds archives more than {MAX_DEPTH} deep.")
+        if depth > MAX_ARCHIVE_DEPTH:
+            raise InputError(f"{self._archive} holds archives more than {MAX_ARCHIVE_DEPTH} deep.")
         folder.mkdir(parents=True)
         try:
             files = [self._write(source, folder, name) for name, source in _archived_files(archive)]

@@ -13,10 +13,10 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import accumulation, coordinates, fields, times, units
+from xdef._conventions import fields, intervals, times
+from xdef._conventions.contents import Contents
 from xdef._conventions.intervals import Basis
 from xdef._conventions.time_axis import time_index
-from xdef._conventions.variables import PRECIPITATION
 from xdef._core.errors import InputError, warn
 from xdef._core.files import digest_json, reading
 from xdef._core.options import progress_bar
@@ -99,25 +99,23 @@ def _select_period(ds: xr.Dataset, period: str) -> xr.Dataset:
 
 def _state_periods(ds: xr.Dataset, spacing: datetime.timedelta) -> xr.Dataset:
     """Record ``spacing`` as the period of totals that state none, before a stride changes it."""
-    for field in fields.recognise(ds, coordinates.Horizontal.find(ds)):
+    for field in Contents.on_grid(ds).fields:
         array = ds[field.name]
-        is_total = field.channel.variable == PRECIPITATION and not units.is_rate(field.units)
-        if is_total and (accumulation.intervals_of(array).basis == Basis.UNSTATED).all():
-            period = f"{spacing / times.HOUR:g}h"
+        if field.method == "sum" and (intervals.read(array).basis == Basis.UNSTATED).all():
             warn(
-                f"{field.name} states no period, so the copy records {period}, the spacing of the "
-                "source's times."
+                f"{field.name} states no period, so the copy records {spacing / times.HOUR:g}h, "
+                "the spacing of the source's times."
             )
-            stated = array.assign_attrs({accumulation.PERIOD_ATTRIBUTE: period})
+            stated = array.assign_attrs(intervals.with_period(array.attrs, spacing))
             ds = ds.assign({field.name: stated})
     return ds
 
 
 def _select_variables(ds: xr.Dataset, variables: Iterable[str], for_training: bool) -> xr.Dataset:
     """Keep the constants and ``variables``, on every level that any of those names."""
-    available = fields.recognise(ds, coordinates.Horizontal.find(ds))
-    selected = fields.choose(available, variables)
-    constants = [field for field in available if field.is_constant]
+    contents = Contents.on_grid(ds)
+    selected = contents.choose(variables)
+    constants = [field for field in contents.fields if field.is_constant]
     if for_training:  # it reads one of several totals, and vegetation at the first time only
         channels = {field.channel.key: field.channel for field in selected}
         selected = fields.find(selected, list(channels.values()), "data")

@@ -24,8 +24,7 @@ import xarray as xr
 from xdef._conventions import coordinates, intervals
 from xdef._conventions.fields import Field, recognise
 from xdef._conventions.time_coordinates import REFERENCE
-from xdef._conventions.units import is_rate
-from xdef._conventions.variables import PRECIPITATION, VARIABLES, identify
+from xdef._conventions.variables import VARIABLES, resolve
 from xdef._core.errors import InputError
 
 TIME_DIMS = ("time", "init", "lead")
@@ -66,8 +65,7 @@ def level_dimension(level_type: str, name: Hashable) -> str:
 
 def is_constant(array: xr.DataArray) -> bool:
     """Return whether a GRIB variable is a constant of the surface, such as the orography."""
-    attrs = {str(key): value for key, value in array.attrs.items()}
-    variable, _ = identify(str(array.name), attrs, PRESSURE_LEVELS in array.dims)
+    variable = resolve(str(array.name), array.attrs, PRESSURE_LEVELS in array.dims).variable
     return variable is not None and variable.kind == "constant"
 
 
@@ -113,12 +111,14 @@ class FileVariable:
         return self.quantity in ("orography", "land_sea_mask")
 
     @property
-    def is_precipitation(self) -> bool:
-        return self.quantity == PRECIPITATION
+    def is_accumulated(self) -> bool:
+        """Whether its values are totals over an interval, or the rates of such totals."""
+        return self.field is not None and self.field.is_accumulated
 
     @property
-    def is_precipitation_total(self) -> bool:
-        return self.field is not None and self.is_precipitation and not is_rate(self.field.units)
+    def method(self) -> intervals.Method:
+        """The statistic that each value is over its interval."""
+        return "point" if self.field is None else self.field.method
 
     @property
     def grib_kind(self) -> GribKind:
@@ -201,10 +201,7 @@ class CommonAxes:
             raise InputError(
                 f"{origin} is on the grid {current.grid}, but {self.origin} on {first.grid}."
             )
-        indexers = (current.rows[first.user_rows], current.columns[first.user_columns])
-        for dim, indexer in zip(current.dims, indexers, strict=True):
-            if not np.array_equal(indexer, np.arange(ds.sizes[dim])):
-                ds = ds.isel({dim: indexer})
+        ds = ds.isel(current.to_grid_order.then(first.to_user_order).indexers(current.dims))
         ds = ds.drop_vars([current.latitude.name, current.longitude.name])
         pairs = zip(current.dims, first.dims, strict=True)
         renames = {old: new for old, new in pairs if old != new}
@@ -295,7 +292,7 @@ def _traits(part: FileVariable) -> list[object]:
     """List what two parts of one variable must agree in, with None for what is not stated."""
     attrs = part.array.attrs
     step_type = attrs.get("GRIB_stepType")
-    if step_type == "instant" and part.is_precipitation_total:  # as in ECMWF's GRIB 1
+    if step_type == "instant" and part.method == "sum":  # as in ECMWF's GRIB 1
         step_type = "accum"
     return [
         part.on_pressure_levels,

@@ -23,11 +23,10 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import coordinates, times, units
-from xdef._conventions.accumulation import PERIOD_ATTRIBUTE
-from xdef._conventions.fields import Field, recognise
-from xdef._conventions.units import is_rate
-from xdef._conventions.variables import PRECIPITATION, VARIABLES, meaning_of
+from xdef._conventions import times, units
+from xdef._conventions.contents import Contents
+from xdef._conventions.fields import Field
+from xdef._conventions.variables import PRECIPITATION, of_channel
 from xdef._core.errors import ExistsError, InputError, listing, require
 from xdef._core.files import reading, replacing
 from xdef._core.grid import TOLERANCE, Grid
@@ -38,36 +37,17 @@ from xdef._packing.layout import Layout
 
 Keys = dict[str, int | str]
 _ISOBARIC, _ABOVE_GROUND = 100, 103  # code table 4.5
-# fmt: off
-SHORT_NAMES = {
-    **{name: variable.short for name, variable in VARIABLES.items() if variable.kind == "upper"},
-    "divergence": "d", "potential_vorticity": "pv", "wind_speed": "ws",
-    "2m_temperature": "2t", "2m_dewpoint_temperature": "2d", "skin_temperature": "skt",
-    "10m_u_component_of_wind": "10u", "10m_v_component_of_wind": "10v", "10m_wind_speed": "10si",
-    "100m_u_component_of_wind": "u", "100m_v_component_of_wind": "v",
-    "mean_sea_level_pressure": "msl", "surface_pressure": "sp", PRECIPITATION: "tp",
-    "total_column_water": "tcw", "total_column_water_vapour": "tcwv",
-    "sea_surface_temperature": "sst", "sea_ice_cover": "ci", "snow_depth": "sd",
-    "total_cloud_cover": "tcc", "high_cloud_cover": "hcc", "medium_cloud_cover": "mcc",
-    "low_cloud_cover": "lcc", "boundary_layer_height": "blh",
-}
-# fmt: on
 
 
 def field_keys(field: Field) -> Keys | None:
-    """The parameter and the level, or None where WMO's tables are not known to have them."""
-    name, level = field.channel.variable, field.channel.level
-    quantity, stated = meaning_of(field.channel)
-    if name not in VARIABLES and quantity is not None:
-        name, level = quantity.name, stated
-        if quantity.aloft and level is None:
-            return None
-    if name not in SHORT_NAMES:
+    """Return the keys of a field's parameter and level, or None if WMO's tables lack it."""
+    variable, level = of_channel(field.channel)
+    if variable is None or not variable.grib or (variable.kind == "upper" and level is None):
         return None
-    keys: Keys = {"shortName": "gh" if _is_height(field) else SHORT_NAMES[name]}
+    keys: Keys = {"shortName": "gh" if _is_height(field) else variable.grib}
     if level is not None:
         return keys | _surface(_ISOBARIC, 100 * level)
-    return keys | _surface(_ABOVE_GROUND, 100) if name.startswith("100m_") else keys
+    return keys | _surface(_ABOVE_GROUND, 100) if variable.name.startswith("100m_") else keys
 
 
 def _is_height(field: Field) -> bool:
@@ -178,21 +158,23 @@ class GribForecast:
             raise InputError(f"GRIB has no {calendar} calendar. Write netCDF or zarr.")
         if not all(isinstance(number, int) and 0 <= number < 2**31 for number in self._members):
             raise InputError(f"GRIB cannot number the members {listing(self._members)}.")
-        horizontal = coordinates.Horizontal.find(self._forecast)
+        contents = Contents.on_grid(self._forecast)
         # Sorted, so that `read` finds each field whatever order a store lists them in.
         fields = sorted(
-            recognise(self._forecast, horizontal),
+            contents.fields,
             key=lambda field: (field.channel.variable, field.channel.level or 0),
         )
         keys = _keys_of(fields, self._forecast)
         self._period = _period_of(fields)
         self._unit = _unit_of([*self._leads, self._period])
-        self._prototypes = [self._prototype(grid_keys(horizontal.grid), each) for each in keys]
+        self._prototypes = [
+            self._prototype(grid_keys(contents.horizontal.grid), each) for each in keys
+        ]
         channels = []
         for field, prototype in zip(fields, self._prototypes, strict=True):
             with _handle(prototype) as handle:
                 channels.append(replace(field.channel, units=_eccodes().codes_get(handle, "units")))
-        self._layout = Layout.match(self._forecast, channels, None, self._period, "forecast")
+        self._layout = Layout.match(contents, channels, None, self._period, "forecast")
 
     def write(self, path: Path, progress: bool | None = None) -> None:
         total = len(self._inits) * len(self._leads) * len(self._members)
@@ -320,17 +302,17 @@ def _keys_of(fields: list[Field], forecast: xr.Dataset) -> list[Keys]:
 def _is_processed(field: Field) -> bool:
     """A daily mean or an anomaly would pass for the field itself."""
     methods = set(re.findall(r"lead: (\w+)", str(field.attrs.get("cell_methods", "")))) - {"point"}
-    is_rain = field.channel.variable == PRECIPITATION
     anomaly = "anomaly" in " ".join(map(str, field.attrs.values())).lower()
-    return anomaly or bool(methods - {"sum"} if is_rain and not is_rate(field.units) else methods)
+    return anomaly or bool(methods - {"sum"} if field.method == "sum" else methods)
 
 
 def _period_of(fields: list[Field]) -> datetime.timedelta:
-    """That of the precipitation. Without any, it is not used."""
+    """Return the period of the accumulated field. Without such a field, the result is not used."""
     for field in fields:
-        if field.channel.variable == PRECIPITATION:
-            name = f"{field.name}'s {PERIOD_ATTRIBUTE}"
-            return times.duration(field.attrs.get(PERIOD_ATTRIBUTE), name)
+        if field.is_accumulated:
+            if field.period is None:
+                raise InputError(f"{field.name} does not state the period of its totals.")
+            return field.period
     return times.HOUR
 
 

@@ -23,7 +23,8 @@ import xarray as xr
 
 from xdef._conventions import intervals, reduced_grids
 from xdef._conventions.forecasts import with_valid_time
-from xdef._conventions.intervals import LOCK, Basis, Intervals, Step
+from xdef._conventions.interval_metadata import GRIB_LOCK, MONTHLY, GribStep
+from xdef._conventions.intervals import Basis, Intervals
 from xdef._conventions.time_coordinates import REFERENCE
 from xdef._core.errors import InputError, listing, require, warn
 from xdef._core.files import reading
@@ -147,7 +148,7 @@ class Message:
 
     @classmethod
     def from_keys(cls, offset: Offset, keys: "cfgrib.Message") -> "Message":
-        level_type, step = str(keys["typeOfLevel"]), Step.of(keys)
+        level_type, step = str(keys["typeOfLevel"]), GribStep.of(keys)
         level = keys.message_get("level", float) * _HPA_PER_UNIT.get(level_type, 1)
         level_type = PRESSURE_LEVELS if level_type in _HPA_PER_UNIT else level_type
         # ECMWF's GRIB 1 calls a deterministic forecast member 0 of 0.
@@ -176,7 +177,7 @@ class GribGrid:
 
     latitude: np.ndarray
     longitude: np.ndarray
-    order: np.ndarray | reduced_grids.Rows
+    order: np.ndarray | reduced_grids.RowInterpolation
 
     @classmethod
     def from_keys(cls, keys: "cfgrib.Message") -> "GribGrid | None":
@@ -185,7 +186,7 @@ class GribGrid:
             return None
         north, east = (np.round(np.atleast_1d(keys[key]), 6) for key in ("latitudes", "longitudes"))
         if keys["gridType"] in reduced_grids.GRID_TYPES:
-            rows = reduced_grids.Rows.of(north, east)
+            rows = reduced_grids.RowInterpolation.of(north, east)
             return cls(rows.latitude, rows.longitude, rows)
         latitude, longitude = np.unique(north)[::-1], np.unique(east)
         if keys.get("alternativeRowScanning"):
@@ -203,7 +204,7 @@ class GribGrid:
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """Turn a message's list of values into a ``(latitude, longitude)`` array."""
-        if isinstance(self.order, reduced_grids.Rows):
+        if isinstance(self.order, reduced_grids.RowInterpolation):
             return self.order.fill(values)
         return values[self.order]
 
@@ -215,7 +216,7 @@ class GribGrid:
         shift = (np.roll(self.longitude, -start) - other.longitude + 180) % 360 - 180
         if max(np.abs(shift).max(), np.abs(self.latitude - other.latitude).max()) > TOLERANCE:
             return None
-        if isinstance(self.order, reduced_grids.Rows):
+        if isinstance(self.order, reduced_grids.RowInterpolation):
             return None if start else self
         return GribGrid(other.latitude, other.longitude, np.roll(self.order, -start, axis=1))
 
@@ -235,7 +236,7 @@ class GribIndex:
         library = require("cfgrib", purpose, "xdef with its 'grib' extra")
         index = cls(library.FileStream(str(path), errors="raise"), [], {}, {})
         seen_grids: set[str] = set()
-        with LOCK:
+        with GRIB_LOCK:
             for offset, keys in index.stream.items():
                 index.messages.append(message := Message.from_keys(offset, keys))
                 if message.parameter not in index.attrs:
@@ -360,7 +361,7 @@ def _decode(
     for field, message in zip(fields, messages, strict=True):
         if message is None:
             continue
-        with reading(f"a message of {stream.path}"), LOCK:
+        with reading(f"a message of {stream.path}"), GRIB_LOCK:
             keys = stream[message.offset]
             keys["missingValue"] = missing = float(np.finfo("float32").max)
             values = np.atleast_1d(keys["values"])
@@ -377,8 +378,8 @@ def _intervals(hours: xr.Variable, step_type: str) -> Intervals:
     """Make intervals of the given lengths, without a member dimension if all members agree."""
     first_member = hours.isel(number=0)
     hours = first_member if first_member.broadcast_equals(hours) else hours
-    if step_type in intervals.MONTHLY:
-        return Intervals.ending_at_stamps(hours * 0 + intervals.MONTHLY[step_type])
+    if step_type in MONTHLY:
+        return Intervals.ending_at_stamps(hours * 0 + MONTHLY[step_type])
     basis = Basis.UNSTATED if step_type == "instant" else Basis.STATED
     return Intervals.ending_at_stamps(hours, basis)
 

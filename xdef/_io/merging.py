@@ -21,11 +21,10 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals, units
-from xdef._conventions.accumulation import intervals_of
 from xdef._conventions.forecasts import by_lead, with_valid_time
 from xdef._conventions.intervals import Basis, Intervals
 from xdef._conventions.time_axis import on_time_axis
-from xdef._conventions.time_coordinates import REFERENCE, Clock
+from xdef._conventions.time_coordinates import REFERENCE, TimeCoordinates
 from xdef._core.errors import InputError, XdefError, listing, one_line, warn
 from xdef._io import file_variables
 from xdef._io.file_variables import TIME_DIMS, CommonAxes, FileVariable
@@ -55,7 +54,7 @@ def merge(
     standardised = [
         (
             origin if counts[origin] == 1 else f"{origin} (source {number})",
-            by_lead(ds) if forecast and Clock.find(ds) is not None else on_time_axis(ds),
+            by_lead(ds) if forecast and TimeCoordinates.find(ds) is not None else on_time_axis(ds),
         )
         for number, (origin, ds) in enumerate(files, 1)
     ]
@@ -81,7 +80,7 @@ def _merge_variables(parts: list[FileVariable], axes: CommonAxes) -> xr.Dataset:
     member = axes.member
     scalar_members = {p.scalars[member].values.item() for p in parts if member in p.scalars}
     is_ensemble = len(scalar_members) > 1 or any(member in part.array.dims for part in parts)
-    state_times = _all_times([part for part in parts if not part.is_precipitation])
+    state_times = _all_times([part for part in parts if not part.is_accumulated])
     arrays, disagreements = [], {}
     for name, group in file_variables.group_by_variable(parts).items():
         _require_same_units(name, group)
@@ -130,7 +129,7 @@ def _align_time_stamps(parts: list[FileVariable], state_times: pd.Index) -> list
     moved = [replace(p, array=intervals.stamped_at_ends(p.array, p.array.name)) for p in parts]
     if all(new.array is old.array for new, old in zip(moved, parts, strict=True)):
         return parts
-    offsets = np.concatenate([intervals_of(part.array).after.values.ravel() for part in parts])
+    offsets = np.concatenate([intervals.read(part.array).after.values.ravel() for part in parts])
     return parts if np.ptp(offsets) == 0 and _all_times(parts).isin(state_times).all() else moved
 
 
@@ -144,11 +143,11 @@ def _intervals_to_merge(parts: list[FileVariable], state_times: pd.Index) -> lis
     if (False, intervals.VARYING) in zip(has_coordinates, periods, strict=True):
         return None  # the intervals were lost, which is refused when the variable is used
     if any(has_coordinates) or len(set(map(str, periods))) > 1:
-        return [intervals_of(part.array) for part in parts]
+        return [intervals.read(part.array) for part in parts]
     # Other variables add times to the axis, which must not be taken for this variable's spacing.
     gains_times = not state_times.isin(_all_times(parts)).all()
-    if parts[0].is_precipitation and periods[0] is None and gains_times:
-        unstated = [intervals_of(part.array) for part in parts]
+    if parts[0].is_accumulated and periods[0] is None and gains_times:
+        unstated = [intervals.read(part.array) for part in parts]
         return unstated if unstated[0].basis == Basis.UNSTATED else None
     return None
 

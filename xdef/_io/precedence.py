@@ -199,8 +199,7 @@ def deaccumulate_interrupted_runs(precedence: Precedence) -> Precedence:
             for row in (total, previous)
         )
         part = parts[total.part]
-        is_mean = part.is_precipitation and not part.is_precipitation_total
-        fraction = previous.hours / total.hours
+        fraction, is_mean = previous.hours / total.hours, part.method == "mean"
         remainder = deaccumulate(array.variable, previous_array.variable, fraction, is_mean)
         array = array.copy(data=remainder.transpose(*array.dims).data)
         parts.append(replace(part, array=array, order=(-1, 0)))  # ahead of every source

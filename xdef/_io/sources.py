@@ -20,7 +20,7 @@ from typing import Any
 import fsspec
 import xarray as xr
 
-from xdef._conventions.time_axis import name_time
+from xdef._conventions.time_axis import name_valid_time
 from xdef._core.errors import InputError, NotFoundError, listing, require, warn
 from xdef._core.files import reading
 from xdef._io import archives, formats
@@ -74,7 +74,7 @@ def open_with_options(source: Any, zarr_options: Mapping[str, Any]) -> xr.Datase
         return merge(files, ranks)
     ds = files[0][1]
     has_rollout_layout = "lead" in ds.dims and "init" in ds.coords
-    return ds if has_rollout_layout else name_time(ds)
+    return ds if has_rollout_layout else name_valid_time(ds)
 
 
 def open_forecast_files(source: Any) -> list[OpenedFile]:
