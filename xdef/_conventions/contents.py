@@ -173,8 +173,8 @@ class ChannelMatch:
 
         Args:
             ds: The Dataset that was matched, or a selection of its times or members.
-            when: The times to select from the sorted axis ``time``. Totals are converted to
-                `step`, and nothing later is read. With None, all values are taken as they are.
+            when: The dates to select along ``time``, or the durations along ``lead``. Totals are
+                converted to `step`, and nothing later is read. With None, nothing is selected.
             keep: The dimensions to keep besides members and points. Any other must have length 1.
 
         Returns:
@@ -183,7 +183,7 @@ class ChannelMatch:
         """
         member = coordinates.member_dimension(ds)
         leading = [dim for dim in (member, *keep) if dim is not None]
-        sizes: dict[Hashable, int] = {} if when is None else {"time": len(when)}
+        sizes: dict[Hashable, int] = {} if when is None else {_axis_of(when): len(when)}
         planes = {}
         for name, fields in _by_variable(self.fields).items():
             levels = [field.level_index for field in fields if field.level_index is not None]
@@ -206,18 +206,24 @@ class ChannelMatch:
         self, ds: xr.Dataset, field: Field, when: pd.Index | None, levels: Mapping[Any, slice]
     ) -> xr.Variable:
         variable = ds.variables[field.name].isel(levels)
-        if when is None or "time" not in variable.dims:
+        if when is None or (axis := _axis_of(when)) not in variable.dims:
             return variable
         if field.is_accumulated:
-            return accumulation.over_step(field.read(ds), field, when, self.step).variable
+            return accumulation.over_step(field.read(ds), field, when, self.step, axis).variable
         if field.attrs.get(intervals.PERIOD) == intervals.VARYING:
             warn(f"{field.name} holds running totals, which are taken as they stand, not as steps.")
-        positions = time_index(ds).get_indexer(when)
+        positions = (time_index(ds) if axis == "time" else ds.indexes[axis]).get_indexer(when)
         if (positions < 0).any():
-            raise InputError(f"{field.name} lacks {listing(times.labels(when[positions < 0]))}.")
-        variable = variable.isel(time=indexer(positions))
+            absent = when[positions < 0]
+            labels = times.labels(absent) if axis == "time" else absent
+            raise InputError(f"{field.name} lacks {listing(labels)}.")
+        variable = variable.isel({axis: indexer(positions)})
         is_long = len(when) > _FEW_TIMES and variable.nbytes > _BYTES_READ_AT_ONCE
-        return variable.chunk({"time": 1}) if is_long and variable.chunks is None else variable
+        return variable.chunk({axis: 1}) if is_long and variable.chunks is None else variable
+
+
+def _axis_of(when: pd.Index) -> str:
+    return "lead" if when.dtype.kind == "m" else "time"
 
 
 def at_least_float32(array: Any) -> Any:

@@ -1,4 +1,8 @@
-"""Finds a Dataset's axes, by CF attributes through cf-xarray and then by their usual names."""
+"""Finds a Dataset's latitude, longitude, pressure levels and ensemble members.
+
+Each is found by its CF attributes, through cf-xarray, or by its usual names. `Horizontal` ties the
+Dataset's own latitude and longitude, in whatever order and range, to a sorted `Grid`.
+"""
 
 import re
 from collections.abc import Hashable
@@ -24,11 +28,13 @@ _NOT_PRESSURE = re.compile(r"hybrid|sigma|model.level|depth|soil|height|altitude
 
 
 def _named(obj: xr.Dataset | xr.DataArray, role: str) -> list[Hashable]:
+    """Return the dimensions and coordinates that have one of the usual names for ``role``."""
     names = dict.fromkeys([*obj.dims, *obj.coords])
     return [name for name in names if re.fullmatch(_NAMES[role], str(name).lower())]
 
 
-def _horizontal(ds: xr.Dataset, role: str) -> Hashable:
+def _horizontal_axis(ds: xr.Dataset, role: str) -> Hashable:
+    """Return the name of the latitude or the longitude coordinate."""
     found = [*ds.cf.coordinates.get(role, []), *_named(ds, role)]
     axes = {name for name in found if name in ds.coords and ds[name].ndim == 1}
     if len(axes) > 1:  # a staggered grid: take the one that most variables lie on
@@ -53,10 +59,16 @@ def not_a_grid() -> InputError:
 
 @dataclass(frozen=True)
 class Horizontal:
-    """How a Dataset spells its grid.
+    """A Dataset's own horizontal axes, and the sorted grid that they stand for.
 
-    ``rows`` and ``columns`` take the user's axes to the grid's order. ``user_rows`` and
-    ``user_columns`` take them back, a repeated meridian included.
+    Attributes:
+        grid: The distinct points, from south to north and from west to east.
+        latitude: The Dataset's latitude coordinate.
+        longitude: Its longitude coordinate, which may repeat a meridian, as 0 and 360 do.
+        rows: For each latitude of ``grid``, its position in the Dataset.
+        columns: The same for each longitude.
+        user_rows: For each latitude of the Dataset, its position in ``grid``.
+        user_columns: The same for each longitude.
     """
 
     grid: Grid
@@ -69,8 +81,9 @@ class Horizontal:
 
     @classmethod
     def find(cls, ds: xr.Dataset) -> "Horizontal":
+        """Find the axes of ``ds``. Data that is not on a latitude-longitude grid is refused."""
         latitude, longitude = (
-            ds[_horizontal(ds, role)].reset_coords(drop=True).compute()
+            ds[_horizontal_axis(ds, role)].reset_coords(drop=True).compute()
             for role in ("latitude", "longitude")
         )
         if latitude.dims == longitude.dims:
@@ -84,7 +97,7 @@ class Horizontal:
 
     @classmethod
     def of(cls, grid: Grid) -> "Horizontal":
-        """The plain spelling of ``grid``."""
+        """Return the axes ``latitude`` and ``longitude`` of a grid, in its own order."""
         coords = {
             name: (name, list(axis), {"standard_name": name, "units": f"degrees_{direction}"})
             for name, axis, direction in (
@@ -110,7 +123,7 @@ class Horizontal:
 
     @property
     def coords(self) -> dict[Hashable, xr.Variable]:
-        """The user's coordinates, less what points at other variables or an old file."""
+        """The Dataset's two coordinates, with only their `descriptive` attributes."""
         return {
             axis.name: xr.Variable(axis.dims, axis.values, descriptive(axis.attrs))
             for axis in (self.latitude, self.longitude)
@@ -125,7 +138,10 @@ class Horizontal:
 
 
 def descriptive(attrs: dict) -> dict:
-    """The attributes that still hold for a forecast of the variable."""
+    """Return the attributes that still hold for a forecast of the variable.
+
+    Those that describe the original file, or name its other variables, are dropped.
+    """
     stale = re.compile(
         r"GRIB_.*|_.*|.*_range|valid_m..|bounds|coordinates|grid_mapping|cell_m.*|history|"
         r"missing_value|scale_factor|add_offset|ancillary_variables"
@@ -134,47 +150,58 @@ def descriptive(attrs: dict) -> dict:
 
 
 def _unwrap(longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Distinct longitudes in one eastward run, their positions, and each input's place in it."""
+    """Sort longitudes into one eastward run with no jump, even across the prime meridian.
+
+    Returns:
+        The distinct longitudes, the position of each in the input, and the position of each input
+        among them.
+    """
     wrapped = (longitude + TOLERANCE) % 360 - TOLERANCE
     order = np.argsort(wrapped, kind="stable")
     distinct = np.r_[True, np.diff(wrapped[order]) > TOLERANCE]
-    columns, place = order[distinct], np.empty(len(order), int)
-    place[order] = np.cumsum(distinct) - 1
+    columns, positions = order[distinct], np.empty(len(order), int)
+    positions[order] = np.cumsum(distinct) - 1
     east = wrapped[columns]
     gaps = np.diff(np.r_[east[-1] - 360, east])
     if len(east) > 1 and gaps.max() > 1.5 * np.sort(gaps)[-2]:  # regional: start after the gap
         start = int(gaps.argmax())
-        columns, place = np.roll(columns, -start), (place - start) % len(east)
+        columns, positions = np.roll(columns, -start), (positions - start) % len(east)
         east = np.r_[east[start:], east[:start] + 360]
         east -= 360 * (east[0] >= 180)
-    return east, columns, place
+    return east, columns, positions
 
 
 def member_dimension(ds: xr.Dataset) -> Hashable | None:
+    """Return the name of the dimension of ensemble members, if there is one."""
     axes = {dim: ds.variables[dim].attrs for dim in ds.dims if dim in ds.variables}
     stated = [dim for dim, attrs in axes.items() if attrs.get("standard_name") == "realization"]
     return next((name for name in (*stated, *_named(ds, "member")) if name in ds.dims), None)
 
 
 def first_state(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` at its first time and member."""
+    """Select the first time and the first member of ``ds``."""
     return ds.isel(dict.fromkeys({"time", member_dimension(ds)} & set(ds.dims), 0))
 
 
 def pressure_axis(array: xr.DataArray) -> tuple[Hashable, np.ndarray] | None:
-    """The pressure coordinate of ``array``, a dimension before a scalar, and its values in hPa."""
+    """Return the name of the pressure coordinate of ``array`` and its values in hPa, if it has one.
+
+    A dimension is preferred to a scalar coordinate.
+    """
     found = _named(array, "level")
-    # cf-xarray takes milliseconds for each variable, and an axis that only it finds has units.
-    measured = [name for name, each in array.coords.variables.items() if _in_pressure(each.attrs)]
-    if len({*found, *measured}) > len(found[:1]):
+    # cf-xarray takes milliseconds for each variable, so it is asked only if the names leave doubt.
+    by_units = [name for name, axis in array.coords.variables.items() if _in_pressure(axis.attrs)]
+    if len({*found, *by_units}) > len(found[:1]):
         found = [*array.cf.standard_names.get("air_pressure", []), *found]
         found += array.cf.axes.get("Z", [])
     axes = [array[name] for name in dict.fromkeys(found) if name in array.coords]
     for axis in sorted(axes, key=lambda axis: -axis.ndim):
-        about = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+        description = " ".join(
+            str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name")
+        )
         stated = str(axis.attrs.get("units", ""))
         numeric = axis.ndim < 2 and axis.dtype.kind in "iuf"
-        if not numeric or (not stated and _NOT_PRESSURE.search(about.lower())):
+        if not numeric or (not stated and _NOT_PRESSURE.search(description.lower())):
             continue
         if not stated and axis.name not in _named(array, "level"):
             continue
@@ -192,7 +219,7 @@ def _in_pressure(attrs: dict) -> bool:
 
 
 def height_above_ground(array: xr.DataArray) -> float | None:
-    """The single height in metres that a coordinate gives ``array``, if any."""
+    """Return the height in metres that a coordinate with one value gives ``array``, if any."""
     for name, coord in array.coords.items():
         named = re.fullmatch(r"height(_?above_?ground)?\d*|lev(el)?", str(name).lower())
         if named and coord.size == 1 and coord.attrs.get("units", "m") == "m":

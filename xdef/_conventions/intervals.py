@@ -2,7 +2,7 @@
 
 This module is the one place that reads and writes what a variable says of its intervals.
 `method_of` tells the statistic, `period_of` the length where one length holds for all values, and
-`read` the interval of each value.
+`read` the interval of each value. `IntervalSeries` works out which values add up to a given span.
 
 A length can be stated in three ways, of which the first that is present counts:
 
@@ -18,8 +18,10 @@ A length can be stated in three ways, of which the first that is present counts:
 import datetime
 import enum
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -236,6 +238,101 @@ def preference(ends: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     is_running = counts[np.searchsorted(origins, starts)] > 1
     grade = np.select([starts == previous, lengths == 6 * 3600, is_running], [0, 1, 2], 3)
     return grade * (lengths.max(initial=0) + 1) + lengths
+
+
+# The values that add up to a total: the position of each, and its sign.
+Terms = list[tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class IntervalSeries:
+    """The intervals of one variable along one axis, sorted by their ends, in whole seconds.
+
+    Attributes:
+        positions: The position of each value along the variable's axis.
+        ends: When each interval ends.
+        lengths: How long it is.
+    """
+
+    positions: np.ndarray
+    ends: np.ndarray
+    lengths: np.ndarray
+
+    def take(self, which: np.ndarray | slice) -> "IntervalSeries":
+        return IntervalSeries(self.positions[which], self.ends[which], self.lengths[which])
+
+    def with_lengths(self, lengths: np.ndarray) -> "IntervalSeries":
+        return IntervalSeries(self.positions, self.ends, lengths)
+
+    @cached_property
+    def spacing(self) -> int | None:
+        """The most common gap between ends, or None for a single one."""
+        gaps, counts = np.unique(np.diff(np.unique(self.ends)), return_counts=True)
+        return int(gaps[counts.argmax()]) if gaps.size else None
+
+    @cached_property
+    def length_at(self) -> np.ndarray:
+        """The lengths, indexed by position along the variable's axis."""
+        lengths = np.zeros(self.positions.max(initial=0) + 1, "int64")
+        lengths[self.positions] = self.lengths
+        return lengths
+
+    def lengths_by_spacing(self, default: int) -> np.ndarray:
+        """Guess that each interval starts at the previous time, unless times are missing there.
+
+        A longer gap counts as a longer step only if it is repeated.
+        """
+        if self.spacing is None:
+            return np.full(len(self.ends), default)
+        gaps = np.diff(self.ends)
+        stretch = np.cumsum(np.diff(gaps, prepend=0) != 0) - 1
+        repeats = np.bincount(stretch)[stretch]
+        # Forecasts end in longer steps, and archives are joined from parts.
+        outer = (stretch == 0) | (stretch == stretch[-1])
+        is_step = (gaps < self.spacing) | (repeats >= np.where(outer, 2, 4))
+        lengths = np.where(is_step, gaps, self.spacing)
+        return np.r_[lengths[0], lengths]
+
+    def terms_for(self, start: int, end: int) -> Terms | None:
+        """Return the fewest values that give the total from ``start`` to ``end``, if any do.
+
+        No value that ends after ``end`` is used.
+        """
+        links, paths = self._links(start, end), {start: Terms()}
+        for stop in sorted(links):
+            ways = [paths[since] + terms for since, terms in links[stop] if since in paths]
+            if ways:
+                paths[stop] = min(ways, key=len)
+        return paths.get(end)
+
+    def shortest_ending_at(self, end: int) -> tuple[int, Terms] | None:
+        """Return the length and the terms of the shortest known total that ends at ``end``."""
+        longest = self.lengths[self.ends == end].max(initial=0)
+        links = self._links(end - int(longest), end).get(end)
+        if not links:
+            return None
+        since, terms = max(links, key=lambda link: link[0])
+        return end - since, terms
+
+    def _links(self, start: int, end: int) -> dict[int, list[tuple[int, Terms]]]:
+        """List the totals that one value, or the difference of two, gives within a span.
+
+        The result maps each end to the start and the terms of every total that ends then.
+        """
+        near = self.take(slice(*np.searchsorted(self.ends, [start, end + 1])))
+        links: dict[int, list[tuple[int, Terms]]] = defaultdict(list)
+        running: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        columns = (near.positions.tolist(), near.ends.tolist(), near.lengths.tolist())
+        for position, stop, length in zip(*columns, strict=True):
+            if length <= 0:
+                continue
+            links[stop].append((stop - length, [(position, 1)]))
+            # Only totals with one start are subtracted: others may come from different forecasts.
+            for earlier, since in running[stop - length]:
+                if since < stop:
+                    links[stop].append((since, [(position, 1), (earlier, -1)]))
+            running[stop - length].append((position, stop))
+        return links
 
 
 def __getattr__(name: str) -> Any:  # TRANSITIONAL

@@ -1,4 +1,9 @@
-"""Gives a Dataset one time axis called ``time``."""
+"""Puts a Dataset on one axis of valid times, called ``time``.
+
+Initial states, training data and truth all pass through `standardise_times`. Its stages are also
+used alone, and each includes the one before: `with_time_coordinates`, `name_valid_time`, which is
+all that `open_dataset` does, and `on_time_axis`, which does not sort.
+"""
 
 import numpy as np
 import pandas as pd
@@ -18,18 +23,21 @@ from xdef._core.errors import InputError, listing, warn
 
 
 def with_time_coordinates(ds: xr.Dataset) -> tuple[xr.Dataset, TimeCoordinates | None]:
-    """``ds`` on a regular grid and with the intervals of its totals recorded, and its times."""
+    """Find the times of ``ds``, and take the steps that must come before any other.
+
+    A reduced grid is made regular, and intervals are recorded while the metadata is complete.
+    """
     _warn_of_scanning(ds)
     ds = reduced_grids.regular(ds)
     ds = ds.set_coords(
         [name for name in ("valid_time", "time", "datetime") if name in ds.data_vars]
     )
-    clock = TimeCoordinates.find(ds)
-    return (ds if clock is None else record_intervals(ds, clock)), clock
+    found = TimeCoordinates.find(ds)
+    return (ds if found is None else record_intervals(ds, found)), found
 
 
 def _warn_of_scanning(ds: xr.Dataset) -> None:
-    """cfgrib lays values in rows from the west, whatever order their file says that they are in."""
+    """Warn of GRIB scanning modes that cfgrib ignores: it always fills rows from the west."""
     east = ds.indexes.get("longitude")
     for name, array in ds.items():
         westward = array.attrs.get("GRIB_iScansNegatively") == 1
@@ -45,24 +53,26 @@ def _warn_of_scanning(ds: xr.Dataset) -> None:
 
 
 def name_valid_time(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` with its valid time called ``time``. An archive of forecasts keeps its axes."""
-    ds, clock = with_time_coordinates(ds)
-    if clock is None:
+    """Rename the valid time to ``time``. An archive of overlapping forecasts is unchanged."""
+    ds, found = with_time_coordinates(ds)
+    if found is None:
         return ds
-    plain = clock.spellings <= {"time", REFERENCE} and clock.name == "time"
-    if plain and clock.valid.dims in ((), ("time",)):
-        same = clock.valid.equals(ds["time"].variable)
-        return ds if same else ds.assign_coords(time=clock.valid)
-    single = [dim for dim, size in clock.valid.sizes.items() if size == 1][: clock.valid.ndim - 1]
-    dims = [dim for dim in clock.valid.dims if dim not in single]
-    if len(dims) > 1 and not clock.is_one_series:
+    is_named = found.spellings <= {"time", REFERENCE} and found.name == "time"
+    if is_named and found.valid.dims in ((), ("time",)):
+        same = found.valid.equals(ds["time"].variable)
+        return ds if same else ds.assign_coords(time=found.valid)
+    unit_dims = [dim for dim, size in found.valid.sizes.items() if size == 1][
+        : found.valid.ndim - 1
+    ]
+    dims = [dim for dim in found.valid.dims if dim not in unit_dims]
+    if len(dims) > 1 and not found.is_one_series:
         return ds
-    ds = ds.drop_vars({clock.name, "time", *leads(ds), *clock.valid.dims}, errors="ignore")
-    ds = ds.assign_coords(_valid=clock.valid.to_base_variable())
-    if clock.reference is not None:
-        reference = clock.reference.to_base_variable().set_dims(clock.valid.sizes)
+    ds = ds.drop_vars({found.name, "time", *leads(ds), *found.valid.dims}, errors="ignore")
+    ds = ds.assign_coords(_valid=found.valid.to_base_variable())
+    if found.reference is not None:
+        reference = found.reference.to_base_variable().set_dims(found.valid.sizes)
         ds = ds.assign_coords({REFERENCE: (reference.dims, reference.values)})
-    ds = ds.squeeze(single)
+    ds = ds.squeeze(unit_dims)
     if len(dims) > 1:
         ds = _lazy(ds).stack(_time=dims, create_index=False).transpose("_time", ...)
     valid = ds["_valid"].variable
@@ -73,15 +83,15 @@ def name_valid_time(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _lazy(ds: xr.Dataset) -> xr.Dataset:
-    """Without dask, reshaping would read every variable of a lazily opened store."""
+    """Put a large Dataset on dask, without which reshaping would read all of a lazy store."""
     return ds.chunk() if ds.nbytes > 2**28 else ds
 
 
 def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` with a ``time`` dimension where it has a time at all, in the order that it came.
+    """Return ``ds`` with a dimension ``time``, unsorted. Data with no time stays without.
 
-    Where ERA5 comes split by ``expver``, the final data is taken, and the preliminary where that
-    is missing.
+    Where ERA5 comes split by ``expver``, the final data is taken, and the preliminary data
+    fills its gaps.
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected an xarray Dataset, not {type(ds).__name__}.")
@@ -110,10 +120,10 @@ def on_time_axis(ds: xr.Dataset) -> xr.Dataset:
 
 
 def standardise_times(ds: xr.Dataset) -> xr.Dataset:
-    """``ds`` with a ``time`` dimension, sorted and unique, where it has a time at all.
+    """Return ``ds`` with a sorted, unique dimension ``time``. Data with no time stays without.
 
-    Of repeated times the newest forecast is kept, or else the first. Precipitation that shares the
-    axis with no state is stamped at the ends of its intervals.
+    Where a time is repeated, the newest forecast is kept, or else the first entry. If the data
+    holds only precipitation and other fluxes, its times move to the ends of their intervals.
     """
     ds = on_time_axis(ds)
     if "time" not in ds.coords:
@@ -139,7 +149,7 @@ def _is_other_flux(array: xr.DataArray) -> bool:
 
 
 def time_index(ds: xr.Dataset | xr.DataArray) -> pd.Index:
-    """The times of a tidy Dataset."""
+    """Return the times of a Dataset that has been through `standardise_times`."""
     if "time" not in ds.coords or ds["time"].size == 0:
         raise InputError(
             "The data has no time, which the sun's position needs. "

@@ -1,4 +1,9 @@
-"""Finds when a Dataset's values are valid, and when the forecasts that made them began."""
+"""Finds the valid times of a Dataset's values, and the initial times of its forecasts.
+
+Archives disagree on what ``time`` means. It is the valid time in ERA5, the initial time in cfgrib
+and WeatherBench 2's forecasts, and an offset in GraphCast. `TimeCoordinates.find` reads all of
+these. The functions above it do arithmetic on dates of any calendar.
+"""
 
 import re
 from collections.abc import Hashable
@@ -18,6 +23,7 @@ _WEATHERBENCH = ("time", "prediction_timedelta")
 
 
 def holds_times(array: xr.DataArray) -> bool:
+    """Whether ``array`` holds dates, as numpy or cftime objects."""
     if array.dtype.kind == "O" and array.size:
         return hasattr(array.values.flat[0], "calendar")
     return array.dtype.kind == "M"
@@ -38,12 +44,13 @@ def _microseconds(values: np.ndarray) -> np.ndarray:
 
 
 def hours_between(start: xr.Variable, end: xr.Variable) -> xr.Variable:
+    """Return ``end - start`` in hours."""
     first, last = (xr.Variable(each.dims, seconds(each.values)) for each in (start, end))
     return (last - first) / 3600
 
 
 def later(dates: xr.Variable, by: xr.Variable) -> xr.Variable:
-    """``dates + by``, which cftime's dates take only as Python's timedeltas."""
+    """Return ``dates + by``, also for cftime's dates, which add only Python's timedeltas."""
     sizes = {**dates.sizes, **by.sizes}
     values, offsets = (each.to_base_variable().set_dims(sizes).values for each in (dates, by))
     if values.dtype.kind == "O":
@@ -52,12 +59,17 @@ def later(dates: xr.Variable, by: xr.Variable) -> xr.Variable:
 
 
 def as_timedelta(hours: xr.Variable) -> xr.Variable:
+    """Convert hours to durations, rounded to whole seconds."""
     whole = np.asarray(np.round(hours.values * 3600))
     return xr.Variable(hours.dims, whole.astype("m8[s]").astype("m8[ns]"))
 
 
 def without_jitter(dates: xr.Variable) -> xr.Variable:
-    """Dates that were stored as fractions of days, back on the minutes that they stand for."""
+    """Remove the rounding errors of dates that were stored as fractions of a day.
+
+    The dates are rounded to the coarsest of quarter hours, minutes and seconds that moves them
+    only a little and merges none of them.
+    """
     values = dates.values.ravel()
     if pd.isna(values).any():
         return dates
@@ -65,7 +77,7 @@ def without_jitter(dates: xr.Variable) -> xr.Variable:
     finer = values.dtype.kind == "M" and (values != values.astype("M8[us]")).any()
     if not finer and not (micro % 60_000_000).any():
         return dates
-    # In float32, days since 1900 are up to 169 s off. A steady offset is no rounding error.
+    # In float32, days since 1900 are up to 169 s off. But the same offset in every date is real.
     coarse = dates.encoding.get("dtype") == "float32" or len(np.unique(micro % 900_000_000)) > 1
     for unit, slack in ((900, 180 if coarse else 30), (60, 30), (1, 0.5)):
         size = unit * 10**6
@@ -82,13 +94,13 @@ def without_jitter(dates: xr.Variable) -> xr.Variable:
 
 
 def leads(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The coordinates that are durations, which xarray may have left as numbers with units."""
+    """Return the coordinates that are durations, even if xarray left them as numbers."""
     found = {}
     for name, coord in ds.coords.items():
         if _is_bound(name):
             continue
         unit = _SECONDS.get(str(coord.attrs.get("units", "")).lower().removesuffix("s"))
-        named = _LEAD_NAMES.fullmatch(str(name)) or _is(coord, "forecast_period")
+        named = _LEAD_NAMES.fullmatch(str(name)) or _has_standard_name(coord, "forecast_period")
         if coord.dtype.kind == "m":
             found[name] = as_timedelta(coord.variable / np.timedelta64(1, "h"))
         elif coord.dtype.kind in "iuf" and unit and named:
@@ -98,56 +110,71 @@ def leads(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 @dataclass(frozen=True)
 class TimeCoordinates:
-    """A Dataset's valid times, and the initial times of its forecasts where it tells them."""
+    """The valid times of a Dataset, and the initial times of its forecasts if it states them.
 
-    name: Hashable  # of the coordinate that the valid times come from
+    Attributes:
+        name: The coordinate that the valid times come from.
+        valid: The valid times.
+        reference: The initial times, or None.
+        offsets: GraphCast's ``time``, an offset whose zero need not be an initial time, or None.
+        spellings: The names of all the coordinates that these were read from.
+    """
+
+    name: Hashable
     valid: xr.Variable
     reference: xr.Variable | None
-    offsets: xr.Variable | None  # GraphCast's, whose zero need not be the start of a forecast
-    spellings: frozenset[Hashable]  # the coordinates that say all this
+    offsets: xr.Variable | None
+    spellings: frozenset[Hashable]
 
     @property
     def is_one_series(self) -> bool:
-        """Whether short forecasts follow one another, as those that give ERA5 its rain do."""
+        """Whether no two forecasts overlap, as in the short runs behind ERA5's precipitation."""
         distinct = np.unique(seconds(self.valid.values))
         return self.name in _VALID_NAMES and distinct.size == self.valid.size
 
     @classmethod
     def find(cls, ds: xr.Dataset) -> "TimeCoordinates | None":
+        """Find the times of ``ds``. The result is None if it has no dates."""
         dated = [n for n, coord in ds.coords.items() if holds_times(coord) and not _is_bound(n)]
         if not dated:
             return None
-        starts = [n for n in dated if _REFERENCE_NAMES.fullmatch(str(n)) or _is(ds[n], REFERENCE)]
+        initial = [
+            n
+            for n in dated
+            if _REFERENCE_NAMES.fullmatch(str(n)) or _has_standard_name(ds[n], REFERENCE)
+        ]
         preferred = ("valid_time", "time", "datetime")
 
         def rank(name: Hashable) -> tuple[int, bool, bool]:
             text = str(name).lower()
-            return (*preferred, text).index(text), name in starts, name not in ds.dims
+            return (*preferred, text).index(text), name in initial, name not in ds.dims
 
         name, durations = min(dated, key=rank), leads(ds)
         valid = without_jitter(ds[name].variable)
-        starts = [each for each in starts if each != name]
-        reference = without_jitter(ds[starts[0]].variable) if starts else None
+        initial = [each for each in initial if each != name]
+        reference = without_jitter(ds[initial[0]].variable) if initial else None
         offsets = None
         if len(durations) == 1:
             ((lead_name, lead),) = durations.items()
-            # A lone time beside a lead is where a forecast began, unless it says otherwise.
-            stated = name in _VALID_NAMES or _is(ds[name], "time") or len(dated) > 1
-            along = lead_name in valid.dims
-            if not along and (not stated or (name, lead_name) == _WEATHERBENCH):
+            # A lone time beside a lead is an initial time, unless it is marked as a valid time.
+            is_valid = (
+                name in _VALID_NAMES or _has_standard_name(ds[name], "time") or len(dated) > 1
+            )
+            spans_leads = lead_name in valid.dims
+            if not spans_leads and (not is_valid or (name, lead_name) == _WEATHERBENCH):
                 valid, reference = later(valid, lead), valid
             elif reference is None and name != "valid_time" and lead_name == "time":
                 offsets = lead
             elif reference is None:
-                plain = name != "time" and "time" in dated
-                reference = ds["time"].variable if plain else later(valid, -lead)
+                time_is_initial = name != "time" and "time" in dated
+                reference = ds["time"].variable if time_is_initial else later(valid, -lead)
         if reference is not None and not set(reference.dims) <= set(valid.dims):
             valid = valid.to_base_variable().set_dims({**reference.sizes, **valid.sizes})
-        spellings = {name, "time", *starts[:1], *durations} & set(ds.coords)
+        spellings = {name, "time", *initial[:1], *durations} & set(ds.coords)
         return cls(name, valid, reference, offsets, frozenset(spellings))
 
 
-def _is(coord: xr.DataArray, standard_name: str) -> bool:
+def _has_standard_name(coord: xr.DataArray, standard_name: str) -> bool:
     return bool(coord.attrs.get("standard_name") == standard_name)
 
 

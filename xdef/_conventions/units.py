@@ -1,4 +1,8 @@
-"""Conversions between the units that weather files state."""
+"""Converts between the units that weather files state.
+
+pint does the arithmetic. This module translates the spellings of UDUNITS, ECMWF and NCEP for it,
+and adds the conversions that meteorology takes for granted, such as kg m-2 of water to mm.
+"""
 
 import functools
 import re
@@ -7,7 +11,7 @@ from typing import Any
 from xdef._core.errors import InputError
 
 GRAVITY = 9.80665
-# Spellings that pint lacks, or reads as something else (coulombs, millibarns).
+# Spellings that pint lacks, or misreads: to pint, C is coulombs and mb is millibarns.
 _SPELLINGS = {
     r"k|kelvins?|deg(rees?)?[ _]?k(elvin)?|°k": "K",
     r"c|celsius|deg(rees?)?[ _.]*c(elsius)?|°c": "degC",
@@ -29,6 +33,7 @@ def _registry() -> Any:
 
 
 def _quantity(value: float, units: str) -> Any:
+    """Return ``value`` as a pint quantity, with ``units`` spelled as a weather file spells them."""
     units = units.strip()
     for pattern, spelling in _SPELLINGS.items():
         if re.fullmatch(pattern, units.lower()):
@@ -41,15 +46,16 @@ def _quantity(value: float, units: str) -> Any:
 
 
 def is_rate(units: str) -> bool:
-    """Whether ``units`` are per unit of time. Unreadable units are not."""
+    """Whether ``units`` are an amount per unit of time. Unreadable units count as no rate."""
     try:
         return units != "m" and bool(_quantity(1, units).dimensionality["[time]"] == -1)
-    except Exception:
+    except Exception:  # pint's parser raises many kinds
         return False
 
 
 @functools.cache
 def is_pressure(units: str) -> bool:
+    """Whether ``units`` can be converted to hPa."""
     try:
         return bool(units) and not units.startswith("degree") and bool(conversion("", units, "hPa"))
     except InputError:
@@ -60,10 +66,19 @@ def is_pressure(units: str) -> bool:
 def conversion(
     name: str, source: str, target: str, bridge: str = "", seconds: float = 0
 ) -> tuple[float, float]:
-    """``scale, offset`` such that ``value * scale + offset`` is in ``target`` units.
+    """Return the scale and offset such that ``value * scale + offset`` is in ``target`` units.
 
-    The ``bridge`` "gravity" joins heights and geopotentials. "water" joins masses of water and
-    their depths, and rates with their totals over ``seconds``. No units are taken as ``target``.
+    Args:
+        name: What an error message calls the variable.
+        source: The units of the values. If either units are empty, nothing is converted.
+        target: The units to convert to.
+        bridge: ``"gravity"`` also converts between height and geopotential, and ``"water"``
+            between a mass of water and its depth.
+        seconds: With the bridge ``"water"``, the period over which a rate becomes a total.
+
+    Examples:
+        >>> conversion("msl", "mb", "Pa")
+        (100.0, 0.0)
     """
     if source == target or not source or not target:
         return 1.0, 0.0

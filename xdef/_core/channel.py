@@ -1,4 +1,4 @@
-"""One horizontal field of a model's state."""
+"""A channel: one horizontal field in a model's tensor."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,12 @@ from dataclasses import dataclass
 class Channel:
     """A variable at one level.
 
-    ``name`` is the flat label (``z500``), ``variable`` the WeatherBench 2 name or the user's own
-    for a variable that xdef does not know, and ``level`` the pressure in hPa.
+    Attributes:
+        name: The short name with the level, such as ``z500``.
+        variable: The name in WeatherBench 2, or the user's own if xdef does not standardise it.
+        level: The pressure in hPa, or None for a single field.
+        units: The units of the values in the tensor.
+        non_negative: Whether forecasts of it are clipped at zero.
     """
 
     name: str
@@ -19,5 +23,5 @@ class Channel:
 
     @property
     def key(self) -> tuple[str, float | None]:
-        """What makes two channels the same field, however each is spelled."""
+        """The variable and the level, which are equal for two channels of the same field."""
         return self.variable.lower(), self.level

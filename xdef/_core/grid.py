@@ -1,4 +1,8 @@
-"""Latitude-longitude grids."""
+"""Latitude-longitude grids: their cells, the areas of those, and how two grids compare.
+
+A `Grid` is always sorted, whatever order a file stores its points in. It may be regular or
+Gaussian, and global or regional.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +11,8 @@ import numpy as np
 
 from xdef._core.errors import InputError
 
-# Degrees. Wide enough for float32 axes and for GRIB 1, which keeps thousandths.
+# Coordinates closer than this many degrees are equal. That allows for float32 axes, and for GRIB 1,
+# which stores thousandths.
 TOLERANCE = 2e-3
 
 
@@ -27,20 +32,20 @@ class Grid:
 
     @classmethod
     def equiangular(cls, columns: int, rows: int) -> "Grid":
-        """The global grid of WeatherBench, with no point on a pole."""
+        """Return a global grid like those of WeatherBench, with no point on a pole."""
         latitude = -90 + (np.arange(rows) + 0.5) * 180 / rows
         return cls(tuple(latitude.tolist()), tuple((np.arange(columns) * 360 / columns).tolist()))
 
     def resized(self, columns: int, rows: int) -> "Grid":
-        """An even grid of another size over the same area."""
-        whole = Grid.equiangular(columns, rows)
+        """Return an evenly spaced grid of another size over the same area."""
+        globe = Grid.equiangular(columns, rows)
         if self.is_global:
-            return whole
+            return globe
         latitude, longitude = (
             tuple(np.linspace(edges[0], edges[-1], 2 * size + 1)[1::2].tolist())
             for edges, size in ((self.latitude_edges, rows), (self.longitude_edges, columns))
         )
-        return Grid(latitude, whole.longitude if self.periodic else longitude)
+        return Grid(latitude, globe.longitude if self.periodic else longitude)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,8 +54,8 @@ class Grid:
     @cached_property
     def periodic(self) -> bool:
         """Whether the longitudes close around the globe."""
-        seam = self.longitude[0] + 360 - self.longitude[-1]
-        return bool(seam < 1.5 * np.diff(self.longitude).max())
+        closing_gap = self.longitude[0] + 360 - self.longitude[-1]
+        return bool(closing_gap < 1.5 * np.diff(self.longitude).max())
 
     @property
     def is_global(self) -> bool:
@@ -58,8 +63,9 @@ class Grid:
 
     @cached_property
     def latitude_edges(self) -> np.ndarray:
+        """The boundaries of the rows, from south to north."""
         edges = _edges(np.array(self.latitude))
-        # The outer cells of a Gaussian grid reach the poles, though its half steps do not.
+        # The outer cells of a Gaussian grid reach the poles, which are over half a step away.
         for end, inner, pole in ((0, 1, -90), (-1, -2, 90)):
             if abs(pole - edges[end]) < 0.6 * abs(edges[end] - edges[inner]):
                 edges[end] = pole
@@ -67,6 +73,7 @@ class Grid:
 
     @cached_property
     def longitude_edges(self) -> np.ndarray:
+        """The boundaries of the columns, from west to east."""
         edges = _edges(np.array(self.longitude))
         if self.periodic:
             edges[0] = (self.longitude[0] + self.longitude[-1] - 360) / 2
@@ -80,6 +87,7 @@ class Grid:
         return area / area.mean()
 
     def matches(self, other: "Grid") -> bool:
+        """Whether both grids have the same points, within `TOLERANCE`."""
         if self.shape != other.shape:
             return False
         turn = (np.subtract(self.longitude, other.longitude) + 180) % 360 - 180

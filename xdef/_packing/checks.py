@@ -1,4 +1,8 @@
-"""Refuses values that would give a plausible, wrong forecast."""
+"""Refuses data with gaps, wrong units or fill values, which would spoil a result in silence.
+
+Each check takes ``states`` over ``(..., channel, latitude, longitude)`` in the channels' units, the
+match that they were read with, and ``where``, which is what a message calls the data.
+"""
 
 import numpy as np
 
@@ -10,67 +14,74 @@ from xdef._core.errors import InputError, warn
 _ECMWF_TOTALS = ("tp", PRECIPITATION)
 
 
-def require_finite(states: np.ndarray, layout: ChannelMatch, where: str) -> None:
-    """``states`` is over ``(..., channel, latitude, longitude)``, as are those below."""
-    for index, channel in enumerate(layout.channels):
+def require_finite(states: np.ndarray, match: ChannelMatch, where: str) -> None:
+    """Refuse NaN and infinite values."""
+    for index, channel in enumerate(match.channels):
         finite = np.isfinite(states[..., index, :, :])
         if not finite.all():
             bad = ~finite
-            summed = bad.all() and channel.variable == PRECIPITATION
+            lacks_a_step = bad.all() and channel.variable == PRECIPITATION
             raise InputError(
-                f"{_spelled(layout, index)} is NaN or infinite at {bad.mean():.1%} of the points "
+                f"{_field_name(match, index)} is NaN or infinite at {bad.mean():.1%} of the points "
                 f"of {where}. "
-                + ("Its total needs every value of the step that ends then. " if summed else "")
+                + (
+                    "Its total needs every value of the step that ends then. "
+                    if lacks_a_step
+                    else ""
+                )
                 + "Fill the gaps or choose another time."
             )
 
 
-def require_plausible(states: np.ndarray, layout: ChannelMatch, where: str) -> None:
-    """Refuse fields that no weather has, which is what wrong units give. NaN is left out."""
-    for index, channel in enumerate(layout.channels):
+def require_plausible(states: np.ndarray, match: ChannelMatch, where: str) -> None:
+    """Refuse a field whose mean no weather has, as wrong units cause. NaN is ignored."""
+    for index, channel in enumerate(match.channels):
         if bounds := plausible_mean(channel):
             means = _means(states[..., index, :, :])
             if (wrong := means[(means < bounds[0]) | (means > bounds[1])]).size:
-                raise _out_of_range(layout, index, where, f"averages {wrong[0]:.4g}", bounds)
-    _require_likely_units(states, layout, where)
+                raise _out_of_range(match, index, where, f"averages {wrong[0]:.4g}", bounds)
+    _require_likely_units(states, match, where)
 
 
-def _require_likely_units(states: np.ndarray, layout: ChannelMatch, where: str) -> None:
-    """Each variable that states no units is judged at the level where a mistake shows best."""
+def _require_likely_units(states: np.ndarray, match: ChannelMatch, where: str) -> None:
+    """Refuse a variable that states no units and seems to be in others than the standard ones.
+
+    It is judged at the level where its values are largest, since a mistake shows best there.
+    """
     unstated: dict[str, list[int]] = {}
-    for index, (channel, field) in enumerate(zip(layout.channels, layout.fields, strict=True)):
+    for index, (channel, field) in enumerate(zip(match.channels, match.fields, strict=True)):
         if not field.stated_units and not field.assumed:
             unstated.setdefault(channel.variable, []).append(index)
     for variable, indexes in unstated.items():
         pick = min if variable == "geopotential" else max
-        index = pick(indexes, key=lambda index: layout.channels[index].level or 0)
-        channel, field = layout.channels[index], layout.fields[index]
-        taken = f"{_spelled(layout, index)} states no units"
+        index = pick(indexes, key=lambda index: match.channels[index].level or 0)
+        channel, field = match.channels[index], match.fields[index]
+        no_units = f"{_field_name(match, index)} states no units"
         if not field.units and (other := likelier_units(channel, states[..., index, :, :])):
             raise InputError(
-                f"{taken}, and in {where} it looks like {other!r} rather than {channel.units!r}. "
+                f"{no_units}, and in {where} it looks like {other!r} rather than {channel.units!r}. "
                 "Set its attribute units."
             )
         # A rate in kg m-2 s-1 is about as large as a total in metres.
         in_metres = not field.units and str(field.name).lower().startswith(_ECMWF_TOTALS)
         if variable == PRECIPITATION and not in_metres:
-            warn(f"{taken}, and is taken as {field.units or channel.units}. Set that attribute.")
+            warn(f"{no_units}, and is taken as {field.units or channel.units}. Set that attribute.")
 
 
 def require_in_range(
-    states: np.ndarray, layout: ChannelMatch, ranges: np.ndarray, where: str
+    states: np.ndarray, match: ChannelMatch, ranges: np.ndarray, where: str
 ) -> None:
-    """Refuse fields far outside ``ranges``, the least and greatest that a model trained on."""
+    """Refuse fields far outside ``ranges``, the extremes of the training data."""
     for index, (low, high) in enumerate(ranges.T.tolist()):
         values, span = states[..., index, :, :], (high - low) or abs(high) or 1.0
         ends = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
         for verb, found, slack in (("averages", _means(values), 1), ("reaches", ends, 10)):
             if (wrong := found[(found < low - slack * span) | (found > high + slack * span)]).size:
-                raise _out_of_range(layout, index, where, f"{verb} {wrong[0]:.4g}", (low, high))
+                raise _out_of_range(match, index, where, f"{verb} {wrong[0]:.4g}", (low, high))
 
 
 def _means(planes: np.ndarray) -> np.ndarray:
-    """The mean of each plane's finite points, or NaN where it has none."""
+    """Return the mean of each plane's finite points, or NaN where it has none."""
     with np.errstate(over="ignore", invalid="ignore"):
         means = np.atleast_1d(planes.mean((-2, -1)))
         if np.isfinite(means).all():
@@ -80,17 +91,17 @@ def _means(planes: np.ndarray) -> np.ndarray:
         return np.atleast_1d(total / finite.sum((-2, -1)))
 
 
-def _spelled(layout: ChannelMatch, index: int) -> str:
-    name, channel = layout.fields[index].name, layout.channels[index]
+def _field_name(match: ChannelMatch, index: int) -> str:
+    name, channel = match.fields[index].name, match.channels[index]
     return channel.name if name == channel.name else f"{name} ({channel.name})"
 
 
 def _out_of_range(
-    layout: ChannelMatch, index: int, where: str, finding: str, bounds: tuple[float, float]
+    match: ChannelMatch, index: int, where: str, finding: str, bounds: tuple[float, float]
 ) -> InputError:
-    stated = layout.fields[index].stated_units
+    stated = match.fields[index].stated_units
     return InputError(
-        f"{_spelled(layout, index)} {finding} {layout.channels[index].units} in {where}, "
+        f"{_field_name(match, index)} {finding} {match.channels[index].units} in {where}, "
         f"far outside the range {bounds[0]:.4g} to {bounds[1]:.4g}. Check its units, "
         f"which are {repr(stated) if stated else 'not stated'}, and its fill values."
     )

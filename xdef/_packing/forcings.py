@@ -1,4 +1,8 @@
-"""The paper's eleven forcings: five that follow the clock, two coordinates and four constants."""
+"""The forcings: inputs that a network is given at every step, and does not forecast.
+
+There are the DEF paper's eleven: five that depend on the time, two coordinates and four constant
+fields. The first seven are computed here, and the constants are taken from the training data.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xdef._conventions import coordinates
-from xdef._conventions.fields import recognise
+from xdef._conventions.contents import Contents
 from xdef._conventions.times import HOUR, Time
 from xdef._core.errors import InputError, warn
 from xdef._core.grid import Grid
@@ -22,7 +26,7 @@ _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
 def phases(times: Sequence[Time]) -> np.ndarray:
-    """Fractions of the day and of the year, ``(2, time)``.
+    """Return the fraction of the day and of the year that has passed, ``(2, time)``.
 
     Days are counted as in a year of 365, so that a date has the same sun in every calendar.
     """
@@ -32,7 +36,7 @@ def phases(times: Sequence[Time]) -> np.ndarray:
 
 
 def radiation(phase: np.ndarray, grid: Grid) -> np.ndarray:
-    """Sunlight at the top of the atmosphere in W m-2, averaged over the preceding hour.
+    """Return the sunlight at the top of the atmosphere in W m-2, as a mean of the last hour.
 
     The declination, equation of time and distance are Spencer's (1971) Fourier series.
     """
@@ -46,14 +50,14 @@ def radiation(phase: np.ndarray, grid: Grid) -> np.ndarray:
     declination = series(
         0.006918, (-0.399912, 0.070257), (-0.006758, 9.07e-4), (-0.002697, 0.00148)
     )
-    time_error = series(7.5e-6, (0.001868, -0.032077), (-0.014615, -0.040849))
-    nearness = series(1.00011, (0.034221, 0.00128), (7.19e-4, 7.7e-5))
+    equation_of_time = series(7.5e-6, (0.001868, -0.032077), (-0.014615, -0.040849))
+    inverse_square_distance = series(1.00011, (0.034221, 0.00128), (7.19e-4, 7.7e-5))
     moments = day - (np.arange(4)[:, None, None] + 0.5) / (4 * 24)
-    hour_angle = 2 * np.pi * (moments - 0.5) + time_error + np.deg2rad(grid.longitude)
+    hour_angle = 2 * np.pi * (moments - 0.5) + equation_of_time + np.deg2rad(grid.longitude)
     latitude = np.deg2rad(grid.latitude)[:, None]
-    height = np.sin(latitude) * np.sin(declination)
-    height = height + np.cos(latitude) * np.cos(declination) * np.cos(hour_angle)
-    return SOLAR_CONSTANT * (nearness * height.clip(min=0)).mean(1)
+    sin_elevation = np.sin(latitude) * np.sin(declination)
+    sin_elevation = sin_elevation + np.cos(latitude) * np.cos(declination) * np.cos(hour_angle)
+    return SOLAR_CONSTANT * (inverse_square_distance * sin_elevation.clip(min=0)).mean(1)
 
 
 @dataclass(frozen=True)
@@ -68,41 +72,50 @@ class Forcings:
         return (*CLOCK, *COORDINATES, *self.constants)
 
     @cached_property
-    def _static(self) -> np.ndarray:
+    def _time_invariant(self) -> np.ndarray:
         latitude, longitude = np.array(self.grid.latitude), np.array(self.grid.longitude)
-        # The cosine has no seam at the date line.
-        east = np.cos(np.deg2rad(longitude)) if self.grid.periodic else _spanning(longitude)
-        fields = np.broadcast_arrays(_spanning(latitude)[:, None], east, *self.constants.values())
+        # The cosine has no jump at the date line.
+        east = (
+            np.cos(np.deg2rad(longitude))
+            if self.grid.periodic
+            else _scaled_to_unit_range(longitude)
+        )
+        fields = np.broadcast_arrays(
+            _scaled_to_unit_range(latitude)[:, None], east, *self.constants.values()
+        )
         return np.array(fields, "float32")
 
     def at(self, phase: np.ndarray) -> np.ndarray:
-        """The forcings over ``(time, forcing, latitude, longitude)``. Time of day is local."""
+        """Return the forcings at some `phases`, over ``(time, forcing, latitude, longitude)``.
+
+        The time of day is the local solar time of each longitude.
+        """
         day = 2 * np.pi * phase[0, :, None, None] + np.deg2rad(self.grid.longitude)
         year = 2 * np.pi * phase[1, :, None, None]
         sun = radiation(phase, self.grid) * (2 / SOLAR_CONSTANT)
         values = np.empty((phase.shape[1], len(self.names), *self.grid.shape), "float32")
         for index, each in enumerate((np.sin(day), np.cos(day), np.sin(year), np.cos(year), sun)):
             values[:, index] = each
-        values[:, len(CLOCK) :] = self._static
+        values[:, len(CLOCK) :] = self._time_invariant
         return values
 
 
-def _spanning(axis: np.ndarray) -> np.ndarray:
+def _scaled_to_unit_range(axis: np.ndarray) -> np.ndarray:
     return 2 * (axis - axis[0]) / np.ptp(axis) - 1
 
 
 def find_constants(ds: xr.Dataset, grid: Grid) -> dict[str, np.ndarray]:
-    """Those of the four constants that ``ds`` holds, standardised, from its first time."""
-    first = coordinates.first_state(ds)
+    """Return the constants that ``ds`` holds at its first time, with mean 0 and variance 1."""
+    contents = Contents.on_grid(coordinates.first_state(ds))
     found: dict[str, np.ndarray] = {}
-    for field in recognise(first, coordinates.Horizontal.find(first)):
+    for field in contents.fields:
         name = next((name for name in CONSTANTS if field.channel.variable.startswith(name)), None)
         if name is None:
             continue
-        # Gaps are seas, and units vanish in the standardising.
-        alone = first[[field.name]].fillna(0)
+        # NaN marks the sea. The units do not matter, since the values are standardised.
+        filled = contents.ds[[field.name]].fillna(0)
         try:
-            values = Layout.match(alone, [field.channel], grid, HOUR).pack(alone).values[0]
+            values = Layout.match(filled, [field.channel], grid, HOUR).pack(filled).values[0]
         except InputError as error:
             warn(f"The constant {field.name} is left out. {error}")
             continue
