@@ -59,8 +59,8 @@ def _require_likely_units(states: np.ndarray, match: ChannelMatch, where: str) -
         no_units = f"{_field_name(match, index)} states no units"
         if not field.units and (other := likelier_units(channel, states[..., index, :, :])):
             raise InputError(
-                f"{no_units}, and in {where} it looks like {other!r} rather than {channel.units!r}. "
-                "Set its attribute units."
+                f"{no_units}, and in {where} it looks like {other!r} rather than "
+                f"{channel.units!r}. Set its attribute units."
             )
         # A rate in kg m-2 s-1 is about as large as a total in metres.
         in_metres = not field.units and str(field.name).lower().startswith(_ECMWF_TOTALS)
