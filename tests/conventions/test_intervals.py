@@ -1,3 +1,5 @@
+"""Precipitation over one model step, from totals and rates over any intervals."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -21,8 +23,8 @@ from tests.files import (
     totals,
 )
 from tests.helpers import refuses
-from xdef._conventions.accumulation import in_words
-from xdef._conventions.time_axis import tidy
+from xdef._conventions.intervals import describe
+from xdef._conventions.time_axis import standardise_times
 
 DAY = [6, 12, 18, 24]
 SCHEMES = {
@@ -175,7 +177,7 @@ def test_differences_that_the_user_took(tmp_path):
     for end in (0, *DAY):
         put(path := tmp_path / "a.grib2", fallen(0, end), RAIN, span(0, end))
     running = xdef.open_dataset(path)
-    assert in_words(running["tp"]) == "totals over 6 to 24 h"
+    assert describe(running["tp"]) == "totals over 6 to 24 h"
     taken = running.diff("time")
     taken["tp"].attrs = running["tp"].attrs
     with warns("stated to hold running totals, but they fall"):
@@ -202,7 +204,7 @@ def test_packing_leaves_no_negative_rain(tmp_path):
 def test_cf_bounds_say_where_a_stamp_lies(stamp, rate):
     ds = bounded([(start, start + 3) for start in range(0, 24, 3)], stamp, rate)
     assert_rain(ds, DAY)
-    assert tidy(ds).indexes["time"].equals(at(range(3, 25, 3)))
+    assert standardise_times(ds).indexes["time"].equals(at(range(3, 25, 3)))
 
 
 def test_states_keep_their_stamps_and_no_later_rain_is_read():
@@ -210,7 +212,7 @@ def test_states_keep_their_stamps_and_no_later_rain_is_read():
     states = series(280.0, [0, 6, 12], "t850")
     ds["tp"][2] = np.nan
     for source in (ds.assign(t850=states["t850"].variable), xdef.open_dataset([ds, states])):
-        assert tidy(source).indexes["time"].equals(at([0, 6, 12]))
+        assert standardise_times(source).indexes["time"].equals(at([0, 6, 12]))
         assert_rain(source, [6, 12])
         assert np.isnan(rain(source, [0])).all()
 

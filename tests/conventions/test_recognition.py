@@ -1,3 +1,5 @@
+"""The names, units and levels that are recognised, and the data that is refused."""
+
 import numpy as np
 import pandas as pd
 import pytest

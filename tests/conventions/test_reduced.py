@@ -1,3 +1,5 @@
+"""Reduced Gaussian grids become regular ones."""
+
 import eccodes
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import xarray as xr
 
 import xdef
 from tests.files import T850, at, by_cfgrib, put
-from xdef._conventions.time_axis import tidy
+from xdef._conventions.time_axis import standardise_times
 
 OCTAHEDRAL = np.r_[20 + 4 * np.arange(32), 20 + 4 * np.arange(32)[::-1]]
 
@@ -37,7 +39,7 @@ def without_attributes(path):
 
 
 @pytest.mark.parametrize(
-    "opened", [xdef.open_dataset, lambda p: tidy(by_cfgrib(p)), without_attributes]
+    "opened", [xdef.open_dataset, lambda p: standardise_times(by_cfgrib(p)), without_attributes]
 )
 @pytest.mark.parametrize(
     "keys",
@@ -53,20 +55,20 @@ def test_reduced_grids_become_the_regular_one_of_their_order(tmp_path, keys, ope
 def test_a_missing_point_spoils_only_its_neighbourhood(tmp_path):
     ds = by_cfgrib(written(tmp_path / "a.grib")).load()
     ds["t"][3056] = np.nan  # the first point of a row of 128
-    assert tidy(ds)["t"].isnull().sum() == 1
+    assert standardise_times(ds)["t"].isnull().sum() == 1
 
 
 def test_a_region_across_the_meridian(tmp_path):
     ds = by_cfgrib(written(tmp_path / "a.grib"))
     inside = (abs(ds["latitude"] - 45) < 15) & ((ds["longitude"] + 30) % 360 < 70)
-    array = tidy(ds.isel(values=inside.values))["t"]
+    array = standardise_times(ds.isel(values=inside.values))["t"]
     assert -30 <= array["longitude"][0] < array["longitude"][-1] <= 40
     assert_is_the_field(array.isel(longitude=slice(2, -2)))
 
 
 def test_a_forecast_from_a_reduced_grid_is_that_from_a_regular_one(tmp_path, tiny, pair):
     points = by_cfgrib(written(tmp_path / "a.grib")).drop_vars("isobaricInhPa")
-    regular = tidy(points).squeeze()
+    regular = standardise_times(points).squeeze()
 
     def forecast(ds):
         warmth = field(ds["latitude"], ds["longitude"]).drop_attrs(deep=False)
@@ -88,4 +90,4 @@ def test_stations_pass_untouched(tmp_path, places):
         ds = by_cfgrib(written(tmp_path / "a.grib")).isel(values=rng.choice(6000, 900, False))
         ds = ds.drop_vars(["step", "valid_time"]).expand_dims("time")
         ds["time"].attrs = {}
-    xr.testing.assert_identical(tidy(xdef.open_dataset(ds)), ds)
+    xr.testing.assert_identical(standardise_times(xdef.open_dataset(ds)), ds)

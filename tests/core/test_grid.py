@@ -4,7 +4,7 @@ import xarray as xr
 
 from xdef._conventions.coordinates import Horizontal
 from xdef._core.grid import Grid
-from xdef._core.remap import conservative_matrices, linear_matrices
+from xdef._core.remap import Regridding
 
 
 def grid(latitude, longitude):
@@ -27,23 +27,22 @@ def test_weights_are_cell_areas_with_mean_one():
 @pytest.mark.parametrize("source", [FINE, GAUSSIAN, Grid.equiangular(20, 10)])
 def test_remapping_keeps_the_global_mean_and_the_range(source):
     field = np.random.default_rng(0).normal(size=source.shape)
-    rows, columns = conservative_matrices(source, MODEL)
-    remapped = rows @ field @ columns.T
+    remapped = Regridding.conservative(source, MODEL).apply(field)
     assert source.is_global
     assert (remapped.T * MODEL.weights).mean() == pytest.approx((field.T * source.weights).mean())
     assert field.min() <= remapped.min() < remapped.max() <= field.max()
 
 
 @pytest.mark.parametrize(
-    ("matrices", "source", "target"),
-    [(conservative_matrices, FINE, MODEL), (linear_matrices, MODEL, FINE)],
+    ("regridding", "source", "target"),
+    [(Regridding.conservative, FINE, MODEL), (Regridding.linear, MODEL, FINE)],
 )
-def test_remapping_puts_a_wave_in_its_place(matrices, source, target):
+def test_remapping_puts_a_wave_in_its_place(regridding, source, target):
     def wave(on):
         return np.outer(np.cos(np.deg2rad(on.latitude)) ** 2, np.sin(np.deg2rad(on.longitude) + 1))
 
-    rows, columns = matrices(source, target)
-    np.testing.assert_allclose(rows @ wave(source) @ columns.T, wave(target), atol=0.006)
+    remapped = regridding(source, target).apply(wave(source))
+    np.testing.assert_allclose(remapped, wave(target), atol=0.006)
 
 
 @pytest.mark.parametrize("longitude", [[-10, 0, 10, 20], [0, 10, 20, 350], [20, 10, 0, -10]])
@@ -56,3 +55,15 @@ def test_a_region_across_greenwich_is_one_run(longitude):
 
 def test_a_region_across_the_date_line_is_one_run():
     assert grid([0, 10], [-170, -160, 170, 180]).longitude == (170, 180, 190, 200)
+
+
+def test_a_reordering_moves_a_plane_between_two_orders_of_one_grid():
+    ours = xr.DataArray(
+        np.arange(12).reshape(3, 4), {"lat": [10, 0, -10], "lon": [-180, -90, 0, 90]}
+    )
+    theirs = xr.Dataset(coords={"lat": [-10, 0, 10], "lon": [0, 90, 180, 270, 360]})
+    source, target = Horizontal.find(ours.to_dataset(name="field")), Horizontal.find(theirs)
+    reordering = source.to_grid_order.then(target.to_user_order)
+    expected = ours.sel(lat=[-10, 0, 10], lon=[0, 90, -180, -90, 0])
+    np.testing.assert_array_equal(reordering.apply(ours.values), expected)
+    xr.testing.assert_equal(ours.isel(reordering.indexers(source.dims)), expected)

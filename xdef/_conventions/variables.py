@@ -159,6 +159,7 @@ TABLE = (
     _fraction("low_vegetation_cover", "cvl"),
     _fraction("lake_cover", "cl"),
     Variable("boundary_layer_height", "blh", "m", grib="blh"),
+    Variable("thickness", "thickness", "m", bridge="gravity"),
     Variable("snow_depth", "sd", "m", bridge="water", grib="sd"),  # as melted water
     Variable("total_column_cloud_liquid_water", "tclw", "kg m-2"),
     Variable("total_column_cloud_ice_water", "tciw", "kg m-2"),

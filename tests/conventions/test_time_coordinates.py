@@ -1,3 +1,5 @@
+"""Valid and initial times are found in every archive's layout."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -21,7 +23,7 @@ from tests.files import (
 )
 from tests.helpers import refuses
 from xdef._conventions.forecasts import by_lead, totals_between_leads
-from xdef._conventions.time_axis import tidy
+from xdef._conventions.time_axis import standardise_times
 from xdef._io.grib_reading import open_grib
 from xdef._io.merging import merge
 
@@ -61,10 +63,10 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_one_forecast_in_each_layout(layout):
-    ds = tidy(LAYOUTS[layout]())
+    ds = standardise_times(LAYOUTS[layout]())
     assert ds.indexes["time"].equals(at(HOURS))
     assert ds["t850"].values.mean((-2, -1)).ravel().tolist() == HOURS
-    xr.testing.assert_identical(tidy(ds), ds)
+    xr.testing.assert_identical(standardise_times(ds), ds)
     forecast = by_lead(LAYOUTS[layout]())
     assert forecast.indexes["init"].equals(at([6]))
     np.testing.assert_array_equal(forecast["lead"], OFFSETS)
@@ -73,7 +75,7 @@ def test_one_forecast_in_each_layout(layout):
 
 
 def test_one_time_of_graphcasts_layout():
-    assert tidy(graphcast().isel(time=2)).indexes["time"].equals(at([18]))
+    assert standardise_times(graphcast().isel(time=2)).indexes["time"].equals(at([18]))
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_fractions_of_days_are_whole_hours(origin, calendar, spoil):
     dates = xr.date_range("2002-10-01", periods=1, calendar=calendar, use_cftime=True)
     first = xr.coding.times.encode_cf_datetime(dates, units, calendar)[0][0]
     time = ("time", spoil(first + hours / 24), {"units": units, "calendar": calendar})
-    ds = tidy(xr.decode_cf(series(HOURLY[:12], hours).assign_coords(time=time)))
+    ds = standardise_times(xr.decode_cf(series(HOURLY[:12], hours).assign_coords(time=time)))
     stamps = [
         (each.hour, each.minute, each.second, each.microsecond) for each in ds.indexes["time"]
     ]
@@ -102,14 +104,16 @@ def test_fractions_of_days_are_whole_hours(origin, calendar, spoil):
 @pytest.mark.parametrize("seconds", [[0, 20, 40], [420, 840, 1260], [60, 3660, 7260]])
 def test_times_that_are_truly_off_the_hour_stay(seconds):
     stamps = at([0]).values + np.array(seconds, "m8[s]")
-    np.testing.assert_array_equal(tidy(warming().assign_coords(time=stamps))["time"], stamps)
+    np.testing.assert_array_equal(
+        standardise_times(warming().assign_coords(time=stamps))["time"], stamps
+    )
 
 
 def test_of_repeated_times_the_newest_forecast_is_kept():
     ds = warming().assign_coords(
         time=at([18] * 3), forecast_reference_time=("time", at([0, 12, 6]))
     )
-    assert tidy(ds)["t850"].mean() == 12
+    assert standardise_times(ds)["t850"].mean() == 12
 
 
 @pytest.mark.parametrize("opened", ["one file", "files", "cfgrib"])
@@ -164,4 +168,4 @@ def test_overlapping_runs_in_one_dataset_are_refused(tmp_path):
         for step in (0, 6):
             put(path := tmp_path / "a.grib2", 280, T850, run(start), step=step)
     with refuses("archive of forecasts"):
-        tidy(xdef.open_dataset(by_cfgrib(path)))
+        standardise_times(xdef.open_dataset(by_cfgrib(path)))

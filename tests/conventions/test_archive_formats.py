@@ -48,7 +48,8 @@ def spell(sim, rng):
     for (channel, (name, attrs, scale, offset)), array in zip(
         spelled.items(), ds.values(), strict=True
     ):
-        array = (array * scale + offset).drop_attrs(deep=False).assign_attrs(attrs)
+        array = array * scale + offset
+        array.attrs = attrs
         if in_name:
             name = name + pick("", "_") + channel[1:] + pick("", "hPa")
             array = array.sel(level=int(channel[1:]), drop=True)
