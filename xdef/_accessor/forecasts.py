@@ -13,9 +13,9 @@ import xarray as xr
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from xdef._conventions.times import Duration
     from xdef._io.forecasts import Openable
     from xdef._plots import Plots
-    from xdef._verification.bootstrap import Duration
 
 
 class ForecastMethods:
@@ -67,11 +67,14 @@ class ForecastMethods:
         ``method`` is ``"linear"`` in both directions, or ``"nearest"``. Nothing is corrected for a
         place's height. A place outside the grid's cells is an error.
         """
-        from xdef._io.forecasts import as_forecast, is_forecast
+        from xdef._conventions.contents import Contents
+        from xdef._conventions.forecasts import Forecast, is_forecast
+        from xdef._conventions.places import with_stations
         from xdef._packing.regrid import at
 
-        ds = as_forecast(self._ds) if is_forecast(self._ds) else self._ds
-        return at(ds, latitude, longitude, method=method, names=names)
+        ds = self._ds
+        data = Forecast.of(ds) if is_forecast(ds) else Contents.of(with_stations(ds))
+        return at(data, latitude, longitude, method, names)
 
     @property
     def plot(self) -> Plots:

@@ -1,41 +1,241 @@
-"""Puts anyone's forecast over initial time and lead, and its rain over one period."""
+"""What a forecast is, and the standard layout that every forecast is put in.
+
+Scores, figures, products and exports all begin with `Forecast.of`. It takes a rollout, or a
+forecast in the layout of cfgrib, WeatherBench 2, climpred, earth2studio or CF, and returns it
+
+- over ``([init,] [member,] lead, ..., latitude, longitude)``, or with ``station`` last,
+- with ``valid_time`` as a coordinate, and
+- with running totals de-accumulated to one period.
+
+Variables keep their names and units, and the grid keeps its order. The grid and the fields are
+recognised once, and the `Forecast` is passed on with them.
+"""
 
 import datetime
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import accumulation, coordinates, intervals, times
-from xdef._conventions.fields import recognise
-from xdef._conventions.time_axis import with_clock
-from xdef._conventions.time_coordinates import Clock, as_timedelta, hours_between, later
-from xdef._conventions.variables import PRECIPITATION
-from xdef._core.errors import InputError
+from xdef._conventions import accumulation, coordinates, intervals, post_processing
+from xdef._conventions.contents import Contents
+from xdef._conventions.fields import Field, recognise
+from xdef._conventions.places import Space, space_of, with_stations
+from xdef._conventions.resampling import require_not_resampled
+from xdef._conventions.time_axis import with_time_coordinates
+from xdef._conventions.time_coordinates import TimeCoordinates, as_timedelta, hours_between, later
+from xdef._conventions.variables import PRECIPITATION, accumulation_hours
+from xdef._core.channel import Channel
+from xdef._core.errors import InputError, listing
+
+_TIMES = ("init", "lead")
+# The period of a total that states none: the step of most models.
+DEFAULT_PERIOD = datetime.timedelta(hours=6)
+# A forecast larger than this is put on dask, so that it is not read whole.
+_STREAMED_BYTES = 2**27
+# climpred's units of lead that CF does not have.
+_DAYS_IN = {"pentads": 5, "weeks": 7}
+_OF_NO_FIXED_LENGTH = ("months", "seasons", "years")
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast(Contents):
+    """A forecast in the standard layout, with its grid or stations and its fields."""
+
+    @classmethod
+    def of(cls, ds: "xr.Dataset | Forecast", space: Space | None = None) -> "Forecast":
+        """Put anyone's forecast in the standard layout, or refuse a Dataset that is no forecast.
+
+        A `Forecast` is returned as it is. Give ``space`` if the grid is known already.
+        """
+        if isinstance(ds, Forecast):
+            return ds
+        require_not_resampled(ds)
+        ds = _with_periods_from_names(with_stations(_with_member(with_plain_variables(ds))))
+        running = [name for name, array in ds.items() if _needs_deaccumulation(array)]
+        if running or not _has_standard_times(ds):
+            _require_initial_time(ds)
+            keeps_init, ds = "init" in ds.dims, by_lead(ds)
+        else:
+            keeps_init = True
+        space = space or space_of(ds)
+        fields = recognise(ds, space)
+        if running:
+            ds = totals_between_leads(ds, fields=[f for f in fields if f.name in running])
+        ds = ds if keeps_init else with_single_init_as_scalar(ds)
+        ds = ds.transpose("init", "member", "lead", ..., *space.dims, missing_dims="ignore")
+        return cls(ds, space, tuple(fields)).with_data(ds)
+
+    @cached_property
+    def variables(self) -> dict[Hashable, list[Field]]:
+        """The fields of each variable that is forecast, one for each level. No constant is."""
+        time_dims = set(self.ds["valid_time"].dims)
+        variables = {
+            name: fields
+            for name, fields in self.by_variable.items()
+            if not fields[0].is_constant and time_dims <= set(self.ds[name].dims)
+        }
+        if not variables:
+            raise InputError("The forecast has no variable over its times, latitude and longitude.")
+        return variables
+
+    @property
+    def precipitation_period(self) -> datetime.timedelta:
+        """The period of the first total of precipitation that states one, or else six hours."""
+        totals = (field for field in self.fields if field.channel.variable == PRECIPITATION)
+        return next((field.period for field in totals if field.period), DEFAULT_PERIOD)
+
+    def with_data(self, ds: xr.Dataset) -> Self:
+        """Return the forecast with other times, members, values or attributes, or fewer variables.
+
+        Nothing is recognised again, so the points and the levels must be unchanged.
+        """
+        fields = (
+            replace(field, attrs=dict(ds.variables[field.name].attrs))
+            for field in self.fields
+            if field.name in ds.data_vars
+        )
+        return replace(self, ds=ds, fields=tuple(fields))
+
+    def without_constants(self) -> Self:
+        """Return only the `variables` that are forecast."""
+        return self.only(self.variables)
+
+    def select(self, variables: str | Iterable[str]) -> Self:
+        """Return the variables that hold the named fields, with all of their levels."""
+        return self.only(field.name for field in self.choose(variables))
+
+    def one_variable(self, variable: str, level: float | None = None) -> Self:
+        """Return one variable: at the level that its name or ``level`` gives, or else at all."""
+        fields = self._at_level(variable, level)
+        if len({field.name for field in fields}) > 1:
+            raise _choose_a_level(variable, fields)
+        return self._alone(fields[0]) if len(fields) == 1 else self.only([fields[0].name])
+
+    def one_field(self, variable: str | None, level: float | None = None) -> tuple[Self, Channel]:
+        """Return one variable at one level, and its channel. With no ``variable``, the first."""
+        fields = self._at_level(variable, level)
+        if len(fields) > 1 and variable is not None:
+            raise _choose_a_level(variable, fields)
+        return self._alone(fields[0]), fields[0].channel
+
+    def _at_level(self, variable: str | None, level: float | None) -> list[Field]:
+        named = self.fields if variable is None else self.choose([variable])
+        if not (fields := [field for field in named if level in (None, field.channel.level)]):
+            raise _choose_a_level(variable, named)
+        return fields
+
+    def _alone(self, field: Field) -> Self:
+        ds = field.read(self.ds).to_dataset().assign_attrs(self.ds.attrs)
+        return replace(self, ds=ds, fields=tuple(recognise(ds, self.space)))
+
+    def over_init_and_lead(self) -> Self:
+        """Return the forecast with ``init`` and ``lead`` as dimensions, of ``valid_time`` too.
+
+        A perturbed state, which has no lead, is at lead zero.
+        """
+        ds, valid = self.ds, self.ds["valid_time"].variable
+        if "lead" not in ds.coords:
+            ds = ds.assign_coords(lead=np.timedelta64(0, "ns"))
+        if "init" not in ds.coords:
+            starts = later(valid, -ds["lead"].variable.to_base_variable())
+            ds = ds.assign_coords(init=starts.isel(lead=0, missing_dims="ignore"))
+        ds = ds.expand_dims([dim for dim in _TIMES if dim not in ds.dims])
+        sizes = {dim: ds.sizes[dim] for dim in _TIMES}
+        return self.with_data(ds.assign_coords(valid_time=valid.compute().set_dims(sizes)))
+
+    def streamed(self) -> Self:
+        """Return the forecast on dask if it is large, with one initial time in each chunk."""
+        return self.with_data(streamed(self.ds))
+
+    def result_coords(self, dims: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
+        """Return the coordinates for a score or a truth over ``dims``.
+
+        The members' labels and the climatology of an anomaly are left out.
+        """
+        dropped = {post_processing.climatology_coordinate(each.attrs) for each in self.ds.values()}
+        return {
+            name: coord.variable
+            for name, coord in self.ds.coords.items()
+            if set(coord.dims) <= set(dims) and name not in {"member", *dropped}
+        }
+
+
+def _choose_a_level(variable: str | None, fields: Sequence[Field]) -> InputError:
+    choices = listing(field.channel.name for field in fields)
+    return InputError(f"Choose a level of {variable or 'a variable'}: the forecast has {choices}.")
+
+
+def streamed(ds: xr.Dataset) -> xr.Dataset:
+    """Put a large forecast on dask. One that was opened without dask would be read whole."""
+    is_lazy = any(array.chunks for array in ds.values())
+    is_large = ds.sizes.get("init", 1) > 1 and ds.nbytes > _STREAMED_BYTES
+    return ds.chunk(init=1) if is_large and not is_lazy else ds
+
+
+# What counts as a forecast
+
+
+def is_forecast(ds: xr.Dataset) -> bool:
+    """Whether ``ds`` has leads, in any layout. Analyses and observations have only valid times."""
+    return _has_standard_times(ds) or any(
+        coord.dtype.kind == "m" or name == "lead" for name, coord in ds.coords.items()
+    )
+
+
+def is_by_lead(ds: xr.Dataset) -> bool:
+    """Whether ``ds`` already has an ``init`` and the dimension ``lead``, as a rollout has."""
+    return "lead" in ds.dims and "init" in ds.coords
+
+
+def _has_standard_times(ds: xr.Dataset) -> bool:
+    if "valid_time" not in ds.coords or "time" in ds.coords or set(_TIMES).isdisjoint(ds.coords):
+        return False
+    lead_is_duration = "lead" not in ds.coords or ds["lead"].dtype.kind == "m"
+    return lead_is_duration and set(ds["valid_time"].dims) == set(_TIMES) & set(ds.dims)
+
+
+def _require_initial_time(ds: xr.Dataset) -> None:
+    time = TimeCoordinates.find(ds)
+    if time is None or _initial_times(time) is None:
+        raise _not_a_forecast()
+
+
+def _not_a_forecast() -> InputError:
+    return InputError(
+        "This Dataset is not a forecast: it does not say when it began. Give it an init and a "
+        "lead, a step beside its time, or a forecast_reference_time."
+    )
+
+
+# Initial times and leads
 
 
 def by_lead(ds: xr.Dataset) -> xr.Dataset:
-    """A forecast with the dimensions ``init`` and ``lead``, both sorted, and their ``valid_time``.
+    """Give a forecast the sorted dimensions ``init`` and ``lead``, and their ``valid_time``.
 
-    Members, levels, names and units stay as they are spelled.
+    This is the part of `Forecast.of` that each file needs before files are merged. Members, levels,
+    names and units are left as they are.
     """
-    ds, clock = with_clock(ds)
-    if clock is None or (reference := _reference(clock)) is None:
-        raise InputError(
-            "The forecast does not say when it began. Give it a coordinate "
-            "forecast_reference_time, or a step or lead beside its time."
-        )
-    lead = as_timedelta(hours_between(reference, clock.valid))
-    labels = {"init": _narrowed(reference), "lead": _narrowed(lead)}
-    spanned = {*clock.valid.dims, *reference.dims}
-    ds = ds.drop_vars({*clock.spellings, *spanned}, errors="ignore")
-    own = {axis.dims[0]: name for name, axis in labels.items() if axis.ndim == 1}
-    spare = [dim for dim in spanned if dim not in own]
-    if len(own) < sum(axis.ndim for axis in labels.values()) or any(ds.sizes[d] > 1 for d in spare):
-        ds = _unstacked(ds, labels, sorted(spanned, key=str))
+    ds, time = with_time_coordinates(ds)
+    if time is None or (init := _initial_times(time)) is None:
+        raise _not_a_forecast()
+    lead = as_timedelta(hours_between(init, time.valid))
+    labels = {"init": _without_constant_dims(init), "lead": _without_constant_dims(lead)}
+    time_dims = {*time.valid.dims, *init.dims}
+    ds = ds.drop_vars({*time.spellings, *time_dims}, errors="ignore")
+    new_names = {axis.dims[0]: name for name, axis in labels.items() if axis.ndim == 1}
+    unused = [dim for dim in time_dims if dim not in new_names]
+    has_own_dims = len(new_names) == sum(axis.ndim for axis in labels.values())
+    if not has_own_dims or any(ds.sizes[dim] > 1 for dim in unused):
+        ds = _unstacked(ds, labels, sorted(time_dims, key=str))
     else:
-        ds = ds.squeeze([dim for dim in spare if dim in ds.dims])
-        ds = ds.rename_dims({old: new for old, new in own.items() if old != new and old in ds.dims})
+        ds = ds.squeeze([dim for dim in unused if dim in ds.dims])
+        ds = ds.rename_dims({a: b for a, b in new_names.items() if a != b and a in ds.dims})
         ds = ds.assign_coords({n: ((n,) * axis.ndim, axis.values) for n, axis in labels.items()})
         for name in ("lead", "init"):
             ds = ds if name in ds.dims else ds.expand_dims(name)
@@ -45,15 +245,20 @@ def by_lead(ds: xr.Dataset) -> xr.Dataset:
 
 
 def with_valid_time(ds: xr.Dataset) -> xr.Dataset:
+    """Assign ``init + lead`` as the coordinate ``valid_time``."""
     return ds.assign_coords(valid_time=later(ds["init"].variable, ds["lead"].variable))
 
 
-def _reference(clock: Clock) -> xr.Variable | None:
-    return clock.reference if clock.offsets is None else later(clock.valid, -clock.offsets)
+def with_single_init_as_scalar(ds: xr.Dataset) -> xr.Dataset:
+    return ds.squeeze("init") if ds.sizes.get("init") == 1 else ds
 
 
-def _narrowed(axis: xr.Variable) -> xr.Variable:
-    """``axis`` over only the dimensions that it varies along."""
+def _initial_times(time: TimeCoordinates) -> xr.Variable | None:
+    return time.reference if time.offsets is None else later(time.valid, -time.offsets)
+
+
+def _without_constant_dims(axis: xr.Variable) -> xr.Variable:
+    """Reduce ``axis`` to the dimensions that it varies along."""
     axis = axis.to_base_variable()
     for dim in axis.dims:
         if (axis == axis.isel({dim: 0})).all():
@@ -62,7 +267,7 @@ def _narrowed(axis: xr.Variable) -> xr.Variable:
 
 
 def _unstacked(ds: xr.Dataset, labels: dict[str, xr.Variable], dims: list[Hashable]) -> xr.Dataset:
-    """Forecasts that are listed one field after another."""
+    """Arrange by ``init`` and ``lead`` the fields that are listed one by one along ``dims``."""
     sizes = {dim: ds.sizes[dim] for dim in dims}
     columns = [axis.set_dims(sizes).values.ravel() for axis in labels.values()]
     pairs = pd.MultiIndex.from_arrays(columns, names=list(labels))
@@ -73,21 +278,99 @@ def _unstacked(ds: xr.Dataset, labels: dict[str, xr.Variable], dims: list[Hashab
     return ds.unstack("_field").transpose("init", "lead", ...)
 
 
-def totals_between_leads(ds: xr.Dataset, period: datetime.timedelta | None = None) -> xr.Dataset:
-    """A forecast from `by_lead`, with its precipitation over the ``period`` up to each lead.
+# Variables, members and leads as other libraries store them
 
-    It is NaN where the running totals or buckets do not add up to that. The default is the period
-    that they give at the most leads.
+
+def with_plain_variables(ds: xr.Dataset) -> xr.Dataset:
+    """Split stacked variables, widen float16, and give climpred's leads units that CF knows."""
+    return _with_lead_in_days(_split_by_variable(_in_single_precision(ds)))
+
+
+def _in_single_precision(ds: xr.Dataset) -> xr.Dataset:
+    """In half precision, the sum of two geopotentials overflows."""
+    halves = [name for name, array in ds.items() if array.dtype == "float16"]
+    return ds.assign({name: ds[name].astype("float32") for name in halves}) if halves else ds
+
+
+def _split_by_variable(ds: xr.Dataset) -> xr.Dataset:
+    """earth2studio stacks its variables along the dimension ``variable``."""
+    if len(ds) != 1 or "variable" not in ds.dims:
+        return ds
+    (stacked,) = ds.values()
+    stacked = stacked.copy(deep=False)
+    stacked.attrs = {}  # they describe the stack, and no one variable
+    split = stacked.to_dataset("variable")
+    return split.rename({name: str(name) for name in split}).assign_attrs(ds.attrs)
+
+
+def _with_lead_in_days(ds: xr.Dataset) -> xr.Dataset:
+    if "lead" not in ds.coords or ds["lead"].dtype.kind == "m":
+        return ds
+    units = str(ds["lead"].attrs.get("units", "")).lower()
+    if not units or units in _OF_NO_FIXED_LENGTH:
+        raise InputError(
+            f"The lead is in {units or 'no stated units'}. Give it as timedeltas, or with the "
+            "attribute units set to hours or days."
+        )
+    if units not in _DAYS_IN:
+        return ds
+    return ds.assign_coords(lead=(ds["lead"] * _DAYS_IN[units]).assign_attrs(units="days"))
+
+
+def _with_member(ds: xr.Dataset) -> xr.Dataset:
+    """Rename the dimension of ensemble members to ``member``. GenCast calls it ``sample``."""
+    if "member" in ds.dims:
+        return ds
+    dim = coordinates.member_dimension(ds) or ("sample" if "sample" in ds.dims else None)
+    return ds if dim is None else ds.drop_vars("member", errors="ignore").rename({dim: "member"})
+
+
+# De-accumulation
+
+
+def totals_between_leads(
+    ds: xr.Dataset,
+    period: datetime.timedelta | None = None,
+    fields: Sequence[Field] | None = None,
+) -> xr.Dataset:
+    """De-accumulate a forecast, so that each value is the total over ``period`` up to its lead.
+
+    Args:
+        ds: A forecast from `by_lead`.
+        period: By default, the shortest of the periods that can be made at the most leads.
+        fields: The fields to convert. By default, all accumulated ones.
+
+    Returns:
+        The forecast, with NaN at each lead whose total the data does not determine.
     """
-    for field in recognise(ds, coordinates.Horizontal.find(ds)):
-        name = field.name
-        if field.channel.variable != PRECIPITATION or "lead" not in ds[name].dims:
+    for field in Contents.of(ds).fields if fields is None else fields:
+        array = ds[field.name]
+        if not field.is_accumulated or "lead" not in array.dims:
             continue
-        totals, over = accumulation.over_leads(ds[name], field, period)
-        attrs = {
-            **intervals.without_intervals(ds[name].attrs),
-            intervals.PERIOD: f"{over / times.HOUR:g}h",
-        }
-        variable = xr.Variable(totals.dims, totals.data, attrs).transpose(*ds[name].dims)
-        ds = ds.drop_vars(intervals.interval_coordinates(ds[name])).assign({name: variable})
+        totals, length = accumulation.over_leads(array, field, period)
+        attrs = intervals.with_period(intervals.without_intervals(array.attrs), length)
+        variable = xr.Variable(totals.dims, totals.data, attrs).transpose(*array.dims)
+        ds = ds.drop_vars(intervals.interval_coordinates(array)).assign({field.name: variable})
     return ds
+
+
+def _with_periods_from_names(ds: xr.Dataset) -> xr.Dataset:
+    """State the period of totals such as ``total_precipitation_6hr`` in their attributes.
+
+    WeatherBench 2 keeps a running ``total_precipitation`` beside such totals, and it is dropped.
+    """
+    totals = [name for name, array in ds.items() if intervals.is_precipitation(array)]
+    hours = {name: length for name in totals if (length := accumulation_hours(str(name)))}
+    unstated = [name for name in totals if intervals.PERIOD not in ds[name].attrs]
+    if not hours or not unstated:
+        return ds
+    ds = ds.drop_vars([name for name in unstated if name == "total_precipitation"])
+    stated = {name: {intervals.PERIOD: f"{hours[name]}h"} for name in unstated if name in hours}
+    return ds.assign({name: ds[name].assign_attrs(attrs) for name, attrs in stated.items()})
+
+
+def _needs_deaccumulation(array: xr.DataArray) -> bool:
+    if not intervals.is_precipitation(array):
+        return False
+    has_one_period = intervals.period_of("", array.attrs) is not None
+    return not has_one_period or bool(intervals.interval_coordinates(array))

@@ -1,4 +1,10 @@
-"""The points that a Dataset is for: a grid, or stations."""
+"""The places that a Dataset has values for: the points of a grid, or a list of stations.
+
+A `Space` is either a `Horizontal` (a latitude-longitude grid) or `Stations`. Both have ``dims``,
+``coords``, ``latitude``, ``longitude`` and ``weights``, so most code need not tell them apart.
+`with_stations` puts station data of any naming on the dimension ``station``, and `space_of` then
+returns the Dataset's space.
+"""
 
 import re
 from collections.abc import Hashable
@@ -7,18 +13,21 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import coordinates, fields
+from xdef._conventions.coordinates import Horizontal
 from xdef._core.errors import InputError, listing
 
 STATION = "station"
-# Degrees, about a kilometre, since tables round their positions.
+# Two positions this close, in degrees, are one place. It is about 1 km: tables round positions.
 SAME_PLACE = 0.01
-_NAMES = {"latitude": r"(station_)?lat(itude)?s?", "longitude": r"(station_)?lon(g|gitude)?s?"}
+_POSITION_NAMES = {
+    "latitude": r"(station_)?lat(itude)?s?",
+    "longitude": r"(station_)?lon(g|gitude)?s?",
+}
 
 
 @dataclass(frozen=True)
 class Stations:
-    """Places along the dimension ``station``, with the attributes that `Horizontal` has."""
+    """A list of named places along the dimension ``station``."""
 
     latitude: xr.DataArray
     longitude: xr.DataArray
@@ -27,6 +36,7 @@ class Stations:
     def of(
         cls, latitude: np.ndarray, longitude: np.ndarray, names: np.ndarray | None = None
     ) -> "Stations":
+        """Make stations from positions in degrees. Without ``names`` they are numbered from 0."""
         labels = {STATION: np.arange(len(latitude)) if names is None else names}
         return cls(
             xr.DataArray(latitude, labels, STATION, "latitude", {"units": "degrees_north"}),
@@ -48,56 +58,83 @@ class Stations:
 
     @property
     def weights(self) -> xr.DataArray:
-        """Every station counts alike."""
+        """A weight of 1 for every station."""
         return xr.DataArray(np.ones(len(self.names)), self.coords, STATION, "weights")
 
     def take(self, which: np.ndarray) -> "Stations":
+        """Select stations by a boolean mask or by their indices."""
         return Stations(self.latitude[which], self.longitude[which])
 
-    def among(self, others: "Stations") -> np.ndarray:
-        """The position of each station in ``others``, or -1. Names decide between neighbours."""
-        found = np.full(len(self.names), -1)
-        north, east, names = others.latitude.values, others.longitude.values, others.names
-        own = zip(self.latitude.values, self.longitude.values, self.names.astype(str), strict=True)
-        for index, (latitude, longitude, name) in enumerate(own):
-            apart = np.maximum(abs(north - latitude), degrees_apart(east, longitude))
-            if (near := np.flatnonzero(apart <= SAME_PLACE)).size:
-                found[index] = near[np.lexsort((names[near].astype(str) != name, apart[near]))[0]]
-        return found
+    def indices_in(self, others: "Stations") -> np.ndarray:
+        """Find each station in ``others`` by its position. The index is -1 where it is absent.
+
+        Of two stations that are equally near, the one with the same name is taken.
+        """
+        indices = np.full(len(self.names), -1)
+        north, east = others.latitude.values, others.longitude.values
+        other_names = others.names.astype(str)
+        rows = zip(self.latitude.values, self.longitude.values, self.names.astype(str), strict=True)
+        for index, (latitude, longitude, name) in enumerate(rows):
+            distance = np.maximum(abs(north - latitude), degrees_apart(east, longitude))
+            if (near := np.flatnonzero(distance <= SAME_PLACE)).size:
+                indices[index] = near[np.lexsort((other_names[near] != name, distance[near]))[0]]
+        return indices
+
+    def __str__(self) -> str:
+        """The first few stations for a message, as in ``Oslo (59.9, 10.8), Bergen (60.4, 5.3)``."""
+        rows = zip(self.latitude.values, self.longitude.values, self.names, strict=True)
+        return listing((f"{name} ({north:g}, {east:g})" for north, east, name in rows), 5)
 
 
-Space = coordinates.Horizontal | Stations
+Space = Horizontal | Stations
+
+
+def space_of(ds: xr.Dataset) -> Space:
+    """Find the grid of ``ds``, or the stations that `with_stations` has labelled."""
+    if STATION not in ds.dims or not is_at_stations(ds):
+        return Horizontal.find(ds)
+    return Stations.of(ds["latitude"].values, ds["longitude"].values, ds[STATION].values)
 
 
 def degrees_apart(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
+    """The difference of two angles the short way round, from 0 to 180 degrees."""
     return abs((first - second + 180) % 360 - 180)
 
 
 def position_names(ds: xr.Dataset) -> dict[str, Hashable]:
-    """What ``ds`` calls its latitude and its longitude, of those that it has."""
+    """Map ``"latitude"`` and ``"longitude"`` to their names in ``ds``, where it has them."""
     return {
-        role: name
-        for role, pattern in _NAMES.items()
+        axis: name
+        for axis, pattern in _POSITION_NAMES.items()
         for name, variable in ds.variables.items()
-        if re.fullmatch(pattern, str(name).lower()) or variable.attrs.get("standard_name") == role
+        if re.fullmatch(pattern, str(name).lower()) or variable.attrs.get("standard_name") == axis
     }
 
 
 def is_at_stations(ds: xr.Dataset) -> bool:
-    """Whether latitude and longitude lie along one dimension, or are one place."""
+    """Whether latitude and longitude share one dimension, or are both scalars.
+
+    A reduced Gaussian grid is a list of points too, but it counts as a grid.
+    """
     dims = [ds[name].dims for name in position_names(ds).values()]
     reduced = any("reduced" in str(array.attrs.get("GRIB_gridType")) for array in ds.values())
     return len(dims) == 2 and dims[0] == dims[1] and len(dims[0]) < 2 and not reduced
 
 
 def with_stations(ds: xr.Dataset) -> xr.Dataset:
-    """Stations in any spelling, along ``station``. A grid is left as it is."""
+    """Put station data on the dimension ``station``, with ``latitude`` and ``longitude`` along it.
+
+    Gridded data is returned unchanged.
+    """
     if not is_at_stations(ds):
         return ds
     latitude, longitude = (ds[name] for name in position_names(ds).values())
     dim = latitude.dims[0] if latitude.ndim else STATION
-    if latitude.ndim and dim in ds.coords and ds[dim].dtype.kind in "MO" and _are_times(ds[dim]):
-        raise InputError("The positions change with time. Give each station a dimension's entry.")
+    if latitude.ndim and dim in ds.coords and _holds_dates(ds[dim]):
+        raise InputError(
+            "The positions change with time, and xdef needs fixed stations. Give the data one "
+            "dimension for the stations and another for time."
+        )
     identifiers = [
         name for name in ds.variables if ds[name].attrs.get("cf_role") == "timeseries_id"
     ]
@@ -120,45 +157,14 @@ def with_stations(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_coords(stations.coords)
 
 
-def _are_times(axis: xr.DataArray) -> bool:
-    return hasattr(axis.values.flat[0], "calendar") or axis.dtype.kind == "M"
+def _holds_dates(axis: xr.DataArray) -> bool:
+    return axis.dtype.kind == "M" or hasattr(axis.values.flat[0], "calendar")
 
 
-def space_of(ds: xr.Dataset) -> Space:
-    """The grid of ``ds``, or the stations that `with_stations` gave it."""
-    if STATION not in ds.dims or not is_at_stations(ds):
-        return coordinates.Horizontal.find(ds)
-    return Stations.of(ds["latitude"].values, ds["longitude"].values, ds[STATION].values)
+def held_fields(ds):  # type: ignore  # TRANSITIONAL
+    from xdef._conventions.fields import recognise
+
+    return recognise(ds, space_of(ds))
 
 
-def as_grid(ds: xr.Dataset) -> xr.Dataset:
-    """Stations as the columns of a made-up grid, so that `Layout` reads their names and units.
-
-    A grid needs two rows and two columns, so values are repeated. `from_grid` undoes it.
-    """
-    if STATION not in ds.dims:
-        return ds
-    ds = ds[[name for name, array in ds.items() if STATION in array.dims]]
-    ds = ds.drop_vars([name for name in ds.coords if STATION in ds[name].dims])
-    ds = ds if ds.sizes[STATION] > 1 else ds.isel({STATION: [0, 0]})
-    columns = np.linspace(0, 360, ds.sizes[STATION], endpoint=False)
-    ds = ds.rename_dims({STATION: "longitude"}).assign_coords(longitude=columns)
-    return ds.expand_dims(latitude=[-45.0, 45.0]).transpose(..., "latitude", "longitude")
-
-
-def from_grid(packed: xr.Variable, positions: np.ndarray) -> xr.Variable:
-    """The stations at ``positions`` of what was packed from `as_grid`, with NaN for -1."""
-    row = packed.isel(latitude=0, longitude=positions.clip(min=0))
-    blanks = np.where(positions < 0, np.nan, 1).astype("float32")
-    return xr.Variable((*row.dims[:-1], STATION), row.data * blanks)
-
-
-def held_fields(ds: xr.Dataset) -> list[fields.Field]:
-    """The fields of a grid or of stations."""
-    gridded = as_grid(ds)
-    return fields.recognise(gridded, coordinates.Horizontal.find(gridded))
-
-
-def described(stations: Stations) -> str:
-    places = zip(stations.latitude.values, stations.longitude.values, stations.names, strict=True)
-    return listing((f"{name} ({north:g}, {east:g})" for north, east, name in places), 5)
+described = str  # TRANSITIONAL

@@ -1,6 +1,13 @@
-"""How a variable was made from a model's output, so that the truth can be treated alike.
+"""The post-processing steps that made a variable from a model's output.
 
-The steps are kept as JSON in one attribute, which survives selections and files.
+`aggregate`, `derive` and `at` each record a step in the variable's attribute ``xdef_recipe``, as
+JSON, which survives selections and files. Verification reads the steps and applies the same ones to
+the truth, so that a daily maximum of wind speed is scored against a daily maximum of wind speed::
+
+    [{"step": "wind_speed", "eastward": "10m_u_component_of_wind", "level": null},
+     {"step": "window", "method": "max", "hours": 24.0, "every": 6.0}]
+
+Released files hold this attribute, so each step's ``kind`` and the names of its fields are fixed.
 """
 
 import dataclasses
@@ -21,7 +28,7 @@ from xdef._core.channel import Channel
 from xdef._core.errors import InputError, one_line
 
 ATTRIBUTE = "xdef_recipe"
-# Each method of a window, with CF's word for it and what joins two values.
+# For each method of `aggregate`: CF's name for it, and the function that combines two values.
 METHODS: dict[str, tuple[str, Callable[..., object]]] = {
     "sum": ("sum", np.add),
     "mean": ("mean", np.add),
@@ -33,7 +40,7 @@ Attributes = Mapping[Any, object]  # xarray's keys are Hashable, and a Field's a
 
 @dataclass(frozen=True)
 class Window:
-    """A statistic of the values ``every`` so many hours, within the ``hours`` up to each lead."""
+    """A sum, mean or extreme over ``hours`` up to each lead, of values ``every`` hours apart."""
 
     kind: ClassVar[str] = "window"
     method: str
@@ -42,11 +49,11 @@ class Window:
 
     @property
     def offsets(self) -> list[datetime.timedelta]:
-        """How long before the window's end each of its values is."""
+        """How long before the window's end each value is: 0, 6, 12 and 18 h for a 6-hourly day."""
         return [back * self.every * HOUR for back in range(round(self.hours / self.every))]
 
     def combine(self, values: Iterable[xr.Variable]) -> xr.Variable:
-        """NaN where any value is, since the rest would be another statistic."""
+        """Reduce the values at the `offsets`. The result is NaN where any of them is."""
         join = functools.partial(xr.apply_ufunc, METHODS[self.method][1], dask="allowed")
         joined = functools.reduce(join, values)
         return joined / len(self.offsets) if self.method == "mean" else joined
@@ -54,7 +61,11 @@ class Window:
 
 @dataclass(frozen=True)
 class WindSpeed:
-    """``level`` is None where the variable's own coordinate gives it, or it is near the ground."""
+    """The speed of the wind whose eastward component is the variable named ``eastward``.
+
+    ``level`` is the pressure in hPa. It is None for a wind near the ground, and where the variable
+    has a dimension of levels.
+    """
 
     kind: ClassVar[str] = "wind_speed"
     units: ClassVar[str] = "m s-1"
@@ -66,6 +77,7 @@ class WindSpeed:
         return self.eastward.replace("u_component", "v_component")
 
     def inputs(self, level: float | None) -> tuple[Channel, Channel]:
+        """The two components that give the speed at ``level``."""
         level = self.level or level if VARIABLES[self.eastward].kind == "upper" else None
         return VARIABLES[self.eastward].channel(level), VARIABLES[self.northward].channel(level)
 
@@ -75,12 +87,15 @@ class WindSpeed:
 
 @dataclass(frozen=True)
 class Thickness:
+    """The height between the pressure levels ``top`` and ``bottom``, which are in hPa."""
+
     kind: ClassVar[str] = "thickness"
     units: ClassVar[str] = "m"
     top: float
     bottom: float
 
     def inputs(self, level: float | None) -> tuple[Channel, Channel]:
+        """The geopotential at the top and at the bottom. A thickness has no ``level`` itself."""
         geopotential = VARIABLES["geopotential"]
         return geopotential.channel(self.top), geopotential.channel(self.bottom)
 
@@ -90,13 +105,18 @@ class Thickness:
 
 @dataclass(frozen=True)
 class Interpolated:
+    """Interpolation from the grid to stations, by the ``method`` "linear" or "nearest"."""
+
     kind: ClassVar[str] = "at"
     method: str
 
 
 @dataclass(frozen=True)
 class Anomaly:
-    """What was subtracted is the forecast's ``coordinate``. Later steps are applied to that too."""
+    """Subtraction of a climatology, which the forecast keeps as the coordinate ``coordinate``.
+
+    Later steps are applied to that coordinate too, so the anomaly is always recorded last.
+    """
 
     kind: ClassVar[str] = "anomaly"
     coordinate: str
@@ -105,11 +125,12 @@ class Anomaly:
 Derivation = WindSpeed | Thickness
 Step = Window | Derivation | Interpolated | Anomaly
 _KINDS: dict[str, type[Step]] = {
-    each.kind: each for each in (Window, WindSpeed, Thickness, Interpolated, Anomaly)
+    step.kind: step for step in (Window, WindSpeed, Thickness, Interpolated, Anomaly)
 }
 
 
 def steps_of(attrs: Attributes) -> list[Step]:
+    """Read the steps from a variable's attributes, in the order that they are applied."""
     try:
         records = json.loads(str(attrs.get(ATTRIBUTE, "[]")))
         return [_KINDS[record.pop("step")](**record) for record in records]
@@ -118,31 +139,37 @@ def steps_of(attrs: Attributes) -> list[Step]:
 
 
 def with_step(attrs: Attributes, step: Step) -> dict[Hashable, object]:
-    """``attrs`` with one more step. An anomaly stays the last, since its coordinate moves along."""
+    """Return ``attrs`` with one more step recorded."""
     steps = sorted([*steps_of(attrs), step], key=lambda each: isinstance(each, Anomaly))
     records = [{"step": each.kind, **dataclasses.asdict(each)} for each in steps]
     return {**attrs, ATTRIBUTE: json.dumps(records)}
 
 
 def history(attrs: Attributes) -> dict[Hashable, object]:
-    """Those of ``attrs`` that say how a variable was made."""
+    """Pick the attributes that say how a variable was made."""
     return {key: attrs[key] for key in (ATTRIBUTE, "cell_methods") if key in attrs}
 
 
-def without_places(steps: Sequence[Step]) -> list[Step]:
-    """The steps that change what a variable is, and not only where."""
+def without_interpolation(steps: Sequence[Step]) -> list[Step]:
+    """Keep the steps that change the quantity, and drop those that only change the places."""
     return [step for step in steps if not isinstance(step, Interpolated)]
 
 
 def is_anomaly(attrs: Attributes) -> bool:
-    return any(isinstance(step, Anomaly) for step in steps_of(attrs))
+    return climatology_coordinate(attrs) is not None
+
+
+def climatology_coordinate(attrs: Attributes) -> str | None:
+    """The name of the coordinate that holds an anomaly's climatology, or None for other values."""
+    return next((step.coordinate for step in steps_of(attrs) if isinstance(step, Anomaly)), None)
 
 
 def in_words(steps: Sequence[Step]) -> str:
+    """Describe steps for a message: "the wind speed, then the 24 h max of values 6 h apart"."""
     words = [
         f"the {step.hours:g} h {step.method} of values {step.every:g} h apart"
         if isinstance(step, Window)
         else f"the {step.kind.replace('_', ' ')}"
-        for step in without_places(steps)
+        for step in without_interpolation(steps)
     ]
     return ", then ".join(words) or "the plain values"

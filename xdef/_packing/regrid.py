@@ -1,28 +1,36 @@
-"""Puts a field of the user's, such as weights or thresholds, on the points that are scored.
+"""Moves labelled fields from one set of points to another.
 
-A forecast at chosen places.
+A `PointMap` takes a variable from a source `Space` to a target. There are three:
 
-Moves fields from a grid to stations, or to the coarser of two grids.
+- `GridAverage` averages by area onto another grid, or only reorders the same grid.
+- `StationInterpolation` interpolates from a grid to stations.
+- `StationSelection` picks stations out of a longer list.
+
+`point_map` chooses among them, and `move` applies one to a whole Dataset. All are lazy on dask.
+The module also finds the grid that two datasets can be compared on (`common_grid`), and puts a
+user's weights, masks or thresholds on the points that are scored (`on_points`).
 """
 
-import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xdef._conventions import post_processing
+from xdef._conventions.contents import Contents
 from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.fields import Field
+from xdef._conventions.forecasts import streamed
 from xdef._conventions.places import (
     SAME_PLACE,
     STATION,
     Space,
     Stations,
     degrees_apart,
-    described,
-    held_fields,
     is_at_stations,
     position_names,
     space_of,
@@ -31,70 +39,141 @@ from xdef._conventions.places import (
 from xdef._conventions.variables import may_be_masked
 from xdef._core.errors import InputError, unknown
 from xdef._core.grid import TOLERANCE, Grid
-from xdef._core.remap import conservative_matrices, remap
+from xdef._core.remap import Regridding
 
-# A grid is coarser if its step is this much longer. Gaussian and even grids of one size are not.
+Recognised = TypeVar("Recognised", bound=Contents)
+
+_INTERPOLATION_METHODS = ("linear", "nearest")
+# A grid is coarser if its step is longer by this factor. So a Gaussian grid and an equiangular one
+# of the same size count as equally fine.
 _COARSER = 1.1
-_SLIVER = 1e-3  # a share of a cell that only the rounding of its edges gives
-_STREAMED_BYTES = 2**27
 
 
-def streamed(ds: xr.Dataset) -> xr.Dataset:
-    """A large forecast on dask, since one that was opened without it would be read whole."""
-    lazy = any(array.chunks for array in ds.values())
-    large = ds.sizes.get("init", 1) > 1 and ds.nbytes > _STREAMED_BYTES
-    return ds.chunk(init=1) if large and not lazy else ds
+@dataclass(frozen=True, eq=False)
+class GridAverage:
+    """Averages by area from one grid to another, in the target's own order and names.
+
+    With ``by_blocks``, a target cell that is a whole block of source cells gets their unweighted
+    mean, as xarray's ``coarsen`` computes it.
+    """
+
+    source: Horizontal
+    target: Horizontal
+    by_blocks: bool = False
+
+    def apply(self, variable: xr.Variable, field: Field | None = None) -> xr.Variable:
+        """Move ``variable``. Its ``field`` tells whether NaN marks a mask or missing data."""
+        if self.source.grid.matches(self.target.grid):
+            order = self.source.to_grid_order.then(self.target.to_user_order)
+            variable = variable.isel(order.indexers(self.source.dims))
+            names = dict(zip(self.source.dims, self.target.dims, strict=True))
+            dims = [names.get(dim, dim) for dim in variable.dims]
+            return xr.Variable(dims, variable.data, variable.attrs)
+        masked = field is not None and may_be_masked(field.channel)
+        return _map_planes(self, variable, partial(self._average, masked=masked))
+
+    def _average(self, planes: np.ndarray, masked: bool) -> np.ndarray:
+        return self._regridding.apply(self.source.to_grid_order.apply(planes), masked)
+
+    @cached_property
+    def _regridding(self) -> Regridding:
+        regridding = Regridding.conservative(self.source.grid, self.target.grid)
+        regridding = regridding.by_blocks() if self.by_blocks else regridding
+        return regridding.then(self.target.to_user_order)
 
 
-def inside(grid: Grid, stations: Stations) -> np.ndarray:
-    """Whether each station lies in a cell of ``grid``."""
-    south, north = grid.latitude_edges[[0, -1]]
-    west, east = grid.longitude_edges[[0, -1]]
-    latitude, longitude = stations.latitude.values, stations.longitude.values
-    return (south <= latitude) & (latitude <= north) & ((longitude - west) % 360 <= east - west)
+@dataclass(frozen=True, eq=False)
+class StationInterpolation:
+    """Interpolates from a grid to stations, bilinearly or from the nearest point.
+
+    Between the outermost points and the edge of their cells, the values of those points hold. A
+    station outside all cells gets NaN.
+    """
+
+    source: Horizontal
+    target: Stations
+    method: str = "linear"
+
+    def apply(self, variable: xr.Variable, field: Field | None = None) -> xr.Variable:
+        return _map_planes(self, variable, self._interpolate)
+
+    def _interpolate(self, planes: np.ndarray) -> np.ndarray:
+        rows, columns, weights = self._corners
+        return (planes[..., rows, columns] * weights).sum((-3, -2))
+
+    @cached_property
+    def _corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and weights of the points around each station: ``(2, 2, station)``."""
+        grid, first = self.source.grid, self.source.grid.longitude[0]
+        east = np.array([*grid.longitude, first + 360] if grid.periodic else grid.longitude)
+        west = first if grid.periodic else grid.longitude_edges[0]
+        longitude = (self.target.longitude.values - west) % 360 + west
+        rows, by_row = self._neighbours(np.array(grid.latitude), self.target.latitude.values)
+        columns, by_column = self._neighbours(east, longitude)
+        by_row = np.where(inside(grid, self.target), by_row, np.nan)
+        rows, columns = self.source.rows[rows], self.source.columns[columns % grid.shape[1]]
+        return rows[:, None], columns[None], by_row[:, None] * by_column[None]
+
+    def _neighbours(self, axis: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two indices around each place along ``axis``, and their weights.
+
+        A place that lies on a point has that index twice, so a NaN beside it has no effect.
+        """
+        index = np.interp(np.nan_to_num(places), axis, np.arange(len(axis)))
+        index = index.round() if self.method == "nearest" else index.round(6)
+        neighbours = np.array([np.floor(index), np.ceil(index)], int)
+        return neighbours, np.array([1 - index % 1, index % 1])
 
 
-@dataclass(frozen=True)
-class Interpolation:
-    """The rows and columns around each station, and their weights, all over ``(2, station)``."""
+@dataclass(frozen=True, eq=False)
+class StationSelection:
+    """Picks the target's stations out of the source's by position. An absent one gets NaN."""
 
-    rows: np.ndarray
-    columns: np.ndarray
-    row_weights: np.ndarray
-    column_weights: np.ndarray
+    source: Stations
+    target: Stations
 
-    @classmethod
-    def between(cls, source: Horizontal, stations: Stations, method: str) -> "Interpolation":
-        """Beyond the outermost points their values hold, and outside the cells there is NaN."""
-        grid, west = source.grid, source.grid.longitude[0]
-        east = np.array([*grid.longitude, west + 360] if grid.periodic else grid.longitude)
-        start = west if grid.periodic else grid.longitude_edges[0]
-        longitude = (stations.longitude.values - start) % 360 + start
-        rows, by_row = _neighbours(np.array(grid.latitude), stations.latitude.values, method)
-        columns, by_column = _neighbours(east, longitude, method)
-        by_row = np.where(inside(grid, stations), by_row, np.nan)
-        return cls(source.rows[rows], source.columns[columns % grid.shape[1]], by_row, by_column)
+    @cached_property
+    def indices(self) -> np.ndarray:
+        return self.target.indices_in(self.source)
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        corners = values[..., self.rows[:, None], self.columns[None]]
-        return (corners * (self.row_weights[:, None] * self.column_weights[None])).sum((-3, -2))
+    def apply(self, variable: xr.Variable, field: Field | None = None) -> xr.Variable:
+        return take_or_nan(variable, STATION, self.indices)
 
 
-def _neighbours(axis: np.ndarray, wanted: np.ndarray, method: str) -> tuple[np.ndarray, np.ndarray]:
-    """A neighbour of no weight is replaced by the other, so that its NaN spoils nothing."""
-    place = np.interp(np.nan_to_num(wanted), axis, np.arange(len(axis)))
-    place = place.round() if method == "nearest" else place.round(6)
-    return np.array([np.floor(place), np.ceil(place)], int), np.array([1 - place % 1, place % 1])
+PointMap = GridAverage | StationInterpolation | StationSelection
 
 
-def mapped(
-    variable: xr.Variable,
-    function: Callable[[np.ndarray], np.ndarray],
-    dims: tuple[Hashable, ...],
-    sizes: Mapping[Hashable, int],
+def point_map(source: Space, target: Space, role: str) -> PointMap:
+    """Choose how data of some ``role``, such as "truth", is moved to a forecast's points."""
+    if isinstance(source, Horizontal):
+        if isinstance(target, Stations):
+            return StationInterpolation(source, target)
+        if not source.grid.covers(target.grid):
+            raise InputError(f"The {role} is {source.grid}, which does not cover {target.grid}.")
+        return GridAverage(source, target)
+    if not isinstance(target, Stations):
+        raise InputError(f"The {role} is at stations, and the forecast is on a grid.")
+    selection = StationSelection(source, target)
+    if (selection.indices < 0).all():
+        raise InputError(f"The {role} has no station at any of the forecast's places.")
+    return selection
+
+
+def take_or_nan(variable: xr.Variable, dim: Hashable, indices: np.ndarray) -> xr.Variable:
+    """Select ``indices`` along ``dim``, with NaN where an index is -1."""
+    if not np.array_equal(indices, np.arange(variable.sizes[dim])):
+        variable = variable.isel({dim: indices.clip(min=0)})
+    if (indices < 0).any():
+        variable = variable * xr.Variable([dim], np.where(indices < 0, np.nan, 1).astype("float32"))
+    return variable
+
+
+def _map_planes(
+    points: PointMap, variable: xr.Variable, function: Callable[[np.ndarray], np.ndarray]
 ) -> xr.Variable:
-    """``function`` of each plane over ``dims``, which gives one of ``sizes``. Lazy on dask."""
-    dtype = np.result_type(variable.dtype, "float32")
+    """Apply ``function``, which takes arrays that end in the source's dimensions."""
+    dims, dtype = points.source.dims, np.result_type(variable.dtype, "float32")
+    sizes = {**points.target.latitude.sizes, **points.target.longitude.sizes}
     return xr.apply_ufunc(
         lambda values: function(values).astype(dtype),
         variable.chunk(dict.fromkeys(dims, -1)) if variable.chunks else variable,
@@ -108,124 +187,72 @@ def mapped(
     )
 
 
-def to_stations(ds: xr.Dataset, stations: Stations, method: str = "linear") -> xr.Dataset:
-    source = Horizontal.find(ds)
-    function = Interpolation.between(source, stations, method)
-    sizes: dict[Hashable, int] = {STATION: len(stations.names)}
-    return _moved(ds, source, lambda _: function, sizes).assign_coords(stations.coords)
+# Whole Datasets
 
 
-def to_grid(ds: xr.Dataset, grid: Grid, by_blocks: bool = False) -> xr.Dataset:
-    """Averages by area, under the names that ``ds`` gives its axes.
+def move(data: Recognised, points: PointMap) -> Recognised:
+    """Move every field to ``points.target``, and coordinates such as an anomaly's climatology."""
+    ds, dims = streamed(data.ds), points.source.dims
+    fields = {field.name: field for field in data.fields}
+    moved = {
+        name: points.apply(variable, fields.get(name))
+        for name, variable in ds.variables.items()
+        if set(dims) <= set(variable.dims) and variable.dtype.kind in "iufb"
+    }
+    ds = ds.drop_dims(dims).assign(moved).set_coords(set(moved) & set(ds.coords))
+    return replace(data, ds=ds.assign_coords(points.target.coords), space=points.target)
 
-    With ``by_blocks``, cells that are whole blocks of its own get the plain means of those.
-    """
-    source = Horizontal.find(ds)
+
+def to_grid(data: Recognised, grid: Grid, by_blocks: bool = False) -> Recognised:
+    """Average gridded data onto ``grid``. Its axes keep their names and attributes."""
+    source = data.horizontal
     if source.grid.matches(grid):
-        return ds
-    matrices = conservative_matrices(source.grid, grid)
-    blocks = [matrix > _SLIVER for matrix in matrices]
-    if by_blocks and all(each.sum(0).max() == 1 for each in blocks):
-        rows, columns = (each / each.sum(1, keepdims=True) for each in blocks)
-        matrices = rows, columns
-    masked = {field.name for field in held_fields(ds) if may_be_masked(field.channel)}
-
-    def average(name: Hashable, values: np.ndarray) -> np.ndarray:
-        return remap(values[..., source.rows[:, None], source.columns], matrices, name in masked)
-
-    sizes = dict(zip(source.dims, grid.shape, strict=True))
+        return data
     axes = zip(source.coords.items(), (grid.latitude, grid.longitude), strict=True)
     coords = {name: (old.dims, list(new), old.attrs) for (name, old), new in axes}
-    moved = _moved(ds, source, lambda name: functools.partial(average, name), sizes)
-    return moved.assign_coords(coords)
+    return move(data, GridAverage(source, Horizontal.find(xr.Dataset(coords=coords)), by_blocks))
 
 
-def _moved(
-    ds: xr.Dataset,
-    source: Horizontal,
-    function_for: Callable[[Hashable], Callable[[np.ndarray], np.ndarray]],
-    sizes: Mapping[Hashable, int],
-) -> xr.Dataset:
-    """Coordinates that are fields, such as an anomaly's climatology, move with the variables."""
-    ds = streamed(ds)
-    moved = {
-        name: mapped(variable, function_for(name), source.dims, sizes)
-        for name, variable in ds.variables.items()
-        if set(source.dims) <= set(variable.dims) and variable.dtype.kind in "iufb"
+def to_stations(data: Recognised, stations: Stations, method: str = "linear") -> Recognised:
+    """Interpolate gridded data to ``stations``, and record that as a post-processing step."""
+    moved = move(data, StationInterpolation(data.horizontal, stations, method))
+    step = post_processing.Interpolated(method)
+    recorded = {
+        name: array.assign_attrs(post_processing.with_step(array.attrs, step))
+        for name, array in moved.ds.items()
     }
-    return ds.drop_dims(source.dims).assign(moved).set_coords(set(moved) & set(ds.coords))
+    return moved.with_data(moved.ds.assign(recorded))
 
 
-def is_coarser(grid: Grid, than: Grid) -> bool:
-    return bool((_steps(grid) > _COARSER * _steps(than)).any())
-
-
-def _steps(grid: Grid) -> np.ndarray:
-    return np.array([np.median(np.diff(axis)) for axis in (grid.latitude, grid.longitude)])
-
-
-def common_grid(ours: Grid, theirs: Grid) -> Grid:
-    """The coarser of each axis, as far as both grids reach."""
-    rows, columns = (
-        (theirs, ours) if coarser else (ours, theirs)
-        for coarser in _steps(theirs) > _COARSER * _steps(ours)
-    )
-    latitude = _within(rows[0].latitude, rows[0].latitude_edges, rows[1].latitude_edges)
-    longitude = _shared_longitudes(*columns)
-    if min(len(latitude), len(longitude)) < 2:
-        raise InputError(f"The grids {ours} and {theirs} share too little to score on.")
-    return Grid(latitude, longitude)
-
-
-def _shared_longitudes(chosen: Grid, other: Grid) -> tuple[float, ...]:
-    if other.periodic:
-        return chosen.longitude
-    centres, edges = np.array(chosen.longitude), chosen.longitude_edges
-    runs = [
-        _within(tuple((centres + turn).tolist()), edges + turn, other.longitude_edges)
-        for turn in (-360, 0, 360)
-    ]
-    return sum(runs, ()) if chosen.periodic else max(runs, key=len)
-
-
-def _within(centres: tuple[float, ...], edges: np.ndarray, reach: np.ndarray) -> tuple[float, ...]:
-    """The centres of the cells that lie wholly in ``reach``: a part would not be their mean."""
-    whole = (edges[:-1] >= reach[0] - TOLERANCE) & (edges[1:] <= reach[-1] + TOLERANCE)
-    return tuple(np.array(centres)[whole].tolist())
-
-
-_METHODS = ("linear", "nearest")
+def inside(grid: Grid, stations: Stations) -> np.ndarray:
+    """Return whether each station lies in a cell of ``grid``."""
+    south, north = grid.latitude_edges[[0, -1]]
+    west, east = grid.longitude_edges[[0, -1]]
+    latitude, longitude = stations.latitude.values, stations.longitude.values
+    return (south <= latitude) & (latitude <= north) & ((longitude - west) % 360 <= east - west)
 
 
 def at(
-    ds: xr.Dataset,
+    data: Contents,
     latitude: ArrayLike,
     longitude: ArrayLike,
-    *,
     method: str = "linear",
     names: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    if method not in _METHODS:
-        raise unknown("method", method, _METHODS)
-    if is_at_stations(ds):
+    """Interpolate to the places that a user names. This is ``ds.defens.at``."""
+    if method not in _INTERPOLATION_METHODS:
+        raise unknown("method", method, _INTERPOLATION_METHODS)
+    if isinstance(data.space, Stations):
         raise InputError("This Dataset is at stations already. Choose among them with sel.")
-    stations, grid = _stations(latitude, longitude, names), Horizontal.find(ds).grid
+    stations, grid = _named_places(latitude, longitude, names), data.space.grid
     if (outside := ~inside(grid, stations)).any():
-        raise InputError(f"Station {described(stations.take(outside))} is outside the grid {grid}.")
-    return interpolated(ds, stations, method)
+        raise InputError(f"Station {stations.take(outside)} is outside the grid {grid}.")
+    return to_stations(data, stations, method).ds
 
 
-def interpolated(ds: xr.Dataset, stations: Stations, method: str = "linear") -> xr.Dataset:
-    moved, step = to_stations(ds, stations, method), post_processing.Interpolated(method)
-    return moved.assign(
-        {
-            name: moved[name].assign_attrs(post_processing.with_step(ds[name].attrs, step))
-            for name in moved
-        }
-    )
-
-
-def _stations(latitude: ArrayLike, longitude: ArrayLike, names: Sequence[str] | None) -> Stations:
+def _named_places(
+    latitude: ArrayLike, longitude: ArrayLike, names: Sequence[str] | None
+) -> Stations:
     north, east = _degrees("latitude", latitude), _degrees("longitude", longitude)
     labels = None if names is None else np.atleast_1d(np.asarray(names))
     if labels is None and isinstance(latitude, xr.DataArray) and latitude.ndim:
@@ -237,70 +264,144 @@ def _stations(latitude: ArrayLike, longitude: ArrayLike, names: Sequence[str] | 
 
 def _degrees(name: str, values: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(np.asarray(values))
-    numeric = array.ndim == 1 and array.size and array.dtype.kind in "iuf"
-    if not numeric or not np.isfinite(array).all():
+    is_numeric = array.ndim == 1 and array.size and array.dtype.kind in "iuf"
+    if not is_numeric or not np.isfinite(array).all():
         raise InputError(
             f"{name} must be a number of degrees or a list of them, not {values!r:.60}."
         )
     return array.astype(float)
 
 
-def placed(array: xr.DataArray, name: str, origin: Space, space: Space) -> xr.DataArray:
-    """``array`` over the dimensions of ``space``, where it varies in space at all.
+# The grid that two datasets share
 
-    It may be given there, or on the forecast's own grid, ``origin``, and then moves as that did.
+
+def is_coarser(grid: Grid, than: Grid) -> bool:
+    """Whether ``grid`` has the longer step in latitude or in longitude."""
+    return bool((_steps(grid) > _COARSER * _steps(than)).any())
+
+
+def _steps(grid: Grid) -> np.ndarray:
+    return np.array([np.median(np.diff(axis)) for axis in (grid.latitude, grid.longitude)])
+
+
+def common_grid(first: Grid, second: Grid) -> Grid:
+    """Return the coarser of each axis, over the area that both cover. Ties go to ``first``."""
+    (rows, other_rows), (columns, other_columns) = (
+        (second, first) if second_is_coarser else (first, second)
+        for second_is_coarser in _steps(second) > _COARSER * _steps(first)
+    )
+    latitude = _covered_cells(rows.latitude, rows.latitude_edges, other_rows.latitude_edges)
+    longitude = _covered_longitudes(columns, other_columns)
+    if min(len(latitude), len(longitude)) < 2:
+        raise InputError(f"The grids {first} and {second} share too little to score on.")
+    return Grid(latitude, longitude)
+
+
+def _covered_longitudes(grid: Grid, other: Grid) -> tuple[float, ...]:
+    if other.periodic:
+        return grid.longitude
+    centres, edges = np.array(grid.longitude), grid.longitude_edges
+    runs = [
+        _covered_cells(tuple((centres + turn).tolist()), edges + turn, other.longitude_edges)
+        for turn in (-360, 0, 360)
+    ]
+    return sum(runs, ()) if grid.periodic else max(runs, key=len)
+
+
+def _covered_cells(
+    centres: tuple[float, ...], edges: np.ndarray, extent: np.ndarray
+) -> tuple[float, ...]:
+    """Keep the cells that lie wholly within ``extent``. Part of a cell would not give its mean."""
+    whole = (edges[:-1] >= extent[0] - TOLERANCE) & (edges[1:] <= extent[-1] + TOLERANCE)
+    return tuple(np.array(centres)[whole].tolist())
+
+
+# A user's weights, masks and thresholds
+
+
+def on_points(array: xr.DataArray, name: str, origin: Space, space: Space) -> xr.DataArray:
+    """Put a user's weights, mask or thresholds on the points that are scored.
+
+    Args:
+        array: Values on ``space``, or on ``origin``, or values that do not vary in space.
+        name: What a message calls the array.
+        origin: The forecast's own points, before it was moved to a coarser grid or to stations.
+        space: The points that are scored.
+
+    Returns:
+        The array over the dimensions of ``space``, with no spatial coordinates.
     """
-    if origin is not space and isinstance(origin, Horizontal):
-        found = None if is_at_stations(array.coords.to_dataset()) else _on_grid(array, origin)
-        if found is not None and not set(origin.dims).isdisjoint(found.dims):
-            whole = found.broadcast_like(origin.weights).astype(float).to_dataset(name="field")
-            whole = whole.assign_coords(origin.coords)
-            if isinstance(space, Stations):
-                return _bare(to_stations(whole, space)["field"], space)
-            return _bare(to_grid(whole, space.grid)["field"], space)
-    found = _at_stations(array, space) if isinstance(space, Stations) else _on_grid(array, space)
+    was_moved = origin is not space
+    if was_moved and isinstance(origin, Horizontal) and not is_at_stations(_coords_of(array)):
+        on_origin = _on_grid(array, origin)
+        if on_origin is not None and not set(origin.dims).isdisjoint(on_origin.dims):
+            whole = _without_spatial_coords(on_origin.broadcast_like(origin.weights), origin)
+            return _moved_array(whole, point_map(origin, space, name))
+    if isinstance(space, Stations):
+        found, where = _at_stations(array, space), "at the forecast's stations"
+    else:
+        found, where = _on_grid(array, space), "on the grid of the forecast"
     if found is None:
-        where = "at the forecast's stations" if isinstance(space, Stations) else None
-        raise InputError(f"{name} is not {where or 'on the grid of the forecast'}.")
+        raise InputError(f"{name} is not {where}.")
     return found
 
 
+def _moved_array(array: xr.DataArray, points: PointMap) -> xr.DataArray:
+    """Move an array of no known quantity. NaN in it is a mask, as in a sea-only threshold."""
+    (field,) = Contents.of(array.to_dataset(name="field"), points.source).fields[:1]
+    moved = points.apply(array.variable.astype(float), field)
+    coords = _without_spatial_coords(array, points.source).coords
+    return xr.DataArray(moved, coords)
+
+
 def _on_grid(array: xr.DataArray, space: Horizontal) -> xr.DataArray | None:
-    """Its points may be in any order, under any names, and be more than are needed."""
-    names = position_names(array.coords.to_dataset())
-    axes = zip(("latitude", "longitude"), (space.latitude, space.longitude), strict=True)
-    for role, wanted in axes:
-        own, dim = array.coords.get(names.get(role, wanted.name)), wanted.dims[0]
-        if own is None or not own.ndim:
-            if array.sizes.get(dim, wanted.size) != wanted.size:
+    """Select the points of ``space``, or return None if ``array`` lacks one.
+
+    The array may have more points, in any order and under any of the usual names.
+    """
+    names = position_names(_coords_of(array))
+    for role, target in (("latitude", space.latitude), ("longitude", space.longitude)):
+        axis, dim = array.coords.get(names.get(role, target.name)), target.dims[0]
+        if axis is None or not axis.ndim:
+            if array.sizes.get(dim, target.size) != target.size:
                 return None
             continue
-        apart = degrees_apart(own.values[None].astype(float), wanted.values[:, None])
-        if own.ndim > 1 or (apart.min(1) > SAME_PLACE).any():
+        distance = degrees_apart(axis.values[None].astype(float), target.values[:, None])
+        if axis.ndim > 1 or (distance.min(1) > SAME_PLACE).any():
             return None
-        array = array.drop_vars([own.name]).isel({own.dims[0]: apart.argmin(1)})
-        array = array if own.dims[0] == dim else array.rename({own.dims[0]: dim})
-    return None if STATION in array.dims else _bare(array, space)
+        array = array.drop_vars([axis.name]).isel({axis.dims[0]: distance.argmin(1)})
+        array = array if axis.dims[0] == dim else array.rename({axis.dims[0]: dim})
+    return None if STATION in array.dims else _without_spatial_coords(array, space)
 
 
 def _at_stations(array: xr.DataArray, space: Stations) -> xr.DataArray | None:
+    """Select stations by position or by name, or interpolate a grid. None if a station lacks."""
     ds = array.to_dataset(name="field")
-    axes = [ds[name].ndim for name in position_names(ds).values()]
-    if any(axes) and is_at_stations(ds):
+    ranks = [ds[name].ndim for name in position_names(ds).values()]
+    if any(ranks) and is_at_stations(ds):
         ds = with_stations(ds)
-        theirs = space_of(ds)
-        assert isinstance(theirs, Stations)
-        array, positions = ds["field"], space.among(theirs)
-    elif axes == [1, 1]:
-        return _bare(to_stations(ds.astype(float), space)["field"], space)
+        listed = space_of(ds)
+        assert isinstance(listed, Stations)
+        array, indices = ds["field"], space.indices_in(listed)
+    elif ranks == [1, 1]:
+        return _moved_array(array, StationInterpolation(Horizontal.find(ds), space))
     elif STATION in array.indexes:
-        positions = array.indexes[STATION].get_indexer(space.names)
+        indices = array.indexes[STATION].get_indexer(space.names)
     else:
-        fits = not any(axes) and array.sizes.get(STATION, len(space.names)) == len(space.names)
-        return _bare(array, space) if fits else None
-    return None if np.any(positions < 0) else _bare(array.isel({STATION: positions}), space)
+        fits = not any(ranks) and array.sizes.get(STATION, len(space.names)) == len(space.names)
+        return _without_spatial_coords(array, space) if fits else None
+    if np.any(indices < 0):
+        return None
+    return _without_spatial_coords(array.isel({STATION: indices}), space)
 
 
-def _bare(array: xr.DataArray, space: Space) -> xr.DataArray:
+def _coords_of(array: xr.DataArray) -> xr.Dataset:
+    return array.coords.to_dataset()
+
+
+def _without_spatial_coords(array: xr.DataArray, space: Space) -> xr.DataArray:
     spatial: set[Hashable] = set(space.dims)
     return array.drop_vars([name for name in array.coords if spatial & set(array[name].dims)])
+
+
+placed = on_points  # TRANSITIONAL

@@ -1,111 +1,134 @@
-"""What a forecast is compared with: another one, persistence, or climatology."""
+"""The baselines that `compare` sets a forecast against.
+
+Each is read like the truth, for a selection of the forecast's initial times and leads, and in the
+forecast's names, units and places: a second forecast (`OtherForecast`), the truth at the initial
+time (`persistence`), or an ensemble of the truth on other days (`SampleClimatology`).
+"""
 
 from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xdef._conventions import times
-from xdef._conventions.forecast_variables import forecast_fields
-from xdef._conventions.places import space_of
+from xdef._conventions.forecasts import Forecast
 from xdef._conventions.time_coordinates import seconds
 from xdef._core.errors import InputError, listing
 from xdef._core.remap import indexer
-from xdef._verification.matching import Matcher, Source
-from xdef._verification.truth import Reader
+from xdef._verification.matching import ReferenceReader, VariableMatch, input_channels
 
-# Leads are read as times after this one, so that totals and windows are made as for a truth.
-_ORIGIN = np.datetime64("2000-01-01", "ns")
-_OTHER = "other forecast"
-_CLIMATE_MEMBERS = 20
-_SEASON_DAYS = 15  # to either side
-_RELATED_DAYS = 3  # states this near the valid time would know its weather
+_CLIMATOLOGY_MEMBERS = 20
+_SEASON_DAYS = 15  # members come from this many days to either side of the day of the year
+_CORRELATED_DAYS = 3  # a state this close to the valid time would share its weather
 
 
-class OtherForecast(Reader):
-    """``other`` is over ``lead`` and the initial times of ``forecast``, in the same order."""
+class OtherForecast(ReferenceReader):
+    """A second forecast, read by lead. It has the first one's initial times, in the same order."""
 
-    def __init__(self, forecast: xr.Dataset, other: xr.Dataset) -> None:
-        self._inits = times.as_index(forecast["init"].values)
-        series = other.drop_vars(["init", "valid_time"]).rename(lead="time")
-        series = series.assign_coords(time=_ORIGIN + other["lead"].values)
-        in_order = series.indexes["time"].is_monotonic_increasing
-        super().__init__(forecast, series if in_order else series.sortby("time"), _OTHER)
-        if not self.has(_ORIGIN + forecast["lead"].variable.to_base_variable()).any():
+    axis = "lead"
+
+    def __init__(self, forecast: Forecast, other: Forecast) -> None:
+        forecast, other = Forecast.of(forecast), Forecast.of(other)  # TRANSITIONAL
+        self._inits = times.as_index(forecast.ds["init"].values)
+        if not other.ds.indexes["lead"].is_monotonic_increasing:
+            other = other.with_data(other.ds.sortby("lead"))
+        super().__init__(forecast, other, "other forecast")
+        if not self.has(forecast.ds["lead"].variable).any():
             raise InputError("The two forecasts have no lead in common.")
 
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.reference.ds.indexes["lead"]
+
     def read(self, cases: xr.Dataset, valid: xr.Variable | None = None) -> xr.Dataset:
-        return super().read(cases, xr.Variable("lead", _ORIGIN + cases["lead"].values))
+        return super().read(cases, cases["lead"].variable.to_base_variable())
 
-    def series(self, source: Source, cases: xr.Dataset, wanted: xr.Variable) -> xr.Dataset:
-        positions = self._inits.get_indexer(times.as_index(cases["init"].values))
-        return self.data[source.names].isel(init=indexer(positions))
+    def series(
+        self, match: VariableMatch, cases: xr.Dataset, needed: xr.Variable
+    ) -> tuple[xr.Dataset, pd.Index]:
+        inits = self._inits.get_indexer(times.as_index(cases["init"].values))
+        return self.reference.ds[match.names].isel(init=indexer(inits)), self.index
 
 
-def shared_variables(forecast: xr.Dataset, other: xr.Dataset) -> list[Hashable]:
-    """Those of ``forecast`` that ``other`` has, or has the makings of, at some level."""
-    matcher, held = Matcher(other, space_of(other), _OTHER), forecast_fields(forecast)
-    if shared := [name for name, own in held.items() if any(matcher.inputs(forecast[name], own))]:
+def shared_variables(forecast: Forecast, other: Forecast) -> list[Hashable]:
+    """List the variables of ``forecast`` that ``other`` has, or can derive, at some level."""
+    forecast, other = Forecast.of(forecast), Forecast.of(other)  # TRANSITIONAL
+    if shared := [
+        name for name in forecast.variables if any(input_channels(forecast, name, other))
+    ]:
         return shared
     raise InputError(
-        f"The two forecasts share no variable: this one has {listing(held)}, and the other "
-        f"{listing(field.channel.name for field in matcher.held)}."
+        f"The two forecasts share no variable: this one has {listing(forecast.variables)}, and "
+        f"the other {listing(field.channel.name for field in other.fields)}."
     )
 
 
-def persistence(truth: Reader, cases: xr.Dataset) -> xr.Dataset:
-    """The truth at the initial time, or over the window that ends then."""
+def persistence(truth: ReferenceReader, cases: xr.Dataset) -> xr.Dataset:
+    """Forecast, for every lead, the truth at the initial time or over the window that ends then."""
     start = truth.read(cases, cases["init"].variable.to_base_variable())
     leads = {"lead": cases.sizes["lead"]}
     return start.map(lambda array: array if "lead" in array.dims else array.expand_dims(leads))
 
 
-class SampleClimate:
-    """An ensemble of the truth's own states, of the same time of day and of year, on other days."""
+class SampleClimatology:
+    """An ensemble of the truth's own states on other days, at the same time of day and of year.
 
-    def __init__(self, truth: Reader, valid: xr.Variable) -> None:
+    Attributes:
+        members: The size of the ensemble, which is the same at all of the ``valid`` times.
+    """
+
+    def __init__(self, truth: ReferenceReader, valid: xr.Variable) -> None:
         self._truth, index = truth, truth.index
-        self._clock = np.asarray(index.hour) * 60 + np.asarray(index.minute)
-        self._day, self._seconds = xr.DataArray(index.values).dt.dayofyear.values, seconds(index)
+        self._minute_of_day = np.asarray(index.hour) * 60 + np.asarray(index.minute)
+        self._day_of_year = xr.DataArray(index.values).dt.dayofyear.values
+        self._seconds = seconds(index)
         scored = times.as_index(np.unique(valid.values[truth.has(valid)]))
-        self.members = min(_CLIMATE_MEMBERS, *(len(self._similar(time)) for time in scored))
+        self.members = min(_CLIMATOLOGY_MEMBERS, *(len(self._candidates(time)) for time in scored))
         if self.members < 2:
             raise InputError(
                 f"The truth has {times.extent(index)}, too few other days to make a climatology "
                 "of. Give one as climatology=."
             )
 
-    def _similar(self, time: times.Time) -> np.ndarray:
-        near = abs((self._day - time.timetuple().tm_yday + 182) % 365 - 182) <= _SEASON_DAYS
-        unrelated = abs(self._seconds - seconds(times.as_index([time]))) > _RELATED_DAYS * 86400
-        return np.flatnonzero(near & unrelated & (self._clock == time.hour * 60 + time.minute))
-
-    def _drawn(self, time: times.Time) -> pd.Index:
-        similar = self._similar(time)
-        similar = similar if similar.size else np.array([0])  # a time that is not scored
-        spread = np.linspace(0, len(similar) - 1, self.members).round().astype(int)
-        return self._truth.index[similar[spread]]
-
     def read(self, cases: xr.Dataset) -> xr.Dataset:
         valid = cases["valid_time"]
-        drawn = np.array([self._drawn(time) for time in times.as_index(valid.values.ravel())])
-        dates = xr.Variable((*valid.dims, "member"), drawn.reshape(*valid.shape, self.members))
-        return self._truth.read(cases, dates).map(_without_gaps)
+        dates = np.array([self._member_dates(t) for t in times.as_index(valid.values.ravel())])
+        by_member = xr.Variable((*valid.dims, "member"), dates.reshape(*valid.shape, self.members))
+        return self._truth.read(cases, by_member).map(_fill_missing_members)
+
+    def _candidates(self, time: times.Time) -> np.ndarray:
+        """Return the indices of the truth's times that may be members for ``time``."""
+        days_apart = abs((self._day_of_year - time.timetuple().tm_yday + 182) % 365 - 182)
+        elapsed = abs(self._seconds - seconds(times.as_index([time])))
+        same_time_of_day = self._minute_of_day == time.hour * 60 + time.minute
+        is_independent = elapsed > _CORRELATED_DAYS * 86400
+        return np.flatnonzero((days_apart <= _SEASON_DAYS) & is_independent & same_time_of_day)
+
+    def _member_dates(self, time: times.Time) -> pd.Index:
+        """Choose the members evenly from the candidates."""
+        candidates = self._candidates(time)
+        candidates = candidates if candidates.size else np.array([0])  # a time that is not scored
+        chosen = np.linspace(0, len(candidates) - 1, self.members).round().astype(int)
+        return self._truth.index[candidates[chosen]]
 
 
-def _without_gaps(members: xr.DataArray) -> xr.DataArray:
-    """Where a station missed some of the days, the others are taken in turn."""
+def _fill_missing_members(members: xr.DataArray) -> xr.DataArray:
+    """Where a station did not report on some members' days, repeat its other members in turn."""
 
-    def filled(values: np.ndarray) -> np.ndarray:
+    def fill(values: np.ndarray) -> np.ndarray:
         if not (missing := np.isnan(values)).any():
             return values
-        present = np.take_along_axis(values, missing.argsort(-1, kind="stable"), -1)
+        present_first = np.take_along_axis(values, missing.argsort(-1, kind="stable"), -1)
         turns = (missing.cumsum(-1) - 1) % (~missing).sum(-1, keepdims=True).clip(min=1)
-        return np.where(missing, np.take_along_axis(present, turns, -1), values)
+        return np.where(missing, np.take_along_axis(present_first, turns, -1), values)
 
     members = members.chunk(member=-1) if members.chunks else members
     dims = [["member"]]
     return xr.apply_ufunc(
-        filled, members, input_core_dims=dims, output_core_dims=dims, dask="parallelized"
+        fill, members, input_core_dims=dims, output_core_dims=dims, dask="parallelized"
     )
+
+
+SampleClimate = SampleClimatology  # TRANSITIONAL

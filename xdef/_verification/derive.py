@@ -1,127 +1,129 @@
-"""Wind speed, thickness and anomalies of a forecast."""
+"""Wind speed, thickness and anomalies of a forecast: ``fc.defens.derive``.
+
+Each is computed member by member, and is recorded as a post-processing step, so that verification
+derives the same quantity from the truth.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import xarray as xr
 
-from xdef._conventions import fields, post_processing
+from xdef._conventions import post_processing
 from xdef._conventions.fields import Field
-from xdef._conventions.forecast_variables import forecast_fields, period_of
-from xdef._conventions.places import as_grid
+from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast
 from xdef._core.errors import InputError, finite_number, listed, listing, unknown
-from xdef._io.forecasts import Openable, as_forecast
-from xdef._packing.layout import Layout
-from xdef._packing.regrid import streamed
+from xdef._io.forecasts import Openable
 from xdef._verification.climatology import Climatology
 
 _QUANTITIES = ("wind_speed", "thickness", "anomaly")
-_USUAL_LAYER = [500.0, 1000.0]
+_DEFAULT_LAYER = [500.0, 1000.0]
 
 
 def derive(
-    forecast: xr.Dataset,
+    ds: xr.Dataset,
     quantity: str | Iterable[str],
     levels: Sequence[float] | None = None,
     climatology: Openable | None = None,
 ) -> xr.Dataset:
-    """Of several quantities, an anomaly is that of the others."""
-    names = listed(quantity)
-    for name in names or [""]:
+    """Derive one quantity or several. Among several, "anomaly" is the anomaly of the others."""
+    quantities = listed(quantity)
+    for name in quantities or [""]:
         if name not in _QUANTITIES:
             raise unknown("quantity", name, _QUANTITIES)
-    if ("anomaly" in names) != (climatology is not None):
+    if ("anomaly" in quantities) != (climatology is not None):
         raise InputError("An anomaly needs a climatology, and nothing else takes one.")
-    if levels is not None and "thickness" not in names:
+    if levels is not None and "thickness" not in quantities:
         raise InputError("levels are the two of a thickness. Choose other levels with sel.")
-    forecast = streamed(as_forecast(forecast))
-    held = [field for each in forecast_fields(forecast).values() for field in each]
-    if any(post_processing.is_anomaly(forecast[field.name].attrs) for field in held):
+    forecast = Forecast.of(ds).without_constants().streamed()
+    if any(post_processing.is_anomaly(field.attrs) for field in forecast.fields):
         raise InputError("The forecast holds anomalies. Take those last.")
-    derived = [*_wind_speeds(forecast, held)] if "wind_speed" in names else []
-    if "thickness" in names:
-        derived.append(_thickness(forecast, held, levels))
+    derived = [*_wind_speeds(forecast)] if "wind_speed" in quantities else []
+    if "thickness" in quantities:
+        derived.append(_thickness(forecast, levels))
     if derived:
-        forecast = xr.Dataset({array.name: array for array in derived}, attrs=forecast.attrs)
-    return forecast if climatology is None else _anomalies(forecast, climatology)
+        ds = xr.Dataset({array.name: array for array in derived}, attrs=forecast.ds.attrs)
+        forecast = Forecast.of(ds, forecast.space)
+    return forecast.ds if climatology is None else _anomalies(forecast, climatology)
 
 
-def _wind_speeds(forecast: xr.Dataset, held: list[Field]) -> Iterator[xr.DataArray]:
-    """One for each pair of components, named as WeatherBench 2 names them."""
-    seen: set[Hashable] = set()
-    for east in held:
-        if not east.channel.variable.endswith("u_component_of_wind") or east.name in seen:
+def _wind_speeds(forecast: Forecast) -> Iterator[xr.DataArray]:
+    """Yield a speed for each pair of wind components, named as WeatherBench 2 names them."""
+    done: set[Hashable] = set()
+    for east in forecast.fields:
+        if not east.channel.variable.endswith("u_component_of_wind") or east.name in done:
             continue
-        stacked, level = east.level_index is not None, east.channel.level
-        step = post_processing.WindSpeed(east.channel.variable, None if stacked else level)
-        if fields.lacking(held, step.inputs(level)):
+        has_level_dim, level = east.level_index is not None, east.channel.level
+        step = post_processing.WindSpeed(east.channel.variable, None if has_level_dim else level)
+        if forecast.missing(step.inputs(level)):
             continue
-        seen.add(east.name)
-        _, north = fields.find(held, step.inputs(level), "forecast")
-        height = east.channel.variable.removesuffix("u_component_of_wind")
-        suffix = "" if level is None or east.level_axis is not None else f"{level:g}"
-        title = f"{height.replace('m_', ' m ')}wind speed" + f" at {suffix} hPa" * bool(suffix)
-        parts = [(field, forecast[field.name]) for field in (east, north)]
-        speed = _combined(forecast, step, parts).assign_attrs(long_name=title)
-        yield speed.rename(f"{height}wind_speed{suffix}")
-    if not seen:
+        done.add(east.name)
+        _, north = forecast.find(step.inputs(level), "forecast")
+        height = east.channel.variable.removesuffix("u_component_of_wind")  # such as "10m_"
+        hpa = "" if level is None or east.level_axis is not None else f"{level:g}"
+        title = f"{height.replace('m_', ' m ')}wind speed" + (f" at {hpa} hPa" if hpa else "")
+        components = [(field, forecast.ds[field.name]) for field in (east, north)]
+        speed = _combine(forecast, step, components).assign_attrs(long_name=title)
+        yield speed.rename(f"{height}wind_speed{hpa}")
+    if not done:
         raise InputError(
             "Wind speed needs both components of the wind at one level, and the forecast has "
-            f"{listing(field.channel.name for field in held)}."
+            f"{listing(field.channel.name for field in forecast.fields)}."
         )
 
 
-def _thickness(
-    forecast: xr.Dataset, held: list[Field], levels: Sequence[float] | None
-) -> xr.DataArray:
-    heights = sorted({f.channel.level or 0 for f in held if f.channel.variable == "geopotential"})
+def _thickness(forecast: Forecast, levels: Sequence[float] | None) -> xr.DataArray:
+    channels = (field.channel for field in forecast.fields)
+    available = sorted({each.level or 0 for each in channels if each.variable == "geopotential"})
     if levels is None:
-        levels = _USUAL_LAYER if set(_USUAL_LAYER) <= set(heights) else heights
+        levels = _DEFAULT_LAYER if set(_DEFAULT_LAYER) <= set(available) else available
     layer = sorted({finite_number("A level", level) for level in listed(levels)})
-    if len(layer) != 2 or not set(layer) <= set(heights):
+    if len(layer) != 2 or not set(layer) <= set(available):
         raise InputError(
             "A thickness needs two levels of geopotential, as in levels=(1000, 500). "
-            f"The forecast has it at: {listing(f'{level:g} hPa' for level in heights)}."
+            f"The forecast has it at: {listing(f'{level:g} hPa' for level in available)}."
         )
     step = post_processing.Thickness(*layer)
-    chosen = fields.find(held, step.inputs(None), "forecast")
-    parts = [(f, f.read(forecast).drop_vars([f.level_name], errors="ignore")) for f in chosen]
+    surfaces = [
+        (field, field.read(forecast.ds).drop_vars([field.level_name], errors="ignore"))
+        for field in forecast.find(step.inputs(None), "forecast")
+    ]
     title = f"thickness from {step.bottom:g} to {step.top:g} hPa"
-    return _combined(forecast, step, parts).assign_attrs(long_name=title).rename("thickness")
+    return _combine(forecast, step, surfaces).assign_attrs(long_name=title).rename("thickness")
 
 
-def _combined(
-    forecast: xr.Dataset, step: post_processing.Derivation, parts: list[tuple[Field, xr.DataArray]]
+def _combine(
+    forecast: Forecast, step: post_processing.Derivation, inputs: list[tuple[Field, xr.DataArray]]
 ) -> xr.DataArray:
-    (_, first), (_, second) = parts
-    if (
-        post_processing.steps_of(first.attrs) != post_processing.steps_of(second.attrs)
-        or first.dims != second.dims
-    ):
-        raise InputError(f"{first.name} and {second.name} were not made and laid out alike.")
-    converted = []
-    for field, array in parts:
-        own = as_grid(forecast[[field.name]])
-        scale, _ = (
-            Layout.match(own, [field.channel], None, period_of([])).conversions[:, 0].tolist()
+    """Apply ``step`` to its two inputs, each converted to standard units."""
+    (_, first), (_, second) = inputs
+    same_steps = post_processing.steps_of(first.attrs) == post_processing.steps_of(second.attrs)
+    if not same_steps or first.dims != second.dims:
+        raise InputError(
+            f"{first.name} and {second.name} differ in their dimensions or in their "
+            "post-processing, so they cannot be combined."
         )
-        converted.append(array.variable if scale == 1 else array.variable * scale)
-    attrs = post_processing.with_step(
-        post_processing.history(first.attrs) | {"units": step.units}, step
-    )
+    converted = []
+    for field, array in inputs:
+        match = forecast.only([field.name]).match([field.channel], DEFAULT_PERIOD)
+        converted.append(match.in_channel_units(array.variable, 0))
+    attrs = post_processing.history(first.attrs) | {"units": step.units}
+    attrs = post_processing.with_step(attrs, step)
     return xr.DataArray(step.combine(*converted).data, first.coords, first.dims, attrs=attrs)
 
 
-def _anomalies(forecast: xr.Dataset, climatology: Openable) -> xr.Dataset:
-    """What is subtracted stays as a coordinate, so that it is subtracted from the truth too."""
-    held = forecast_fields(forecast)
-    result = forecast[list(held)]
-    source = Climatology.open(result, climatology, lazy=any(a.chunks for a in result.values()))
-    source.require(result["valid_time"].variable)
-    for name, normal in source.read(result).items():
-        step, attrs = post_processing.Anomaly(f"{name}_climatology"), forecast[name].attrs
-        title = attrs.get("long_name", held[name][0].channel.variable.replace("_", " "))
-        anomaly = forecast[name].variable - normal.variable
-        anomaly.attrs = post_processing.with_step({**attrs, "long_name": f"{title} anomaly"}, step)
+def _anomalies(forecast: Forecast, source: Openable) -> xr.Dataset:
+    """Subtract the climatology, and keep it as a coordinate to be subtracted from the truth too."""
+    ds = forecast.ds
+    reader = Climatology.open(forecast, source, lazy=any(array.chunks for array in ds.values()))
+    reader.require(ds["valid_time"].variable)
+    result = ds.copy()
+    for name, climatology in reader.read(ds).items():
+        field, step = forecast.variables[name][0], post_processing.Anomaly(f"{name}_climatology")
+        title = field.attrs.get("long_name", field.channel.variable.replace("_", " "))
+        anomaly = ds[name].variable - climatology.variable
+        attrs = {**field.attrs, "long_name": f"{title} anomaly"}
+        anomaly.attrs = post_processing.with_step(attrs, step)
         result[name] = anomaly
-        result.coords[step.coordinate] = normal.dims, normal.data, {"long_name": f"usual {title}"}
+        about = {"long_name": f"climatology of {title}"}
+        result.coords[step.coordinate] = climatology.dims, climatology.data, about
     return result
