@@ -19,14 +19,30 @@ if TYPE_CHECKING:
 
 
 class ForecastMethods:
+    """The part of the accessor that makes products from a forecast."""
+
     _ds: xr.Dataset
 
     def aggregate(self, period: Duration, method: str) -> xr.Dataset:
-        """Each member's ``sum``, ``mean``, ``min`` or ``max`` over windows such as ``"24h"``.
+        """Sum or average each member, or take its extremes, over windows of lead time.
 
         Windows are counted from the initial time and labelled by their ends: the first daily one
-        holds the leads after 0 h up to 24 h. One that lacks a lead is dropped. `score`, `align`
-        and the figures then treat the truth alike.
+        holds the leads after 0 h, up to and including 24 h. A window that lacks a lead is dropped.
+        `score`, `align` and the figures then aggregate the truth in the same way.
+
+        Args:
+            period: The length of the windows, such as ``"24h"`` or ``"7D"``.
+            method: ``"sum"``, ``"mean"``, ``"min"`` or ``"max"``.
+
+        Returns:
+            A forecast with one lead for each window.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> fc = sim.isel(time=0).defens.rollout(steps=4, members=2, model="speedy")
+            >>> daily = fc[["total_precipitation_6hr"]].defens.aggregate("24h", "sum")
+            >>> daily["total_precipitation_6hr"].attrs["accumulation_period"]
+            '24h'
         """
         from xdef._verification.aggregate import aggregate
 
@@ -39,16 +55,26 @@ class ForecastMethods:
         levels: Sequence[float] | None = None,
         climatology: Openable | None = None,
     ) -> xr.Dataset:
-        """A forecast of ``"wind_speed"``, ``"thickness"`` or ``"anomaly"``, member by member.
+        """Derive wind speed, thickness or anomalies, member by member.
 
-        Speeds are in m s-1, for each pair of components. An anomaly keeps its variable's name.
-        `score`, `align` and the figures then treat the truth alike.
+        `score`, `align` and the figures then derive the same quantity from the truth.
 
         Args:
-            quantity: One, or several. Beside others, the anomaly is of those.
-            levels: The two pressures of a thickness, which is in metres. By default 1000 and
-                500 hPa, or the only two that the forecast has.
-            climatology: What an anomaly departs from, as for `score`.
+            quantity: ``"wind_speed"``, ``"thickness"`` or ``"anomaly"``, or a list of them. In a
+                list, ``"anomaly"`` gives the anomalies of the other quantities.
+            levels: The two pressures of a thickness, in hPa. By default 1000 and 500 hPa, or the
+                only two levels that the forecast has.
+            climatology: What an anomaly departs from, in any form that `score` takes.
+
+        Returns:
+            A forecast of the derived variables alone. There is a speed in m s-1 for each pair of
+            wind components, and a thickness is in metres. An anomaly keeps its variable's name.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> fc = sim.isel(time=0).defens.rollout(steps=1, members=2, model="speedy")
+            >>> list(fc.defens.derive(["wind_speed", "thickness"]))
+            ['wind_speed', 'thickness']
         """
         from xdef._verification.derive import derive
 
@@ -62,10 +88,24 @@ class ForecastMethods:
         method: str = "linear",
         names: Sequence[str] | None = None,
     ) -> xr.Dataset:
-        """The values at some places, over the dimension ``station``, which ``names`` label.
+        """Interpolate a forecast, or any gridded Dataset, to some places.
 
-        ``method`` is ``"linear"`` in both directions, or ``"nearest"``. Nothing is corrected for a
-        place's height. A place outside the grid's cells is an error.
+        Nothing is corrected for the height of a place. A place outside the grid's cells is refused.
+
+        Args:
+            latitude: Degrees north of one place, or of each of several.
+            longitude: Degrees east, in either convention.
+            method: ``"linear"`` for bilinear interpolation, or ``"nearest"``.
+            names: A label for each place. By default they are numbered from 0.
+
+        Returns:
+            The Dataset with the dimension ``station`` in place of latitude and longitude.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> cities = sim.defens.at([59.9, -33.9], [10.8, 151.2], names=["Oslo", "Sydney"])
+            >>> cities["surface_pressure"].dims
+            ('time', 'station')
         """
         from xdef._conventions.contents import Contents
         from xdef._conventions.forecasts import Forecast, is_forecast
@@ -78,7 +118,7 @@ class ForecastMethods:
 
     @property
     def plot(self) -> Plots:
-        """The figures of this forecast."""
+        """The figures of this forecast, as in ``fc.defens.plot.summary("z500")``."""
         from xdef._plots import Plots
 
         return Plots(self._ds)
