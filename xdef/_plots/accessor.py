@@ -12,12 +12,14 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from xdef._conventions.forecasts import Forecast
 from xdef._core.errors import finite_number, whole_number
 from xdef._plots import maps, plumes, scorecard, skill
 from xdef._plots.field import ForecastField
 from xdef._plots.map_page import MapStyle
 from xdef._plots.page import Style
 from xdef._verification.thresholds import Event
+from xdef._verification.truth import Observations
 
 
 class Plots:
@@ -48,7 +50,11 @@ class Plots:
     """
 
     def __init__(self, forecast: xr.Dataset) -> None:
-        self._forecast = forecast
+        self._ds = forecast
+
+    @property
+    def _forecast(self) -> Forecast:
+        return Forecast.of(self._ds)
 
     def _field(
         self, variable: str | None, level: float | None, units: str | None = None
@@ -92,7 +98,7 @@ class Plots:
             'Geopotential height at 500 hPa, valid 1959-01-02 12:00 UTC (+12 h)'
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.summary(field, truth, panels, MapStyle.for_fill(style))
+        return maps.summary(field, _open_if_given(truth), panels, MapStyle.for_fill(style))
 
     def snapshots(
         self,
@@ -179,7 +185,7 @@ class Plots:
             A figure with one map.
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.spaghetti(field, threshold, truth, MapStyle.for_lines(style))
+        return maps.spaghetti(field, threshold, _open_if_given(truth), MapStyle.for_lines(style))
 
     def probability(
         self,
@@ -218,7 +224,9 @@ class Plots:
             'Share of 4 members below 0 °C'
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.probability(field, Event.parse(above, below), truth, MapStyle.for_fill(style))
+        return maps.probability(
+            field, Event.parse(above, below), _open_if_given(truth), MapStyle.for_fill(style)
+        )
 
     def exceedance(
         self,
@@ -286,7 +294,7 @@ class Plots:
             A matplotlib animation, which ``.save("forecast.gif")`` writes to a file.
         """
         field = self._field(variable, level, units).at_init(init)
-        return maps.animation(field, truth, panels, MapStyle.for_fill(style))
+        return maps.animation(field, _open_if_given(truth), panels, MapStyle.for_fill(style))
 
     def plume(
         self,
@@ -325,7 +333,7 @@ class Plots:
             'Temperature (°C)'
         """
         field = self._field(variable, level, units).at_init(init)
-        return plumes.plume(field, latitude, longitude, truth, Style.parse(style))
+        return plumes.plume(field, latitude, longitude, _open_if_given(truth), Style.parse(style))
 
     def meteogram(
         self,
@@ -356,7 +364,9 @@ class Plots:
         """
         fields = ForecastField.pick_several(self._forecast, variables, level, units)
         fields = [field.at_init(init) for field in fields]
-        return plumes.meteogram(fields, latitude, longitude, truth, Style.parse(style))
+        return plumes.meteogram(
+            fields, latitude, longitude, _open_if_given(truth), Style.parse(style)
+        )
 
     def domain_average(
         self,
@@ -384,7 +394,7 @@ class Plots:
             A figure with one panel.
         """
         field = self._field(variable, level, units).at_init(init)
-        return plumes.domain_average(field, truth, region, Style.parse(style))
+        return plumes.domain_average(field, _open_if_given(truth), region, Style.parse(style))
 
     def member_rmse(
         self,
@@ -412,7 +422,7 @@ class Plots:
             A figure with one panel.
         """
         field = self._field(variable, level, units).at_init(init)
-        return skill.member_rmse(field, truth, region, Style.parse(style))
+        return skill.member_rmse(field, Observations.open(truth), region, Style.parse(style))
 
     def scores(
         self,
@@ -450,7 +460,7 @@ class Plots:
             'Score (dam)'
         """
         field = self._field(variable, level, units)
-        return skill.scores(field, truth, region, confidence, Style.parse(style))
+        return skill.scores(field, Observations.open(truth), region, confidence, Style.parse(style))
 
     def spread_skill(
         self,
@@ -476,7 +486,9 @@ class Plots:
             A figure with one panel. A calibrated ensemble is near 1.
         """
         field = self._field(variable, level)
-        return skill.spread_skill(field, truth, region, confidence, Style.parse(style))
+        return skill.spread_skill(
+            field, Observations.open(truth), region, confidence, Style.parse(style)
+        )
 
     def rank_histogram(
         self,
@@ -502,7 +514,9 @@ class Plots:
             A figure with one panel. The histogram of a calibrated ensemble is flat.
         """
         field = self._field(variable, level).at_leads(lead)
-        return skill.rank_histogram(field, truth, region, Style.parse(style, Rectangle))
+        return skill.rank_histogram(
+            field, Observations.open(truth), region, Style.parse(style, Rectangle)
+        )
 
     def reliability(
         self,
@@ -543,7 +557,9 @@ class Plots:
             self._field(variable, level, units).at_leads(lead),
             Event.parse(above, below),
         )
-        return skill.reliability(field, event, truth, bins, region, Style.parse(style))
+        return skill.reliability(
+            field, event, Observations.open(truth), bins, region, Style.parse(style)
+        )
 
     def roc(
         self,
@@ -582,7 +598,7 @@ class Plots:
             self._field(variable, level, units).at_leads(lead),
             Event.parse(above, below),
         )
-        return skill.roc(field, event, truth, region, Style.parse(style))
+        return skill.roc(field, event, Observations.open(truth), region, Style.parse(style))
 
     def scorecard(
         self,
@@ -619,6 +635,10 @@ class Plots:
         return scorecard.scorecard(
             self._forecast, variables, lead, other, truth, for_compare, style
         )
+
+
+def _open_if_given(truth: Any) -> Observations | None:
+    return None if truth is None else Observations.open(truth)
 
 
 KINDS = tuple(name for name in vars(Plots) if not name.startswith("_"))

@@ -16,19 +16,18 @@ import xarray as xr
 
 from xdef._conventions import fields, times
 from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.forecast_variables import forecast_fields, one_field
-from xdef._conventions.places import Space, held_fields, space_of
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.places import Space
 from xdef._conventions.post_processing import is_anomaly, steps_of
 from xdef._conventions.regions import Region
 from xdef._conventions.units import is_rate
 from xdef._conventions.variables import PRECIPITATION, VARIABLES
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, finite_number, listed, listing
-from xdef._io.forecasts import Openable, as_forecast, over_init_and_lead
 from xdef._plots.display import Display, looks_like_a_difference, units_of_data
 from xdef._plots.page import format_time
 from xdef._verification.thresholds import Event
-from xdef._verification.truth import align, aligned_on_common_grid
+from xdef._verification.truth import Observations, align
 from xdef._verification.weights import point_weights
 
 _METEOGRAM_PANELS = 6  # as many as fit on a page
@@ -38,31 +37,29 @@ _METEOGRAM_PANELS = 6  # as many as fit on a page
 class ForecastField:
     """One variable of a forecast at one level, over ``([init,] member, [lead,] ...places)``."""
 
-    forecast: xr.Dataset  # holds this field only
+    forecast: Forecast  # holds this field only
     channel: Channel
     requested_units: str | None = None
     original_space: Space | None = None  # the forecast's grid, if it was moved to the truth's
 
     @classmethod
     def pick(
-        cls, forecast: xr.Dataset, variable: str | None, level: float | None, units: str | None
+        cls, forecast: Forecast, variable: str | None, level: float | None, units: str | None
     ) -> "ForecastField":
-        """Pick one field from a forecast in any layout, with all its members, times and leads."""
-        forecast = as_forecast(forecast)
-        selected, channel = one_field(forecast[list(forecast_fields(forecast))], variable, level)
-        if "member" not in selected.dims:  # a selected member keeps its number
-            selected = selected.expand_dims("member")
-        selected = over_init_and_lead(selected)
-        array = only_variable(selected)
-        other_dims = set(array.dims) - {"init", "member", "lead", *space_of(selected).dims}
+        """Pick one field of a forecast, with all its members, initial times and leads."""
+        forecast, channel = forecast.without_constants().one_field(variable, level)
+        ds = forecast.over_init_and_lead().ds
+        ds = ds if "member" in ds.dims else ds.expand_dims("member")  # keeps a member's number
+        array = only_variable(ds)
+        other_dims = set(array.dims) - {"init", "member", "lead", *forecast.space.dims}
         if unselected := sorted(str(dim) for dim in other_dims if array.sizes[dim] > 1):
             raise InputError(f"{array.name} has several {unselected[0]}. Choose one with sel.")
-        return cls(selected.squeeze(other_dims), channel, units)
+        return cls(forecast.with_data(ds.squeeze(other_dims)), channel, units)
 
     @classmethod
     def pick_several(
         cls,
-        forecast: xr.Dataset,
+        forecast: Forecast,
         variables: str | Iterable[str] | None,
         level: float | None,
         units: Mapping[str, str] | None,
@@ -73,7 +70,6 @@ class ForecastField:
         """
         if not isinstance(units, Mapping | None):
             raise InputError(f"units must be by variable, as in {{'t2m': 'degF'}}, not {units!r}.")
-        forecast = as_forecast(forecast)
         units_of = {
             field.channel: unit
             for name, unit in (units or {}).items()
@@ -87,7 +83,9 @@ class ForecastField:
         if not selected:
             raise InputError(f"The forecast has none of those fields at {level} hPa.")
         return [
-            cls.pick(forecast[[field.name]], None, field.channel.level, units_of.get(field.channel))
+            cls.pick(
+                forecast.only([field.name]), None, field.channel.level, units_of.get(field.channel)
+            )
             for field in selected[: _METEOGRAM_PANELS if variables is None else None]
         ]
 
@@ -95,29 +93,36 @@ class ForecastField:
 
     def at_init(self, init: Any) -> "ForecastField":
         """Select one initial time, by default the first."""
-        index = times.as_index(self.forecast["init"].values)
+        index = times.as_index(self.ds["init"].values)
         time = index[0] if init is None else times.select(index, init, "init")[0]
-        return replace(self, forecast=self.forecast.isel(init=index.get_loc(time)))
+        return self._with_data(self.ds.isel(init=index.get_loc(time)))
 
     def at_lead(self, lead: Any) -> "ForecastField":
         """Select one lead, given as a duration or in hours. The default is the last lead."""
-        position = -1 if lead is None else _lead_position(self.forecast, lead)
-        return replace(self, forecast=self.forecast.isel(lead=position))
+        position = -1 if lead is None else _lead_position(self.ds, lead)
+        return self._with_data(self.ds.isel(lead=position))
 
     def at_leads(self, leads: Any) -> "ForecastField":
         """Select one lead or several, and keep the dimension. The default is every lead."""
-        return replace(self, forecast=select_leads(self.forecast, leads))
+        return self._with_data(select_leads(self.ds, leads))
+
+    def _with_data(self, ds: xr.Dataset) -> "ForecastField":
+        return replace(self, forecast=self.forecast.with_data(ds))
 
     @property
     def lead_hours(self) -> np.ndarray:
-        return lead_hours(self.forecast)
+        return lead_hours(self.ds)
 
     # Values and places
 
     @property
+    def ds(self) -> xr.Dataset:
+        return self.forecast.ds
+
+    @property
     def array(self) -> xr.DataArray:
         """The members in the units of the data. They are lazy if the forecast is."""
-        return only_variable(self.forecast)
+        return only_variable(self.ds)
 
     @functools.cached_property
     def members(self) -> xr.DataArray:
@@ -126,26 +131,26 @@ class ForecastField:
 
     @property
     def member_count(self) -> int:
-        return self.forecast.sizes["member"]
+        return self.ds.sizes["member"]
 
-    def aligned_truth(self, truth: Openable) -> xr.DataArray:
+    def aligned_truth(self, truth: Observations) -> xr.DataArray:
         """Return the truth at this field's places and valid times, in the units of the data."""
         observed = only_variable(align(self.forecast, truth))
         if not set(self.space.dims) <= set(observed.dims):
             raise InputError("The truth is at stations, and a map needs one on a grid.")
         return observed
 
-    def on_scoring_grid(self, truth: Openable | None) -> "ForecastField":
+    def on_scoring_grid(self, truth: Observations | None) -> "ForecastField":
         """Move the field to the truth's stations or to its coarser grid, as `score` does."""
         if truth is None:
             return self
-        moved = aligned_on_common_grid(self.forecast, truth)
+        moved = truth.at_common_points(self.forecast)
         return replace(self, forecast=moved, original_space=self.space)
 
-    @functools.cached_property
+    @property
     def space(self) -> Space:
         """The grid or the stations that the field is on."""
-        return space_of(self.forecast)
+        return self.forecast.space
 
     @property
     def horizontal(self) -> Horizontal:
@@ -182,7 +187,7 @@ class ForecastField:
 
     @functools.cached_property
     def _field(self) -> fields.Field:
-        return replace(held_fields(self.forecast)[0], channel=self.channel)
+        return replace(self.forecast.fields[0], channel=self.channel)
 
     @functools.cached_property
     def _sample(self) -> np.ndarray:
@@ -228,9 +233,9 @@ class ForecastField:
     @property
     def time_label(self) -> str:
         """The valid time and lead if one lead is selected, and otherwise the initial times."""
-        inits = times.as_index(self.forecast["init"].values)
-        if self.forecast["valid_time"].ndim == 0:
-            (valid,) = times.as_index(self.forecast["valid_time"].values)
+        inits = times.as_index(self.ds["init"].values)
+        if self.ds["valid_time"].ndim == 0:
+            (valid,) = times.as_index(self.ds["valid_time"].values)
             return f"valid {format_time(valid)} (+{self.lead_hours:g} h)"
         first = format_time(inits[0])
         return f"from {first}" if len(inits) == 1 else f"{len(inits)} forecasts from {first}"
@@ -249,9 +254,9 @@ class ForecastField:
 
     def threshold_of(self, event: Event) -> float | None:
         """Return the event's threshold in the units of the data, or None if it is a field."""
-        if "threshold" in event.for_forecast(self.forecast).coords:
+        if "threshold" in event.for_forecast(self.ds).coords:
             raise InputError(f"A figure shows one event, so {event.side} must be one threshold.")
-        value = event.single_value(self.forecast)
+        value = event.single_value(self.ds)
         return None if value is None else finite_number(event.side, value)
 
     def threshold_label(self, event: Event) -> str:
@@ -264,12 +269,10 @@ class ForecastField:
         return f"{event.side} {self.threshold_label(event)}"
 
 
-def select_fields(
-    forecast: xr.Dataset, variables: str | Iterable[str] | None
-) -> list[fields.Field]:
+def select_fields(forecast: Forecast, variables: str | Iterable[str] | None) -> list[fields.Field]:
     """Return the fields that ``variables`` name, or by default every forecast field."""
-    available = [field for levels in forecast_fields(forecast).values() for field in levels]
-    return available if variables is None else fields.choose(available, variables)
+    forecast = forecast.without_constants()
+    return list(forecast.fields) if variables is None else forecast.choose(variables)
 
 
 def select_leads(forecast: xr.Dataset, leads: Any) -> xr.Dataset:

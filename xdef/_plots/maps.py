@@ -28,6 +28,7 @@ from xdef._plots.map_views import MapView
 from xdef._plots.page import LABEL_SIZE, PLAIN_TEXT, format_number, format_units
 from xdef._verification import events
 from xdef._verification.thresholds import Event
+from xdef._verification.truth import Observations
 
 _SUMMARY_PANELS = ("mean", "truth", "error", "spread")
 
@@ -37,7 +38,7 @@ _SUMMARY_PANELS = ("mean", "truth", "error", "spread")
 
 def snapshots(field: ForecastField, leads: Any, member: int | None, style: MapStyle) -> Figure:
     """Draw one member at several leads, by default at four evenly spaced ones."""
-    numbers = field.forecast["member"].values.tolist()
+    numbers = field.ds["member"].values.tolist()
     member = numbers[0] if member is None else member
     if member not in numbers:
         raise InputError(f"The forecast has no member {member}, only {listing(numbers)}.")
@@ -49,7 +50,7 @@ def snapshots(field: ForecastField, leads: Any, member: int | None, style: MapSt
         state.time_label.replace("valid", "Valid"): state.array.sel(member=member).compute()
         for state in states
     }
-    is_unperturbed = field.forecast.attrs.get("perturber") == "none"
+    is_unperturbed = field.ds.attrs.get("perturber") == "none"
     label = "deterministic run" if is_unperturbed else f"member {member}"
     return _maps_on_one_scale(field, arrays, f"{field.name}, {label}", 2, 4.6, style)
 
@@ -101,7 +102,9 @@ class _SummaryPanel:
     isolines: tuple[xr.DataArray, ColourScale] | None  # the field that is contoured over the fill
 
 
-def summary(field: ForecastField, truth: Any, names: Any, style: MapStyle) -> Figure:
+def summary(
+    field: ForecastField, truth: Observations | None, names: Any, style: MapStyle
+) -> Figure:
     """Draw the panels that ``names`` lists, or by default all that the data allows."""
     view = style.view(field)
     page, _ = _draw_summary(field, _summary_panels(field, truth, names, view, style), view, style)
@@ -109,7 +112,9 @@ def summary(field: ForecastField, truth: Any, names: Any, style: MapStyle) -> Fi
     return page.figure
 
 
-def animation(field: ForecastField, truth: Any, names: Any, style: MapStyle) -> FuncAnimation:
+def animation(
+    field: ForecastField, truth: Observations | None, names: Any, style: MapStyle
+) -> FuncAnimation:
     """Animate `summary`, with a frame for each lead."""
     if style.ax is not None:
         raise InputError("An animation makes its own figure, so it takes no ax.")
@@ -150,7 +155,7 @@ def _panel_names(names: str | Iterable[str] | None, has_truth: bool, members: in
 
 
 def _summary_panels(
-    field: ForecastField, truth: Any, names: Any, view: MapView, style: MapStyle
+    field: ForecastField, truth: Observations | None, names: Any, view: MapView, style: MapStyle
 ) -> list[_SummaryPanel]:
     names, display = _panel_names(names, truth is not None, field.member_count), field.display
     members = display.convert(field.members)
@@ -213,7 +218,9 @@ def _draw_fields(page: MapPage, panels: list[_SummaryPanel], **lead: int) -> lis
 # Thresholds
 
 
-def spaghetti(field: ForecastField, threshold: Any, truth: Any, style: MapStyle) -> Figure:
+def spaghetti(
+    field: ForecastField, threshold: Any, truth: Observations | None, style: MapStyle
+) -> Figure:
     """Draw one contour of each member, of their mean and of the truth."""
     view = style.view(field)
     values = view.visible_values(field.members)
@@ -265,7 +272,9 @@ def _default_contour(field: ForecastField, values: np.ndarray) -> float:
     return (scale.levels[np.abs(scale.levels - typical).argmin()] - display.offset) / display.scale
 
 
-def probability(field: ForecastField, event: Event, truth: Any, style: MapStyle) -> Figure:
+def probability(
+    field: ForecastField, event: Event, truth: Observations | None, style: MapStyle
+) -> Figure:
     """Draw the percentage of members that have the event, and outline where the truth had it."""
     view, name = style.view(field), str(field.array.name)
     threshold = field.threshold_of(event)
@@ -293,7 +302,7 @@ def probability(field: ForecastField, event: Event, truth: Any, style: MapStyle)
 
 
 def _observed_outline(
-    field: ForecastField, event: Event, truth: Any
+    field: ForecastField, event: Event, truth: Observations
 ) -> tuple[xr.DataArray, list[float]]:
     """Return a field and the level whose contour encloses the places that had the event."""
     observed = field.aligned_truth(truth).compute()

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xdef._conventions import times
-from xdef._conventions.places import Stations, degrees_apart, described
+from xdef._conventions.places import Stations, degrees_apart
 from xdef._core.errors import InputError, finite_number
 from xdef._plots.display import MEAN_COLOUR, MEMBER_COLOUR, TRUTH_COLOUR
 from xdef._plots.field import ForecastField
@@ -27,6 +27,7 @@ from xdef._plots.page import (
     region_suffix,
     set_hour_ticks,
 )
+from xdef._verification.truth import Observations
 
 SpatialReduction = Callable[[xr.DataArray], xr.DataArray]
 
@@ -36,7 +37,11 @@ _BANDS = {"10 to 90%": ((0.1, 0.9), 0.18), "25 to 75%": ((0.25, 0.75), 0.3)}
 
 
 def plume(
-    field: ForecastField, latitude: float, longitude: float, truth: Any, style: Style
+    field: ForecastField,
+    latitude: float,
+    longitude: float,
+    truth: Observations | None,
+    style: Style,
 ) -> Figure:
     """Draw one field at the grid point or station that is nearest to a position."""
     field = _at_truth_stations(field, truth)
@@ -44,7 +49,9 @@ def plume(
     return _single_panel(field, select, truth, location, style)
 
 
-def domain_average(field: ForecastField, truth: Any, region: Any, style: Style) -> Figure:
+def domain_average(
+    field: ForecastField, truth: Observations | None, region: Any, style: Style
+) -> Figure:
     """Draw the area-weighted average of one field."""
     field = field.on_scoring_grid(truth)
     weights = field.area_weights(region)
@@ -57,7 +64,11 @@ def domain_average(field: ForecastField, truth: Any, region: Any, style: Style) 
 
 
 def meteogram(
-    fields: list[ForecastField], latitude: float, longitude: float, truth: Any, style: Style
+    fields: list[ForecastField],
+    latitude: float,
+    longitude: float,
+    truth: Observations | None,
+    style: Style,
 ) -> Figure:
     """Draw the `plume` of each field, one above the other."""
     fields = [_at_truth_stations(field, truth) for field in fields]
@@ -78,7 +89,11 @@ def meteogram(
 
 
 def _single_panel(
-    field: ForecastField, reduce: SpatialReduction, truth: Any, location: str, style: Style
+    field: ForecastField,
+    reduce: SpatialReduction,
+    truth: Observations | None,
+    location: str,
+    style: Style,
 ) -> Figure:
     series = _time_series(field, reduce, truth)
     chart = Chart(style, size=(7.5, 4.2))
@@ -91,7 +106,7 @@ def _single_panel(
     return chart.figure
 
 
-def _at_truth_stations(field: ForecastField, truth: Any) -> ForecastField:
+def _at_truth_stations(field: ForecastField, truth: Observations | None) -> ForecastField:
     """Interpolate the field to the truth's stations. A gridded truth leaves it unchanged."""
     moved = field.on_scoring_grid(truth)
     return moved if isinstance(moved.space, Stations) else field
@@ -109,7 +124,7 @@ def _nearest_point(
         distance = np.hypot(meridional, zonal * np.cos(np.deg2rad(latitude)))
         if distance.min() > _FARTHEST_STATION:
             position = format_position(latitude, longitude)
-            raise InputError(f"No station is near {position}: {described(space)}.")
+            raise InputError(f"No station is near {position}: {space}.")
         index = int(distance.argmin())
         position = format_position(float(space.latitude[index]), float(space.longitude[index]))
         location = f"station {space.names[index]} at {position}"
@@ -127,7 +142,7 @@ def _nearest_point(
 
 
 def _time_series(
-    field: ForecastField, reduce: SpatialReduction, truth: Any
+    field: ForecastField, reduce: SpatialReduction, truth: Observations | None
 ) -> tuple[xr.DataArray, xr.DataArray | None]:
     """Return the members over ``(lead, member)`` and any truth, in the units of the figure."""
     convert = field.display.convert
@@ -142,7 +157,7 @@ def _draw_plume(
     members: xr.DataArray,
     observed: xr.DataArray | None,
 ) -> None:
-    valid, count = field.forecast["valid_time"].values, field.member_count
+    valid, count = field.ds["valid_time"].values, field.member_count
     has_dates = valid.dtype.kind == "M"  # matplotlib's date axes know only the standard calendar
     x = valid if has_dates else field.lead_hours
     if count > 1:
@@ -161,7 +176,7 @@ def _draw_plume(
     if has_dates:
         _set_date_ticks(axes, valid)
     else:
-        (init,) = times.as_index(field.forecast["init"].values)
+        (init,) = times.as_index(field.ds["init"].values)
         set_hour_ticks(axes, max_ticks=8)
         axes.xaxis.set_major_formatter(
             lambda hours, _: (init + float(hours) * times.HOUR).strftime("%d %b\n%H:%M")

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 
 from xdef._conventions.coordinates import pressure_axis
 from xdef._conventions.fields import Field
+from xdef._conventions.forecasts import Forecast
 from xdef._core.errors import InputError, finite_number, listed
-from xdef._io.forecasts import as_forecast, over_init_and_lead
 from xdef._plots.display import palette
 from xdef._plots.field import lead_hours, select_fields, select_leads
 from xdef._plots.page import (
@@ -49,7 +49,7 @@ class _ScorecardRow(NamedTuple):
 
 
 def scorecard(
-    forecast: xr.Dataset,
+    forecast: Forecast,
     variables: str | Iterable[str] | None,
     leads: Any,
     other: Any,
@@ -64,9 +64,9 @@ def scorecard(
             raise InputError(
                 f"A scorecard cannot show {name}: its ratio does not say which is better."
             )
-    forecast = select_leads(over_init_and_lead(as_forecast(forecast)), leads)
+    forecast = forecast.over_init_and_lead()
     fields = select_fields(forecast, variables)
-    forecast = forecast[list(dict.fromkeys(field.name for field in fields))]
+    forecast = forecast.with_data(select_leads(forecast.ds, leads)).only(f.name for f in fields)
     ratios = compare(forecast, other, truth, **compare_options)
     rows, hours = list(_rows(ratios, fields)), lead_hours(ratios)
     if not rows:

@@ -24,6 +24,7 @@ from xdef._verification import events, metrics
 from xdef._verification.bootstrap import enough_blocks
 from xdef._verification.score import score
 from xdef._verification.thresholds import Event
+from xdef._verification.truth import Observations
 
 _PROBABILITY_BINS = 10
 _REFERENCE_LINE: Keywords = {"color": "0.3", "linewidth": 0.8, "zorder": 1}
@@ -32,7 +33,7 @@ _REFERENCE_LINE: Keywords = {"color": "0.3", "linewidth": 0.8, "zorder": 1}
 # Skill and calibration by lead
 
 
-def member_rmse(field: ForecastField, truth: Any, region: Any, style: Style) -> Figure:
+def member_rmse(field: ForecastField, truth: Observations, region: Any, style: Style) -> Figure:
     """Draw the RMSE of each member, the average of those, and the RMSE of the ensemble mean."""
     field = field.on_scoring_grid(truth)
     over_area: Keywords = {"dim": field.space.dims, "weights": field.area_weights(region)}
@@ -52,7 +53,7 @@ def member_rmse(field: ForecastField, truth: Any, region: Any, style: Style) -> 
 
 
 def scores(
-    field: ForecastField, truth: Any, region: Any, confidence: float | None, style: Style
+    field: ForecastField, truth: Observations, region: Any, confidence: float | None, style: Style
 ) -> Figure:
     """Draw the RMSE, the spread and the CRPS, each with its confidence interval."""
     names = ["rmse", "spread", "spread_skill", "crps"]
@@ -80,7 +81,7 @@ def scores(
 
 
 def spread_skill(
-    field: ForecastField, truth: Any, region: Any, confidence: float | None, style: Style
+    field: ForecastField, truth: Observations, region: Any, confidence: float | None, style: Style
 ) -> Figure:
     """Draw the ratio of spread to skill, with its confidence interval."""
     if field.member_count < 2:
@@ -104,7 +105,11 @@ def draw_calibrated_range(axes: Axes) -> None:
 
 
 def _score(
-    field: ForecastField, truth: Any, names: list[str], region: Any, confidence: float | None
+    field: ForecastField,
+    truth: Observations,
+    names: list[str],
+    region: Any,
+    confidence: float | None,
 ) -> xr.DataArray:
     """Score over ``(metric, statistic, lead)``. The statistics are the value and any two bounds."""
     field.area_weights(region)  # refuses several regions
@@ -129,7 +134,7 @@ def _curve_with_interval(
 
 
 def _add_interval_to_legend(axes: Axes, field: ForecastField, confidence: float | None) -> None:
-    caveat = "" if enough_blocks(field.forecast["init"].values) else " (rough: few initial times)"
+    caveat = "" if enough_blocks(field.ds["init"].values) else " (rough: few initial times)"
     label = f"{100 * (confidence or 0):g}% interval{caveat}"
     axes.fill([], [], color="0.5", alpha=0.3, lw=0, label=label)
 
@@ -152,13 +157,13 @@ def _finish_lead_chart(chart: Chart, field: ForecastField, y_label: str, region:
 # The rank histogram
 
 
-def rank_histogram(field: ForecastField, truth: Any, region: Any, style: Style) -> Figure:
+def rank_histogram(field: ForecastField, truth: Observations, region: Any, style: Style) -> Figure:
     """Draw how often the truth has each rank among the members, weighted by area."""
     field = field.on_scoring_grid(truth)
     weights, observed = field.area_weights(region), field.aligned_truth(truth)
     # Initial times are loaded one at a time, so a large store need not fit in memory.
     counts = xr.DataArray(0.0)
-    for init in range(field.forecast.sizes["init"]):
+    for init in range(field.ds.sizes["init"]):
         truth_values = observed.isel(init=init, drop=True).compute()
         members = field.array.isel(init=init, drop=True).compute()
         counts = counts + metrics.rank_histogram(truth_values, members, weights=weights)
@@ -181,7 +186,12 @@ def rank_histogram(field: ForecastField, truth: Any, region: Any, style: Style) 
 
 
 def reliability(
-    field: ForecastField, event: Event, truth: Any, bins: int | None, region: Any, style: Style
+    field: ForecastField,
+    event: Event,
+    truth: Observations,
+    bins: int | None,
+    region: Any,
+    style: Style,
 ) -> Figure:
     """Draw the observed frequency of an event against its forecast probability."""
     if bins is None and field.member_count > _PROBABILITY_BINS:
@@ -217,7 +227,9 @@ def _draw_sharpness(axes: Axes, table: xr.Dataset) -> None:
     inset.spines[["top", "right"]].set_visible(False)
 
 
-def roc(field: ForecastField, event: Event, truth: Any, region: Any, style: Style) -> Figure:
+def roc(
+    field: ForecastField, event: Event, truth: Observations, region: Any, style: Style
+) -> Figure:
     """Draw the hit rate against the false alarm rate, with a point for each probability."""
     table = events.roc(**_event_arguments(field, event, truth, region))
     area = float(table["area"])
@@ -232,7 +244,9 @@ def roc(field: ForecastField, event: Event, truth: Any, region: Any, style: Styl
     return _finish_event_chart(chart, field, event, region)
 
 
-def _event_arguments(field: ForecastField, event: Event, truth: Any, region: Any) -> dict[str, Any]:
+def _event_arguments(
+    field: ForecastField, event: Event, truth: Observations, region: Any
+) -> dict[str, Any]:
     """Return the arguments that `events.reliability` and `events.roc` share."""
     field.area_weights(region)  # refuses several regions
     field.threshold_of(event)  # refuses several thresholds
