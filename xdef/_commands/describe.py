@@ -5,69 +5,57 @@ a model can forecast from the data. It is apart from ``info.py`` because it impo
 conventions and packing layers, which ``--help`` does not need.
 """
 
-import datetime
-from collections.abc import Sequence
-
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import accumulation, coordinates, fields, times, units
-from xdef._conventions.time_axis import tidy, time_index
-from xdef._conventions.variables import PRECIPITATION, VARIABLES
-from xdef._core.channel import Channel
+from xdef._conventions import coordinates, fields, intervals, times, units
+from xdef._conventions.contents import Contents
+from xdef._conventions.time_axis import standardise_times, time_index
+from xdef._conventions.variables import VARIABLES
 from xdef._core.errors import InputError, listing
-from xdef._core.grid import Grid
+from xdef._models.config import ModelConfig
 from xdef._packing.layout import Layout
 
 _STEP = 6 * times.HOUR
 
 
-def describe_data(ds: xr.Dataset) -> str:
-    """Describe the grid, the times, the members and the variables of ``ds``."""
+def describe_data(contents: Contents) -> str:
+    """Describe the grid, the times, the members and the variables of a Dataset."""
+    ds, horizontal = contents.ds, contents.horizontal
     try:
-        ds = tidy(ds)
+        ds = standardise_times(ds)
         when = _describe_times(time_index(ds)) if "time" in ds.coords else "none"
     except InputError as error:
         when = str(error)
-    horizontal = coordinates.Horizontal.find(ds)
     lines = [f"Grid: {horizontal.grid}{_describe_reordering(horizontal)}", f"Time: {when}"]
-    if (member := coordinates.member_dimension(ds)) is not None:
-        lines.append(f"Members: {ds.sizes[member]}, along {member}")
-    by_name: dict[object, list[fields.Field]] = {}
-    for field in fields.recognise(ds, horizontal):
-        by_name.setdefault(field.name, []).append(field)
-    known = {
-        name: levels for name, levels in by_name.items() if levels[0].channel.variable in VARIABLES
-    }
-    lines.append("Recognised:" if known else "Recognised: nothing")
-    for name, levels in known.items():
-        variable, conversion = (
-            levels[0].channel.variable,
-            _describe_units(ds, levels[0], horizontal),
-        )
-        lines.append(f"  {name}: {variable}{_describe_levels(levels)}, {conversion}")
-    if others := [
-        f"{name}{_describe_levels(levels)}" for name, levels in by_name.items() if name not in known
-    ]:
-        lines.append(f"Unknown, and trainable under their own names: {'; '.join(others)}")
+    if contents.member is not None:
+        lines.append(f"Members: {ds.sizes[contents.member]}, along {contents.member}")
+    known, unknown = [], []
+    for name, levels in contents.by_variable.items():
+        if (variable := levels[0].channel.variable) in VARIABLES:
+            conversion = _describe_units(ds, levels[0])
+            known.append(f"  {name}: {variable}{_describe_levels(levels)}, {conversion}")
+        else:
+            unknown.append(f"{name}{_describe_levels(levels)}")
+    lines += ["Recognised:", *known] if known else ["Recognised: nothing"]
+    if unknown:
+        lines.append(f"Unknown, and trainable under their own names: {'; '.join(unknown)}")
     return "\n".join(lines)
 
 
-def describe_compatibility(
-    ds: xr.Dataset, name: str, channels: Sequence[Channel], grid: Grid, step: datetime.timedelta
-) -> str:
-    """Say whether the model ``name`` can forecast from ``ds``, with every reason if it cannot."""
-    horizontal, problems = coordinates.Horizontal.find(ds), []
-    if lacking := fields.lacking(fields.recognise(ds, horizontal), channels):
-        problems.append(f"it lacks {listing((channel.name for channel in lacking), 100)}")
-    if not horizontal.grid.covers(grid):
-        problems.append(f"its grid does not cover {grid}")
+def describe_compatibility(contents: Contents, name: str, config: ModelConfig) -> str:
+    """Say whether the model ``name`` can forecast from the data, with every reason if it cannot."""
+    problems = []
+    if missing := contents.missing(config.channels):
+        problems.append(f"it lacks {listing((channel.name for channel in missing), 100)}")
+    if not contents.horizontal.grid.covers(config.grid):
+        problems.append(f"its grid does not cover {config.grid}")
     try:
         if not problems:
-            layout = Layout.match(ds, channels, grid, step)
-            time_index(tidy(ds))
-            remap = f", remapped conservatively to {grid}" if layout.remapped else ""
-            names = listing(channel.name for channel in channels)
+            layout = Layout.match(contents, config.channels, config.grid, config.step)
+            time_index(standardise_times(contents.ds))
+            remap = f", remapped conservatively to {config.grid}" if layout.remapped else ""
+            names = listing(channel.name for channel in config.channels)
             return f"The model {name} can forecast {names} from it{remap}."
     except InputError as error:
         problems.append(str(error).rstrip("."))
@@ -97,18 +85,17 @@ def _describe_levels(levels: list[fields.Field]) -> str:
     return f" at {', '.join(values)} hPa" if values else ""
 
 
-def _describe_units(ds: xr.Dataset, field: fields.Field, horizontal: coordinates.Horizontal) -> str:
+def _describe_units(ds: xr.Dataset, field: fields.Field) -> str:
     target = field.channel.units
-    layout = Layout((field.channel,), (field,), horizontal, horizontal.grid, _STEP)
     try:
-        scale, offset = layout.conversions[:, 0]
+        scale, offset = field.conversion(field.units, target, _STEP)
         text = f"in {field.units}" if field.units else f"no units stated, taken as {target}"
         if abs(scale - 1) > 1e-9 or offset:
             text += f", converted to {target}"
-        if field.channel.variable != PRECIPITATION:
+        if not field.is_accumulated:
             return text
         if units.is_rate(field.units):
             return f"{text} (a rate)"
-        return f"{text} ({accumulation.in_words(ds[field.name])})"
+        return f"{text} ({intervals.describe(ds[field.name])})"
     except InputError as error:
         return str(error)

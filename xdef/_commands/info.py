@@ -21,6 +21,7 @@ def register(commands: Any) -> None:
 def info(source: list[str], model: str | None = None) -> None:
     """Describe data, a forecast, a model, or how far its training has got."""
     from xdef._commands.describe import describe_compatibility, describe_data
+    from xdef._conventions.contents import Contents
     from xdef._io.sources import open_dataset
     from xdef._model import load_model, parts_of
     from xdef._models.folder import WORK, is_unfinished, packaged_names
@@ -44,10 +45,9 @@ def info(source: list[str], model: str | None = None) -> None:
         print(f"Forecast of {', '.join(map(str, ds))}")
         print("\n".join(f"  {key}: {value}" for key, value in {**ds.sizes, **ds.attrs}.items()))
         return
-    loaded = parts_of(model)
-    config = loaded.config
-    print(describe_data(ds))
-    print(describe_compatibility(ds, loaded.name, config.channels, config.grid, config.step))
+    parts, contents = parts_of(model), Contents.on_grid(ds)
+    print(describe_data(contents))
+    print(describe_compatibility(contents, parts.name, parts.config))
 
 
 def _list_packaged(models: list[str]) -> str:

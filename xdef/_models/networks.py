@@ -193,8 +193,6 @@ class Denoiser(nn.Module):
             return spatial_moments(state)
         return self.mean_field(phase), self.scale
 
-    frame = centre_and_scale  # TRANSITIONAL
-
     def mean_field(self, phase: np.ndarray) -> Tensor:
         """Return the mean field at the fractions of the day and year in ``phase``."""
         basis = torch.from_numpy(harmonic_basis(phase, self.harmonics)).to(self.climate.device)

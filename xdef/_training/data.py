@@ -20,6 +20,7 @@ import torch
 import xarray as xr
 
 from xdef._conventions import times
+from xdef._conventions.contents import Contents
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.files import digest_bytes, reading, writing
 from xdef._core.grid import Grid
@@ -88,7 +89,7 @@ class DataSelection:
 
 
 def choose_layout(
-    ds: xr.Dataset,
+    contents: Contents,
     step: datetime.timedelta,
     settings: Settings,
     forecaster_layout: Layout | None,
@@ -101,7 +102,7 @@ def choose_layout(
     usable field is learnt on the data's grid.
 
     Args:
-        ds: The data.
+        contents: The recognised data.
         step: The model's time step.
         settings: The settings of the fit, which may name variables and a grid.
         forecaster_layout: The state of the user's own forecaster, if there is one.
@@ -112,19 +113,20 @@ def choose_layout(
         The layout, and the names of the channels that have a fixed mask.
     """
     if base is not None:
-        return _layout_of_base(ds, step, settings, base), base.config.masked
+        return _layout_of_base(contents, step, settings, base), base.config.masked
     if settings.variables is None and forecaster_layout is not None:
         layout = forecaster_layout
     else:
-        layout = Layout.infer(ds, step, settings.variables)
+        layout = Layout.infer(contents, step, settings.variables)
     grid = _parse_grid(settings.grid, layout.source.grid) if settings.grid else layout.source.grid
     if not settings.grid and math.prod(grid.shape) > _LARGE_GRID_POINTS:
         warn(
             f"The grid is {grid}, and the presets are sized for 64x32. grid='64x32' remaps to that."
         )
-    present, complete, masked = _classify_missing_values(DataSelection(ds, layout, index, ()))
+    sample = DataSelection(contents.ds, layout, index, ())
+    present, complete, masked = _classify_missing_values(sample)
     names = np.array([channel.name for channel in layout.channels])
-    layout = Layout.match(ds, layout.channels, grid, step)
+    layout = Layout.match(contents, layout.channels, grid, step)
     if settings.variables is None:
         usable = complete | masked
         if not usable.any():
@@ -139,11 +141,11 @@ def choose_layout(
 
 
 def _layout_of_base(
-    ds: xr.Dataset, step: datetime.timedelta, settings: Settings, base: ModelParts
+    contents: Contents, step: datetime.timedelta, settings: Settings, base: ModelParts
 ) -> Layout:
-    """Match ``ds`` to the model that is fine-tuned, and refuse settings that contradict it."""
-    layout = Layout.match(ds, base.config.channels, base.config.grid, step)
-    requested = settings.variables and Layout.infer(ds, step, settings.variables).channels
+    """Match the data to the model that is fine-tuned, and refuse settings that contradict it."""
+    layout = Layout.match(contents, base.config.channels, base.config.grid, step)
+    requested = settings.variables and Layout.infer(contents, step, settings.variables).channels
     if requested and {channel.key for channel in requested} != {c.key for c in layout.channels}:
         raise InputError(
             f"The model {base.name} decides the variables: {listing(base.channel_names)}."
@@ -228,15 +230,10 @@ class CachedStates:
                 steps[position] = steps[position + 1] + 1
         return steps
 
-    reach = property(lambda self: self.steps_ahead)  # TRANSITIONAL
-
     @property
     def days(self) -> float:
         """How many days the finite states add up to."""
         return self.finite.sum() * self.step / (24 * times.HOUR)
-
-
-Series = CachedStates  # TRANSITIONAL
 
 
 def cache_states(

@@ -17,7 +17,7 @@ import pandas as pd
 
 from xdef._conventions import times
 from xdef._conventions.contents import Contents
-from xdef._conventions.time_axis import tidy, time_index
+from xdef._conventions.time_axis import standardise_times, time_index
 from xdef._core.errors import InputError, warn
 from xdef._io.sources import describe_source, open_dataset
 from xdef._model import ModelSource, parts_of
@@ -77,7 +77,7 @@ class FitPlan:
             raise InputError(
                 f"The model {base.name} holds no forecaster. Pass its forecaster again."
             )
-        ds = tidy(open_dataset(data))
+        ds = standardise_times(open_dataset(data))
         choose_step = functools.partial(_choose_step, settings, time_index(ds), base)
         forecaster = None
         if forecaster_source is not None:
@@ -104,7 +104,7 @@ class FitPlan:
         forcing_layout = prescribed.layout if prescribed else None
         forecaster_layout = forecaster.layout(contents, forcing_layout) if forecaster else None
         sampled = held_out if training_times is None else training_times
-        layout, masked = choose_layout(ds, step, settings, forecaster_layout, base, sampled)
+        layout, masked = choose_layout(contents, step, settings, forecaster_layout, base, sampled)
         calibration = DataSelection(ds, layout, held_out, sources, masked)
         training = mixed_in = None
         if training_times is not None:
@@ -141,7 +141,7 @@ class FitPlan:
 
 def _select_auxiliary(source: Any, settings: Settings, main: DataSelection) -> DataSelection:
     """Open the auxiliary data, on the channels, grid and step of the ``main`` data."""
-    ds, target = tidy(open_dataset(source)), main.layout
+    ds, target = standardise_times(open_dataset(source)), main.layout
     index = _times_on_step(time_index(ds), target.step)
     index = times.within(index, settings.auxiliary_period, "auxiliary_period")
     layout = Layout.match(ds, target.channels, target.grid, target.step, "auxiliary data")
@@ -188,7 +188,7 @@ def as_period(period: Any) -> str | None:
             stride = f"/{times.duration(period.step, 'The step of a period') / times.HOUR:g}h"
         period = (period.start, period.stop)
     if isinstance(period, tuple | list) and len(period) == 2:
-        ends = ("" if end is None else times.prefix(end, "A period's end") for end in period)
+        ends = ("" if end is None else times.parse_date(end, "A period's end") for end in period)
         return "/".join(ends) + stride
     return period
 

@@ -32,7 +32,7 @@ class Diffusion(Tuned):
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         denoiser, tuning = self.model.denoiser, self.tuning
-        centre, scale = denoiser.frame(state, context.phase[:, None])
+        centre, scale = denoiser.centre_and_scale(state, context.phase[:, None])
         within = state.clamp(*self.bounds)
         anomaly = (within - centre) / scale
         denoised = denoiser(anomaly, tuning.sigma).contiguous()
@@ -61,7 +61,7 @@ class Paper:
         self.sigmas = noise_levels(self.sampler.steps, self.sampler.last_sigma)
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        centre, scale = self.denoiser.frame(state, context.phase[:, None])
+        centre, scale = self.denoiser.centre_and_scale(state, context.phase[:, None])
         condition = (state - centre) / scale
 
         def conditional(z: Tensor, sigma: float) -> Tensor:

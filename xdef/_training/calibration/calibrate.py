@@ -77,7 +77,7 @@ def _possible(name: str, trials: Trials) -> bool:
     description = trials.truth.inputs.description
     if name == "lagged":
         return bool(
-            trials.truth.series.reach.max() > description.history * description.history_stride
+            trials.truth.series.steps_ahead.max() > description.history * description.history_stride
         )
     return name != "singular" or description.differentiable
 

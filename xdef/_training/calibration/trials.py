@@ -48,7 +48,7 @@ class Trials:
         to those of half its length, where scores are cheaper to get.
         """
         usable = self.truth.usable(before=int(reads_earlier_states(name)))
-        reach, step = self.truth.series.reach[usable], self.truth.step
+        reach, step = self.truth.series.steps_ahead[usable], self.truth.step
         # Not quite as far as the days allow, or all the longest would start together.
         longest = max(1, min(horizon // step, int(0.8 * reach.max()), steps // 2))
         shorter = min(longest, max(1, horizon // (2 * step)))

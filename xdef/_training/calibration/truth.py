@@ -13,7 +13,7 @@ from xdef._core.files import reading
 from xdef._models.perturbers.protocol import LAGS
 from xdef._packing.layout import Layout
 from xdef._rollout.initial_conditions import ForecastInputs, InitialConditions
-from xdef._training.data import Series
+from xdef._training.data import CachedStates
 
 HORIZON = 240 * times.HOUR  # of the longest trial
 KEPT_BYTES = 2**27  # of true states, and as much again of starts with their singular vectors
@@ -22,7 +22,7 @@ KEPT_BYTES = 2**27  # of true states, and as much again of starts with their sin
 class Truth:
     """``series`` holds the same days on the model's grid, and knows where they have gaps."""
 
-    def __init__(self, inputs: ForecastInputs, series: Series) -> None:
+    def __init__(self, inputs: ForecastInputs, series: CachedStates) -> None:
         self.inputs, self.series, self.step = inputs, series, series.step
         # Then the cache holds all that is needed, and is quicker to read than the data.
         self._cached = not inputs.is_external and not inputs.model.config.masked
@@ -93,13 +93,15 @@ class Truth:
                 series.times[position], HORIZON // self.step, lagged=lagged
             )
             return replace(start, windows=start.windows[:1])
-        lags = [lag for lag in LAGS[:position] if lagged and series.reach[position - lag] >= lag]
+        lags = [
+            lag for lag in LAGS[:position] if lagged and series.steps_ahead[position - lag] >= lag
+        ]
         earlier = {lag: series.read(position - lag)[None] for lag in lags}
         return InitialConditions(series.times[position], series.read(position)[None], None, earlier)
 
     def usable(self, before: int = 0) -> np.ndarray:
         """The positions that can start a forecast, with ``before`` more states to spare."""
-        description, reach = self.inputs.description, self.series.reach
+        description, reach = self.inputs.description, self.series.steps_ahead
         back = (description.history - 1) * description.history_stride + before
         positions = np.flatnonzero(reach > 0)
         positions = positions[positions >= back]

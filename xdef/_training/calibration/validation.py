@@ -34,7 +34,7 @@ def against_persistence(trials: Trials, most: int) -> dict[str, dict[str, float]
     """Each field's RMSE over persistence's after one step, one day and three days."""
     truth = trials.truth
     usable, area = truth.usable(), trials.scorer.grid.weights[:, None]
-    reach = truth.series.reach[usable]
+    reach = truth.series.steps_ahead[usable]
     leads = sorted({1, *(max(1, hours * HOUR // truth.step) for hours in VALIDATED_HOURS)})
     # Of a small budget, even one forecast of three days may be too much.
     leads = [lead for lead in leads if lead <= min(reach.max(), max(1, trials.ledger.left / 8))]
