@@ -11,13 +11,12 @@ import numpy as np
 import xarray as xr
 
 from xdef._conventions import coordinates, post_processing, times
-from xdef._conventions.forecast_variables import period_of
-from xdef._conventions.places import STATION, held_fields
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.places import STATION
 from xdef._core.errors import ExistsError, InputError, listing
 from xdef._core.options import progress_bar
 from xdef._core.resources import require_disk
 from xdef._io import cf, stores
-from xdef._io.forecasts import as_forecast, over_init_and_lead
 from xdef._io.stores import REQUEST
 from xdef._packing.layout import Layout
 
@@ -25,17 +24,18 @@ AXES = ("init", "member", "lead")
 _LOADED_BYTES = 2**28
 
 
-def over_all_axes(forecast: xr.Dataset) -> xr.Dataset:
+def over_all_axes(ds: xr.Dataset) -> xr.Dataset:
     """Make ``init``, ``member`` and ``lead`` the leading dimensions, even where one is a scalar."""
-    if absent := [name for name in AXES if name not in forecast.coords]:
+    forecast = Forecast.of(ds).over_init_and_lead()
+    if "member" not in forecast.ds.coords:
         raise InputError(
-            f"This Dataset has no {listing(absent)}, so it is not an ensemble forecast. "
+            "This Dataset has no member, so it is not an ensemble forecast. "
             "A statistic of the members is saved with to_netcdf."
         )
-    forecast = forecast.drop_vars("valid_time", errors="ignore")
-    forecast.attrs = {key: value for key, value in forecast.attrs.items() if key != REQUEST}
-    forecast = forecast.expand_dims([name for name in AXES if name not in forecast.dims])
-    return forecast.transpose(*AXES, ..., *coordinates.Horizontal.find(forecast).dims)
+    ds = forecast.ds.drop_vars("valid_time")
+    ds.attrs = {key: value for key, value in ds.attrs.items() if key != REQUEST}
+    ds = ds if "member" in ds.dims else ds.expand_dims("member")
+    return ds.transpose(*AXES, ..., *forecast.horizontal.dims)
 
 
 def loaded_if_small(forecast: xr.Dataset) -> xr.Dataset:
@@ -102,7 +102,7 @@ _WEATHERBENCH_DIMS = ("", "time", "prediction_timedelta", "level", "latitude", "
 def to_climpred(forecast: xr.Dataset) -> xr.Dataset:
     """Give the leads as numbers with units, as climpred needs."""
     # climpred makes its own valid_time.
-    forecast = over_init_and_lead(as_forecast(forecast)).drop_vars("valid_time")
+    forecast = Forecast.of(forecast).over_init_and_lead().ds.drop_vars("valid_time")
     minutes = forecast["lead"].values // np.timedelta64(1, "m")
     lead, units = (minutes, "minutes") if (minutes % 60).any() else (minutes // 60, "hours")
     attrs = {"units": units, "standard_name": "forecast_period"}
@@ -113,12 +113,13 @@ def to_weatherbench(forecast: xr.Dataset, member_dim: str = "realization") -> xr
     """Convert to WeatherBench 2's names, units and order of dimensions."""
     if not isinstance(member_dim, str) or member_dim in _WEATHERBENCH_DIMS:
         raise InputError(f"member_dim must be a free name, such as 'number', not {member_dim!r}.")
-    forecast = over_init_and_lead(as_forecast(forecast))
+    recognised = Forecast.of(forecast).over_init_and_lead()
+    forecast = recognised.ds
     if any(post_processing.is_anomaly(array.attrs) for array in forecast.values()):
         raise InputError("WeatherBench 2 would take anomalies for the fields. Convert those.")
     if STATION in forecast.dims:
         raise InputError("WeatherBench 2's layout is for grids, and this forecast is at stations.")
-    layout = Layout.infer(forecast, period_of(held_fields(forecast)))
+    layout = Layout.infer(recognised, recognised.precipitation_period)
     packed = layout.pack(forecast, keep=("init", "lead"))
     plain = Layout.plain(layout.channels, layout.grid, layout.step)
     names = {"member": member_dim, "init": "time", "lead": "prediction_timedelta"}

@@ -129,7 +129,7 @@ def export(forecast: xr.Dataset, path: Path, overwrite: bool, progress: bool | N
         remedy = "Choose another path, or use overwrite, which replaces only xdef's own GRIB."
         raise ExistsError(f"{path} exists. {remedy}")
     require_disk(path, forecast.nbytes, "Select fewer variables, members or leads.")
-    GribForecast(exports.over_all_axes(forecast)).write(path, progress)
+    GribForecast(forecast).write(path, progress)
 
 
 def read_attributes(path: Path) -> dict[str, Any] | None:
@@ -387,6 +387,3 @@ def _decode(spans: np.ndarray, path: Path, grid: tuple[int, int]) -> np.ndarray:
                 values = codes.codes_get_values(handle).reshape(grid)[::-1]
             plane[:] = np.where(values == _MISSING, np.nan, values)
     return planes
-
-
-Messages, attributes_of = GribForecast, read_attributes  # TRANSITIONAL

@@ -20,6 +20,7 @@ from typing import Any
 import fsspec
 import xarray as xr
 
+from xdef._conventions.forecasts import is_by_lead
 from xdef._conventions.time_axis import name_valid_time
 from xdef._core.errors import InputError, NotFoundError, listing, require, warn
 from xdef._core.files import reading
@@ -73,16 +74,12 @@ def open_with_options(source: Any, zarr_options: Mapping[str, Any]) -> xr.Datase
         ranks = [rank for rank, item_files in enumerate(files_by_item) for _ in item_files]
         return merge(files, ranks)
     ds = files[0][1]
-    has_rollout_layout = "lead" in ds.dims and "init" in ds.coords
-    return ds if has_rollout_layout else name_valid_time(ds)
+    return ds if is_by_lead(ds) else name_valid_time(ds)
 
 
 def open_forecast_files(source: Any) -> list[OpenedFile]:
     """Open each file of ``source`` without merging, and keep initial times and leads apart."""
     return _SourceOpener(as_forecasts=True).open_all(source)
-
-
-forecast_parts = open_forecast_files  # TRANSITIONAL
 
 
 def describe_source(source: Any) -> list[str]:
