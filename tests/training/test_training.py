@@ -221,26 +221,38 @@ def test_the_paper_preset_is_the_papers():
 
 
 def test_the_cache_is_built_once(pair, tmp_path, monkeypatch):
-    first, sizes, read = fit(pair, cache=tmp_path), [], DataSelection.read
+    first, sizes, read = fit(pair, grid="16x8", cache=tmp_path), [], DataSelection.read
     monkeypatch.setattr(
         DataSelection, "read", lambda self, when: sizes.append(len(when)) or read(self, when)
     )
-    assert fit(pair, cache=tmp_path).weights_hash == first.weights_hash
+    assert fit(pair, grid="16x8", cache=tmp_path).weights_hash == first.weights_hash
     assert sum(sizes) == 3 * 5  # the samples that find gaps, and identify the two periods
-    assert fit(pair + 1, cache=tmp_path).weights_hash != first.weights_hash
+    assert fit(pair + 1, grid="16x8", cache=tmp_path).weights_hash != first.weights_hash
+
+
+KILLED_AT_STEP_12 = """
+import os, signal, sys, torch
+from xdef._commands import main
+from xdef._training import training_loop, workspace
+
+def step(trainer, batch, step=training_loop.StageTrainer.step):
+    workspace.Checkpoint.due = trainer.optimiser.steps == 9
+    if trainer.optimiser.steps == 12:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return step(trainer, batch)
+
+training_loop.StageTrainer.step = step
+torch.set_num_threads(int(sys.argv[1]))  # the parent's, since threads change the rounding
+main(sys.argv[2:])
+"""
 
 
 def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
-    (config := tmp_path / "run.toml").write_text(CONFIG.format(steps=80))
+    (config := tmp_path / "run.toml").write_text('grid = "16x8"' + CONFIG.format(steps=20))
     flags = ["train", "--config", str(config), "--out", str(tmp_path / "model")]
-    # An earlier test's dask cluster leaves OMP_NUM_THREADS=1, and threads change rounding.
-    script = f"import torch; torch.set_num_threads({torch.get_num_threads()}); "
-    script += "import sys, xdef._commands as c, xdef._training.workspace as o; "
-    script += "o.MIN_CHECKPOINT_SECONDS = 0.2; c.main(sys.argv[1:])"
-    process = start("-c", script, *flags)
-    wait_until((tmp_path / "model/.training/forecaster.pt").exists, process)
-    process.send_signal(signal.SIGKILL)
-    process.communicate()
+    process = start("-c", KILLED_AT_STEP_12, torch.get_num_threads(), *flags)
+    printed = process.communicate(timeout=240)[0].decode()
+    assert process.returncode == -signal.SIGKILL, printed
     with refuses("did not finish"):
         xdef.load_model(tmp_path / "model")
     with refuses(r"different request \(seed\)", FileExistsError):
@@ -251,7 +263,7 @@ def test_training_resumes_after_a_kill(tmp_path, monkeypatch):
         StageTrainer, "step", lambda *arguments: steps.append(1) or step(*arguments)
     )
     assert main(flags) == 0
-    assert 0 < len(steps) < 83
+    assert len(steps) == 20 + 3 - 10
     assert not (tmp_path / "model/.training").exists()
     assert xdef.load_model(tmp_path / "model").weights_hash == xdef.fit(config=config).weights_hash
 
