@@ -1,8 +1,8 @@
-"""Scores of ensembles, with xskillscore's signature.
+"""Scores of ensembles, as functions with xskillscore's signature.
 
 Each takes ``(observations, forecasts, member_dim="member", dim=None, weights=None)``, as Datasets
-or DataArrays, in memory or on dask. ``dim=None`` reduces every dimension. Points where the
-observation is NaN are left out.
+or DataArrays, in memory or on dask. The two must already share their coordinates and units, as a
+forecast and ``fc.defens.align(truth)`` do. To match and score in one call, use ``fc.defens.score``.
 """
 
 from xdef._verification.metrics import (

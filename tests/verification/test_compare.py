@@ -1,5 +1,4 @@
 import tracemalloc
-import warnings
 
 import dask
 import numpy as np
@@ -155,24 +154,38 @@ def test_memory_is_flat_at_ten_times_the_initial_times():
     truth = made_up.weather(days=6, **grid)
     run = made_up.forecast(truth, [0], steps=2, members=16).drop_vars(["valid_time", "init"])
 
+    in_use = []
+
+    def read(values):
+        """Copy a chunk, as reading it would, and note the size of all arrays that are alive.
+
+        Only numpy's memory is counted, since the interpreter's own tables grow at any time.
+        """
+        arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
+        values = values.copy()
+        traces = tracemalloc.take_snapshot().filter_traces([arrays]).traces
+        in_use.append(sum(trace.size for trace in traces))
+        return values
+
     def peak(count):
-        """Of a lazy forecast, whose 2 MB for each initial time exist only while they are used."""
-        fc = xr.concat([run.chunk()] * count, "init").assign_coords(
-            init=truth["time"].values[:count]
-        )
+        """Compare lazy forecasts, whose 2 MB for each initial time exist only while in use."""
+        fc = xr.concat([run.chunk()] * count, "init")
+        fc = fc.assign_coords(init=truth["time"].values[:count])
+        fc["t2m"].data = fc["t2m"].data.map_blocks(read, meta=np.array((), "float32"))
         highs = fc.defens.aggregate("12h", "max")
-        with warnings.catch_warnings(action="ignore"):
-            highs.isel(init=0).defens.compare(fc, truth)  # so that no import is counted
-            tracemalloc.start()
-            highs.defens.compare(fc, truth, metrics="rmse")
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        return most
+        in_use.clear()
+        tracemalloc.start()
+        try:
+            with pytest.warns(xdef.XdefWarning, match="too few blocks"):
+                highs.defens.compare(fc, truth, metrics="rmse")
+        finally:
+            tracemalloc.stop()
+        assert len(in_use) >= count
+        return max(in_use)
 
     with dask.config.set(scheduler="synchronous"):  # threads overlap by chance
-        # A second try, since the interpreter's own tables grow now and then.
-        limit = 1.3 * peak(1)
-        assert peak(10) < limit or peak(10) < limit
+        one, ten = peak(1), peak(10)
+    assert run["t2m"].nbytes <= one and ten < 1.3 * one
 
 
 def test_intervals_do_not_depend_on_the_order_of_the_initial_times():

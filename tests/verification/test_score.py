@@ -77,7 +77,7 @@ def test_scores_are_the_metrics_with_roots_taken_last(fc, sim):
 
 def test_chunks_do_not_change_scores(fc, sim, monkeypatch):
     expected = fc.defens.score(sim)
-    monkeypatch.setattr("xdef._verification.streaming.PIECE_BYTES", 1)
+    monkeypatch.setattr("xdef._verification.streaming.BLOCK_BYTES", 1)
     xr.testing.assert_allclose(
         fc.chunk(member=1, lead=2).defens.score(sim.chunk(time=7)), expected, atol=1e-9
     )

@@ -11,21 +11,36 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 if TYPE_CHECKING:
+    from xdef._conventions.regions import Regions
+    from xdef._conventions.times import Duration
     from xdef._io.forecasts import Openable
-    from xdef._verification.bootstrap import Duration
-    from xdef._verification.regions import Regions
     from xdef._verification.thresholds import Thresholds
 
 
 class VerificationMethods:
+    """The part of ``ds.defens`` that scores forecasts and computes probabilities."""
+
     _ds: xr.Dataset
 
     def align(self, truth: Openable) -> xr.Dataset:
-        """``truth`` in this forecast's names, units, grid and leads, and NaN where it has none.
+        """Put the truth into this forecast's names, units, grid and leads.
 
-        It is whatever `score` takes, and is aggregated and derived as the forecast was. Stations
-        stay stations. A coarser truth is spread over the forecast's cells, with a warning. The
-        result is in memory if the forecast is.
+        The truth is aggregated and derived as the forecast was. Use this to compute your own
+        scores, or those of `xdef.metrics` or of another package.
+
+        Args:
+            truth: Anything that `score` takes. Stations stay stations. A truth on a coarser grid
+                is spread over the forecast's cells, with a warning.
+
+        Returns:
+            A Dataset with the forecast's dimensions except ``member``, and NaN where the truth has
+            no value. It is in memory if the forecast is.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> fc = sim.isel(time=0).defens.rollout(steps=2, members=4, model="speedy")
+            >>> fc.defens.align(sim)["temperature"].dims
+            ('lead', 'level', 'latitude', 'longitude')
         """
         from xdef._core.files import reading
         from xdef._verification.truth import align
@@ -49,29 +64,37 @@ class VerificationMethods:
         below: Thresholds = None,
         confidence: float | None = None,
     ) -> xr.Dataset:
-        """Score this forecast, over ``(metric, lead[, level])``, at the leads that have a truth.
+        """Score this forecast against the truth.
 
-        The coordinate ``count`` gives the number of initial times at each lead. Against a coarser
-        truth the forecast is averaged to its grid, and the attribute ``scored_on`` says so.
+        A point counts where the truth and every member have a value. If the truth is on a coarser
+        grid, the forecast is averaged to that grid. The manual's page on verification gives the
+        equation of each metric.
 
         Args:
-            truth: A Dataset on a grid or at stations, whatever `xdef.open_dataset` opens, or a
-                CSV file of stations.
-            metrics: Some of ``crps``, ``fair_crps``, ``energy``, ``rmse``, ``bias``, ``spread``,
-                ``spread_skill``, ``sc`` and ``acc``, and for an event ``brier``, ``brier_skill``,
-                ``twcrps`` and ``roc_area``. By default, all that have what they need.
-            dim: The dimensions to reduce. By default ``init``, and the grid or the stations.
-                ``energy`` and ``sc`` are norms over space, averaged over the times.
+            truth: A Dataset on a grid or at stations, anything that `xdef.open_dataset` opens, or
+                CSV files of station reports.
+            metrics: One or more of ``crps``, ``fair_crps``, ``energy``, ``rmse``, ``bias``,
+                ``spread``, ``spread_skill`` and ``sc``; ``acc`` with a climatology; and ``brier``,
+                ``brier_skill``, ``twcrps`` and ``roc_area`` with a threshold. The default is all
+                of these that the other arguments allow.
+            dim: The dimensions to reduce. The default is ``init`` and the grid or the stations.
+                ``energy`` and ``sc`` are norms over space, which are then averaged over time.
             region: A name such as ``"europe"``, a dict of slices for ``latitude`` and
-                ``longitude`` (west to east), or a boolean mask. A list of those, or a dict of
-                them by your own labels, adds the dimension ``region``.
-            weights: True for `weights`, False or None for none, or a DataArray.
-            climatology: For ``acc``: over ``hour``, ``dayofyear``, ``month`` or ``season``, over
-                time, or constant.
-            above: The event's threshold, as for `probability`. A dict gives each variable its own.
-            below: The same, for an event below it.
-            confidence: A level such as 0.9, for bootstrap intervals over the initial times. They
-                add the dimension ``statistic``, of ``value``, ``lower`` and ``upper``.
+                ``longitude`` (from west to east), or a boolean mask. A list of regions, or a dict
+                of them under your own labels, adds the dimension ``region``.
+            weights: True to weight by cell area, False or None for equal weights, or a DataArray.
+            climatology: The mean that ``acc`` takes anomalies from. It may be constant, or vary
+                over ``hour``, ``dayofyear``, ``month``, ``season`` or ``time``.
+            above: The threshold that an event exceeds, as for `probability`. A dict or a Dataset
+                gives each variable its own.
+            below: The threshold that an event falls below, in place of ``above``.
+            confidence: A level such as 0.9, to add bootstrap intervals over the initial times.
+
+        Returns:
+            A Dataset with the forecast's variables over ``(metric, lead[, level])``, at the leads
+            that have a truth. The coordinate ``count`` is the number of initial times scored. With
+            ``confidence``, a first dimension ``statistic`` holds ``value``, ``lower`` and
+            ``upper``. If the forecast was regridded, the attribute ``scored_on`` names the grid.
 
         Examples:
             >>> sim = xdef.open_dataset("speedy-sample")
@@ -99,23 +122,41 @@ class VerificationMethods:
         block: Duration | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """This forecast's scores over another's, over ``(statistic, metric, lead[, level])``.
+        """Divide this forecast's scores by those of another forecast or of a baseline.
 
-        ``statistic`` holds the ``ratio``, and the ``lower`` and ``upper`` ends of its interval,
-        from a paired block bootstrap over the initial times. Only the variables, times and points
-        that both have are scored. A single run's ``fair_crps`` is its absolute error.
+        Only the variables, times and points that both have are scored. The intervals come from a
+        paired block bootstrap over the initial times. The ``fair_crps`` of a single run is taken
+        to be its absolute error.
 
         Args:
-            other: Whatever `xdef.open_forecast` opens, ``"persistence"`` or ``"climatology"``.
-                The last is ``climatology`` if that is given, and otherwise an ensemble of the
-                truth's own states on other days of the season.
-            metrics: By default ``fair_crps`` and ``rmse``, and ``brier`` for an event.
-            confidence: The level of the interval.
-            block: How long errors stay alike, such as ``"5D"``. By default three days, or the
-                root of the number of initial times if that is longer. Under five blocks warn.
-            seed: Of the bootstrap's draws.
+            other: Anything that `xdef.open_forecast` opens, ``"persistence"`` or
+                ``"climatology"``. The last is the argument ``climatology`` if that is given, and
+                otherwise an ensemble of the truth's states on other days of the season.
+            truth: The truth, as for `score`.
+            metrics: Metrics, as for `score`. The default is ``fair_crps`` and ``rmse``, and
+                ``brier`` if there is a threshold.
+            region: One region or several, as for `score`.
+            weights: The weights of the points, as for `score`.
+            climatology: A climatological mean, for ``acc`` or as the baseline.
+            above: The threshold that an event exceeds, as for `score`.
+            below: The threshold that an event falls below, in place of ``above``.
+            confidence: The level of the intervals.
+            block: How long errors stay correlated, such as ``"5D"``. The default is three days, or
+                as many initial times as the square root of their number if that is longer. Fewer
+                than five blocks give a warning.
+            seed: The seed of the bootstrap's draws.
 
-        The other arguments are those of `score`.
+        Returns:
+            A Dataset over ``(statistic, metric, lead[, level])``. ``statistic`` holds the ``ratio``
+            and the ``lower`` and ``upper`` ends of its interval. For an error such as the CRPS, a
+            ratio below 1 means that this forecast is the better one.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> fc = sim.defens.rollout(1, 2, model="speedy", init="2002-10-01/2002-10-29/2D",
+            ...                         perturber="spectral", variables=["z500"])
+            >>> fc.defens.compare("persistence", sim, block="4D")["statistic"].values.tolist()
+            ['ratio', 'lower', 'upper']
         """
         from xdef._verification.compare import compare
 
@@ -142,11 +183,19 @@ class VerificationMethods:
         below: Thresholds = None,
         level: float | None = None,
     ) -> xr.DataArray:
-        """The share of the members that are strictly ``above``, or ``below``, a threshold.
+        """Compute the share of the members that are strictly above, or below, a threshold.
 
-        The threshold is in the variable's units: a number, several, or a DataArray such as a
-        percentile field, which may vary by ``hour``, ``dayofyear`` or ``month``. Several lie along
-        the dimension ``threshold``. The result is lazy if the forecast is.
+        Args:
+            variable: A variable under any of its names, such as ``"t2m"`` or ``"t850"``.
+            above: The threshold: a number, a list of numbers, or a DataArray such as a field of
+                percentiles, which may vary by ``hour``, ``dayofyear`` or ``month``. It is in the
+                variable's units, unless it is a DataArray with the attribute ``units``.
+            below: The threshold that an event falls below, in place of ``above``.
+            level: A pressure level in hPa. The default is the level in the name, or all levels.
+
+        Returns:
+            Probabilities from 0 to 1, over the variable's dimensions except ``member``. Several
+            thresholds add the dimension ``threshold``. The result is lazy if the forecast is.
 
         Examples:
             >>> sim = xdef.open_dataset("speedy-sample")
@@ -171,11 +220,30 @@ class VerificationMethods:
         region: Regions = None,
         weights: bool | xr.DataArray | None = True,
     ) -> xr.Dataset:
-        """The numbers of a reliability diagram, over ``(lead, probability)``.
+        """Compute a reliability diagram: how often an event followed each probability.
 
-        For each share of the members, or each of ``bins`` equal bins, it has the mean
-        ``forecast_probability``, the ``observed_frequency`` of the event, and the ``share`` of the
-        cases. ``base_rate`` is the event's frequency in all. The rest is as for `score`.
+        Args:
+            variable: A variable under any of its names, such as ``"t2m"`` or ``"t850"``.
+            truth: The truth, as for `score`.
+            above: The threshold that an event exceeds, as for `probability`.
+            below: The threshold that an event falls below, in place of ``above``.
+            level: A pressure level in hPa. The default is the level in the name, or all levels.
+            bins: A number of equal bins of probability. By default, each possible share of the
+                members is a bin.
+            dim: The dimensions to reduce. The default is ``init`` and the grid or the stations.
+            region: One region or several, as for `score`.
+            weights: The weights of the points, as for `score`.
+
+        Returns:
+            A Dataset over ``(lead, probability)``. Each bin has its mean ``forecast_probability``,
+            the ``observed_frequency`` of the event, and its ``share`` of all cases. ``base_rate``
+            is the frequency of the event in all cases.
+
+        Examples:
+            >>> sim = xdef.open_dataset("speedy-sample")
+            >>> fc = sim.isel(time=0).defens.rollout(steps=2, members=4, model="speedy")
+            >>> fc.defens.reliability("t850", sim, below=273.15, bins=2)["share"].dims
+            ('lead', 'probability')
         """
         from xdef._verification.events import reliability
 
@@ -204,10 +272,22 @@ class VerificationMethods:
         region: Regions = None,
         weights: bool | xr.DataArray | None = True,
     ) -> xr.Dataset:
-        """The numbers of a ROC curve, over ``(lead, probability)``.
+        """Compute the relative operating characteristic (ROC) curve of an event.
 
-        It has the ``hit_rate`` and ``false_alarm_rate`` of warning at each probability or more,
-        from always to never, and the ``area`` under that curve. The rest is as for `score`.
+        Args:
+            variable: A variable under any of its names, such as ``"t2m"`` or ``"t850"``.
+            truth: The truth, as for `score`.
+            above: The threshold that an event exceeds, as for `probability`.
+            below: The threshold that an event falls below, in place of ``above``.
+            level: A pressure level in hPa. The default is the level in the name, or all levels.
+            dim: The dimensions to reduce. The default is ``init`` and the grid or the stations.
+            region: One region or several, as for `score`.
+            weights: The weights of the points, as for `score`.
+
+        Returns:
+            A Dataset over ``(lead, probability)``, with the ``hit_rate`` and ``false_alarm_rate``
+            of issuing a warning at that probability or more. The last probability is infinite, for
+            never warning. ``area`` is the area under the curve.
         """
         from xdef._verification.events import roc
 
@@ -225,7 +305,11 @@ class VerificationMethods:
 
     @property
     def weights(self) -> xr.DataArray:
-        """The area of each grid cell, with mean 1. Stations count alike."""
+        """The weights that `score` gives the points by default.
+
+        Returns:
+            The area of each grid cell, scaled to a mean of 1. At stations, every weight is 1.
+        """
         from xdef._conventions.places import space_of, with_stations
 
         return space_of(with_stations(self._ds)).weights

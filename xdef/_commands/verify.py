@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
 
 def register(commands: Any) -> None:
+    """Add the three commands and their flags to the parser."""
     add = command(commands, score).add_argument
-    add("forecast", nargs="*", metavar="FORECAST", help=f"anyone's, in {SOURCE_HELP}")
+    add("forecast", nargs="*", metavar="FORECAST", help=f"a forecast, as {SOURCE_HELP}")
     _add_scoring_flags(add, "all")
     add("--confidence", type=float, metavar="P", help="add intervals of this level, such as 0.9")
 
@@ -23,8 +24,8 @@ def register(commands: Any) -> None:
     add("other", metavar="OTHER", help="another forecast, persistence or climatology")
     _add_scoring_flags(add, "fair_crps and rmse")
     add("--confidence", type=float, metavar="P", help="the intervals' level (default: 0.9)")
-    add("--block", metavar="DURATION", help="how long errors stay alike, such as 5D")
-    add("--seed", type=int, metavar="N", help="of the bootstrap")
+    add("--block", metavar="DURATION", help="how long errors stay correlated, such as 5D")
+    add("--seed", type=int, metavar="N", help="the seed of the bootstrap")
 
     parser = command(commands, sweep)
     add = parser.add_argument
@@ -39,12 +40,12 @@ def register(commands: Any) -> None:
 def _add_scoring_flags(add: Callable[..., object], default_metrics: str) -> None:
     truth_help = f"{SOURCE_HELP}, or CSV files of stations"
     add("--truth", nargs="+", required=True, metavar="SOURCE", help=truth_help)
-    add("--metrics", nargs="+", metavar="NAME", help=f"those to give (default: {default_metrics})")
-    add("--variables", nargs="+", metavar="NAME", help="those to score (default: all)")
+    add("--metrics", nargs="+", metavar="NAME", help=f"such as crps (default: {default_metrics})")
+    add("--variables", nargs="+", metavar="NAME", help="variables to score (default: all)")
     add("--region", nargs="+", action="extend", metavar="NAME", help="tropics, europe, arctic, ...")
     add("--climatology", metavar="SOURCE", help="for the anomaly correlation, or as a baseline")
     for side in ("above", "below"):
-        add(f"--{side}", nargs="+", type=float, metavar="X", help="an event, in the data's units")
+        add(f"--{side}", nargs="+", type=float, metavar="X", help="thresholds, in the data's units")
     add("--derive", nargs="+", metavar="NAME", help="score wind_speed, thickness or anomaly")
     add("--aggregate", nargs=2, metavar=("PERIOD", "METHOD"), help="score windows, as in 24h sum")
     add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
@@ -58,25 +59,28 @@ def score(forecast: Sequence[str] = (), out: Path | None = None, **options: Any)
         forecast = [options["region"].pop()]
     if not forecast:
         raise InputError("Name the forecast to score, before the flags.")
-    _require_free(out)
-    scores = _opened(list(forecast), options).defens.score(**options)
+    _refuse_existing(out)
+    scores = _open_and_process(list(forecast), options).defens.score(**options)
     print(score_table(scores))
     _save(scores, out)
 
 
 def compare(forecast: str, other: str, out: Path | None = None, **options: Any) -> None:
-    """Give a forecast's scores over another's, with intervals."""
+    """Divide a forecast's scores by another's, with confidence intervals."""
     from xdef._verification.tables import score_table
 
-    _require_free(out)
-    ratios = _opened([forecast], options).defens.compare(other, **options)
+    _refuse_existing(out)
+    ratios = _open_and_process([forecast], options).defens.compare(other, **options)
     print(score_table(ratios))
     _save(ratios, out)
 
 
-def _opened(sources: list[str], options: dict[str, Any]) -> "xr.Dataset":
-    """The forecast that the flags ask for. ``options`` is left with the arguments of `score`."""
-    from xdef._conventions.forecast_variables import with_variables
+def _open_and_process(sources: list[str], options: dict[str, Any]) -> "xr.Dataset":
+    """Open a forecast, and derive, select and aggregate as the flags ask.
+
+    Those flags are removed from ``options``, which then holds the arguments of ``score``.
+    """
+    from xdef._conventions.forecasts import Forecast
     from xdef._io.forecasts import open_forecast
 
     for name in ("region", "above", "below"):
@@ -86,7 +90,7 @@ def _opened(sources: list[str], options: dict[str, Any]) -> "xr.Dataset":
     if physical := [name for name in quantities if name != "anomaly"]:
         forecast = forecast.defens.derive(physical)
     if "variables" in options:
-        forecast = with_variables(forecast, options.pop("variables"))
+        forecast = Forecast.of(forecast).select(options.pop("variables")).ds
     if "aggregate" in options:
         forecast = forecast.defens.aggregate(*options.pop("aggregate"))
     if "anomaly" in quantities:
@@ -99,13 +103,13 @@ def sweep(out: Path | None = None, **options: Any) -> None:
     from xdef import _sweep
     from xdef._verification.tables import paper_table
 
-    _require_free(out)
+    _refuse_existing(out)
     scores = _sweep.sweep(**resolved(options))
     print(paper_table(scores))
     _save(scores, out)
 
 
-def _require_free(out: Path | None) -> None:
+def _refuse_existing(out: Path | None) -> None:
     if out is not None and out.exists():
         raise ExistsError(f"{out} exists. Remove it, or choose another path.")
 

@@ -254,9 +254,9 @@ class ForecastField:
 
     def threshold_of(self, event: Event) -> float | None:
         """Return the event's threshold in the units of the data, or None if it is a field."""
-        if "threshold" in event.for_forecast(self.ds).coords:
+        if "threshold" in event.for_forecast(self.forecast).coords:
             raise InputError(f"A figure shows one event, so {event.side} must be one threshold.")
-        value = event.single_value(self.ds)
+        value = event.single_value(self.forecast)
         return None if value is None else finite_number(event.side, value)
 
     def threshold_label(self, event: Event) -> str:

@@ -1,1 +1,5 @@
-"""Lines forecasts up with the truth, scores them, and hands them to other tools."""
+"""Verification: matches forecasts with the truth, and computes scores and probabilities.
+
+`score` shows the whole path. `verification` prepares a forecast and its truth, `streaming` sums
+the `statistics` of the metrics in `definitions` block by block, and `bootstrap` adds intervals.
+"""

@@ -1,4 +1,7 @@
-"""The ratios of two forecasts' scores on the cases that both have, with paired intervals."""
+"""Compares a forecast with another or with a baseline, as ratios of scores with paired intervals.
+
+Both are scored in one pass, on exactly the variables, times and points that they share.
+"""
 
 import difflib
 import os
@@ -9,25 +12,31 @@ import numpy as np
 import xarray as xr
 
 from xdef._conventions import coordinates, times
-from xdef._conventions.places import STATION
+from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.regions import Regions
+from xdef._conventions.times import Duration
 from xdef._core.errors import InputError, XdefError, unknown
-from xdef._io.forecasts import Openable, as_forecast, open_forecast, over_init_and_lead
-from xdef._verification import baselines, streaming, sums
-from xdef._verification import truth as opening
-from xdef._verification.bootstrap import Bootstrap, Duration
+from xdef._io.forecasts import Openable, read_forecast
+from xdef._verification import baselines
+from xdef._verification.bootstrap import Bootstrap
 from xdef._verification.definitions import METRICS, Metric, Statistics
-from xdef._verification.regions import Regions, Weighting
+from xdef._verification.sanity_checks import warn_of_training_days
+from xdef._verification.score import evaluate, stack_metrics
+from xdef._verification.streaming import BaselineReader, accumulate
 from xdef._verification.thresholds import Thresholds
-from xdef._verification.verification import Options, Trial, warn_of_training_days
+from xdef._verification.truth import Observations
+from xdef._verification.verification import ScoreOptions, Verification
+from xdef._verification.weights import Weighting
 
 BASELINES = ("persistence", "climatology")
 _DEFAULT_METRICS = ("fair_crps", "rmse", "brier")
 
 
 def compare(
-    forecast: xr.Dataset,
+    forecast: xr.Dataset | Forecast,
     other: Openable,
-    truth: Openable,
+    truth: Openable | Observations,
     *,
     metrics: str | Iterable[str] | None = None,
     region: Regions = None,
@@ -39,98 +48,107 @@ def compare(
     block: Duration | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    options = Options(region, weights, climatology, above, below)
-    chosen, forecast = options.metrics(metrics, _DEFAULT_METRICS), as_forecast(forecast)
-    truth, theirs = opening.open_truth(truth), None
+    """Implement ``fc.defens.compare``, which documents the arguments."""
+    options = ScoreOptions(region, weights, climatology, above, below)
+    chosen = options.choose_metrics(metrics, _DEFAULT_METRICS)
+    forecast, observations, second = Forecast.of(forecast), Observations.open(truth), None
     if isinstance(other, str) and other in BASELINES:
-        trial = Trial.of(forecast, truth, options, chosen)
-        rival, their_members = _baseline(other, trial, climatology)
+        verification = Verification.prepare(forecast, observations, options, chosen)
+        baseline, baseline_members = _named_baseline(other, verification, climatology)
     else:
-        forecast, theirs = _shared(forecast, _opened(other))
-        trial = Trial.of(forecast, truth, options, chosen, theirs)
-        if isinstance(trial.space, coordinates.Horizontal) and STATION not in theirs.dims:
-            theirs = opening.averaged(theirs, trial.space.grid, truth)
-        reader = baselines.OtherForecast(trial.forecast, theirs)
-        rival, their_members = reader.read, theirs.sizes.get("member", 1)
-    trial = trial.where_observed(["init"])
-    inits, members = trial.forecast["init"].values, (trial.forecast.sizes["member"], their_members)
-    Bootstrap.over(inits, confidence, block, seed)  # refuses wrong arguments before the work
-    total = streaming.tally(trial, chosen, trial.space.dims, rival)
-    if theirs is not None:
-        scored = trial.forecast["valid_time"].values[total.scored.values]
-        warn_of_training_days(theirs, scored, "The other forecast's")
-    used = total.scored.any("lead").values
-    bootstrap = Bootstrap.over(np.sort(inits[used]), confidence, block, seed)
+        forecast, second = _shared_cases(forecast, _open_other(other))
+        verification = Verification.prepare(forecast, observations, options, chosen, second)
+        space = verification.forecast.space
+        if isinstance(space, Horizontal) and isinstance(second.space, Horizontal):
+            second = observations.coarsened(second, space.grid)
+        baseline = baselines.OtherForecast(verification.forecast, second).read
+        baseline_members = second.ds.sizes.get("member", 1)
+    verification = verification.where_observed(["init"])
+    ds = verification.ds
+    inits, sizes = ds["init"].values, (ds.sizes["member"], baseline_members)
+
+    Bootstrap.over(inits, confidence, block, seed)  # refuses wrong arguments before the long part
+    total = accumulate(verification, chosen, verification.forecast.space.dims, baseline)
+    if second is not None:
+        valid_times = ds["valid_time"].values[total.scored.values]
+        warn_of_training_days(second.ds, valid_times, "The other forecast's")
+    scored = total.scored.any("lead").values
+    bootstrap = Bootstrap.over(np.sort(inits[scored]), confidence, block, seed)
 
     def ratios(means: list[Statistics]) -> xr.DataArray:
-        ours, others = (
-            sums.stacked([_for_size(metric, size).finish(side, size) for metric in chosen])
-            for side, size in zip(means, members, strict=True)
+        numerator, denominator = (
+            stack_metrics([_for_size(metric, size).from_means(each, size) for metric in chosen])
+            for each, size in zip(means, sizes, strict=True)
         )
-        return ours / others.where(others != 0)
+        return numerator / denominator.where(denominator != 0)
 
-    values = sums.finished(total.of_inits(used), ratios, inits[used], bootstrap)
-    for name, array in values.items():
-        attrs = trial.forecast[name].attrs
-        array.attrs = {key: attrs[key] for key in ["long_name"] if key in attrs} | {"units": "1"}
-    result = trial.labelled(values, sums.count(total, []))
-    result = result.assign_coords(
+    results = evaluate(total.select_inits(scored), ratios, inits[scored], bootstrap)
+    for name, array in results.items():
+        array.attrs = {k: v for k, v in ds[name].attrs.items() if k == "long_name"} | {"units": "1"}
+    result = verification.to_dataset(results, total.count([])).assign_coords(
         statistic=["ratio", "lower", "upper"], metric=[metric.name for metric in chosen]
     )
     return _without_empty_levels(result).assign_attrs(
-        other=_name(other, theirs),
-        other_members=their_members,
+        other=_describe_other(other, second),
+        other_members=baseline_members,
         confidence=bootstrap.confidence,
         blocks=bootstrap.blocks,
     )
 
 
-def _opened(other: Openable) -> xr.Dataset:
+def _named_baseline(
+    name: str, verification: Verification, climatology: Openable | None
+) -> tuple[BaselineReader, int]:
+    """Return the reader of persistence or of climatology, and its number of members."""
+    truth = verification.truth
+    if name == "persistence":
+        return lambda batch: baselines.persistence(truth, batch), 1
+    if climatology is not None:
+        return (verification.climatology or verification.open_climatology(climatology)).read, 1
+    ensemble = baselines.SampleClimatology(truth, verification.ds["valid_time"].variable)
+    return ensemble.read, ensemble.members
+
+
+def _open_other(other: Openable) -> Forecast:
+    """Open the other forecast, and tell a misspelt baseline from a missing file."""
     try:
-        return open_forecast(other)
+        return read_forecast(other)
     except XdefError:
         if isinstance(other, str) and difflib.get_close_matches(other, BASELINES, cutoff=0.9):
             raise unknown("baseline", other, BASELINES) from None
         raise
 
 
+def _shared_cases(forecast: Forecast, other: Forecast) -> tuple[Forecast, Forecast]:
+    """Cut both forecasts to shared initial times, and the first to shared leads and fields."""
+    other = other.over_init_and_lead()
+    inits, other_inits = (
+        times.as_index(each.over_init_and_lead().ds["init"].values) for each in (forecast, other)
+    )
+    position_of = {label: position for position, label in enumerate(times.labels(other_inits))}
+    positions = np.array([position_of.get(label, -1) for label in times.labels(inits)])
+    shared = positions >= 0
+    if not shared.any():
+        raise InputError(
+            f"The two forecasts share no initial time: this one has {times.extent(inits)}, and the "
+            f"other {times.extent(other_inits)}."
+        )
+    ds, other = forecast.ds, other.with_data(other.ds.isel(init=positions[shared]))
+    if "init" in ds.dims and not shared.all():
+        ds = ds.isel(init=shared)
+    if "lead" in ds.dims and (in_both := ds["lead"].isin(other.ds["lead"].values)).any():
+        ds = ds if in_both.all() else ds.isel(lead=in_both.values)
+    forecast = forecast.with_data(ds)
+    return forecast.only(baselines.shared_variables(forecast, other)), other
+
+
 def _for_size(metric: Metric, members: int) -> Metric:
-    """The CRPS of a single run is its absolute error, which is what a fair one is held against."""
+    """Replace the fair CRPS of a single run, which is undefined, with its absolute error."""
     return METRICS["crps"] if metric.name == "fair_crps" and members == 1 else metric
 
 
-def _baseline(name: str, trial: Trial, climatology: Openable | None) -> tuple[streaming.Rival, int]:
-    """With the number of its members."""
-    if name == "persistence":
-        return lambda cases: baselines.persistence(trial.truth, cases), 1
-    if climatology is not None:
-        return (trial.climatology or trial.usual(climatology)).read, 1
-    climate = baselines.SampleClimate(trial.truth, trial.forecast["valid_time"].variable)
-    return climate.read, climate.members
-
-
-def _shared(forecast: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """Both at the initial times that they share, and ours with the variables and leads of both."""
-    other = over_init_and_lead(other)
-    ours, theirs = (
-        times.as_index(over_init_and_lead(ds)["init"].values) for ds in (forecast, other)
-    )
-    positions = {label: position for position, label in enumerate(times.labels(theirs))}
-    found = np.array([positions.get(label, -1) for label in times.labels(ours)])
-    if (found < 0).all():
-        raise InputError(
-            f"The two forecasts share no initial time: this one has {times.extent(ours)}, and the "
-            f"other {times.extent(theirs)}."
-        )
-    other = other.isel(init=found[found >= 0])
-    if "init" in forecast.dims and (found < 0).any():
-        forecast = forecast.isel(init=found >= 0)
-    if "lead" in forecast.dims and (both := forecast["lead"].isin(other["lead"].values)).any():
-        forecast = forecast if both.all() else forecast.isel(lead=both.values)
-    return forecast[baselines.shared_variables(forecast, other)], other
-
-
 def _without_empty_levels(result: xr.Dataset) -> xr.Dataset:
+    """Drop the pressure levels at which nothing was compared."""
     levels = {axis[0] for array in result.values() if (axis := coordinates.pressure_axis(array))}
     for dim in levels & set(result.dims):
         kept = result.dropna(dim, how="all")
@@ -138,10 +156,11 @@ def _without_empty_levels(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
-def _name(other: Openable, theirs: xr.Dataset | None) -> str:
+def _describe_other(other: Openable, opened: Forecast | None) -> str:
+    """Name the baseline or the other forecast, for tables and figures."""
     if isinstance(other, str | os.PathLike):
         return Path(other).name
-    attrs = {} if theirs is None else theirs.attrs
+    attrs = {} if opened is None else opened.ds.attrs
     if "model" in attrs and "perturber" in attrs:
         return f"{attrs['model']} with the perturber {attrs['perturber']}"
     return "the other forecast"

@@ -1,7 +1,12 @@
-"""Every metric: the statistics that it averages, its last step, its units and its equation.
+"""The definition of each metric that `score` and `compare` offer.
 
-In the equations ``x`` and ``x'`` are any of ``M`` members, ``y`` is the observation, ``p`` is the
-share of the members that forecast an event, and ``o`` is 1 where it happened and else 0.
+A `Metric` works in two steps, so that a forecast can be scored block by block. `Metric.statistics`
+gives the quantities to average, such as the squared error. `Metric.from_means` turns their means
+over the whole forecast into the score, for example by taking a root. To add a metric, subclass
+`Metric` in this module.
+
+In the equations, ``x`` and ``x'`` are any of the ``M`` members and ``y`` is the observation. ``p``
+is the share of the members that forecast an event, and ``o`` is 1 if it happened and otherwise 0.
 """
 
 import abc
@@ -11,34 +16,36 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from xdef._verification import statistics
-from xdef._verification.statistics import Sample, pointwise_crps
+from xdef._verification.statistics import Sample, energy_score, pointwise_crps, spread_correlation
 
-# By name. Metrics that give one name mean one statistic, which is then computed once.
+# Statistics by name. Metrics that use the same name share the statistic, which is summed once.
 Statistics = Mapping[str, xr.DataArray]
 
 
 class Metric(abc.ABC):
+    """A score that is a function of the means of some statistics."""
+
     name: ClassVar[str]
-    title: ClassVar[str]
-    dimensionless: ClassVar[bool] = False  # and otherwise in the field's units
+    title: ClassVar[str]  # for figures
+    dimensionless: ClassVar[bool] = False  # if False, the score has the field's units
     better: ClassVar[Literal["lower", "higher"] | None] = "lower"
     needs: ClassVar[Literal["climatology", "event"] | None] = None
-    is_norm: ClassVar[bool] = False  # whether its statistics are of whole fields, and not of points
+    is_norm: ClassVar[bool] = False  # whether its statistics are already reduced over space
 
     @abc.abstractmethod
     def statistics(self, sample: Sample) -> Statistics:
-        """What is averaged over the points and the cases, piece by piece."""
+        """Return the quantities that are averaged over the points and the initial times."""
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
-        """The last step, from the averages of everything."""
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
+        """Return the score, given the means of the statistics and the ensemble's size."""
         return means[self.name]
 
 
 class Crps(Metric):
-    """``mean |x - y| - sum |x - x'| / (2 M^2)`` (Gneiting and Raftery, 2007), by properscoring."""
+    """``mean |x - y| - sum |x - x'| / (2 M^2)`` (Gneiting and Raftery, 2007)."""
 
-    name, title = "crps", "CRPS"
+    name = "crps"
+    title = "CRPS"
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"crps": sample.crps}
@@ -50,45 +57,51 @@ class FairCrps(Metric):
     Unlike the CRPS, it does not reward a larger ensemble.
     """
 
-    name, title = "fair_crps", "Fair CRPS"
+    name = "fair_crps"
+    title = "Fair CRPS"
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"crps": sample.crps, "absolute_error": sample.absolute_error}
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
-        # The pair term is the members' absolute error less the CRPS, so it needs no second sort.
-        pairs = means["absolute_error"] - means["crps"]
-        return means["crps"] - pairs * (1 / (members - 1) if members > 1 else np.nan)
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
+        # The sum over pairs follows from the CRPS and the absolute error, with no second sort.
+        pair_term = means["absolute_error"] - means["crps"]
+        return means["crps"] - pair_term * (1 / (members - 1) if members > 1 else np.nan)
 
 
-class Energy(Metric):
+class EnergyScore(Metric):
     """``mean ||x - y|| - sum ||x - x'|| / (2 M^2)`` (Gneiting and Raftery, 2007).
 
     The norm is Euclidean, over the field.
     """
 
-    name, title, is_norm = "energy", "Energy score", True
+    name = "energy"
+    title = "Energy score"
+    is_norm = True
 
     def statistics(self, sample: Sample) -> Statistics:
-        return {"energy": statistics.energy(sample)}
+        return {"energy": energy_score(sample)}
 
 
 class Rmse(Metric):
-    """``sqrt(mean (mean x - y)^2)``, with the root taken last, as in WeatherBench 2."""
+    """``sqrt(mean (mean x - y)^2)``, with the root taken last (Rasp et al., 2024)."""
 
-    name, title = "rmse", "RMSE"
+    name = "rmse"
+    title = "RMSE"
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"squared_error": sample.squared_error}
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
         return means["squared_error"] ** 0.5
 
 
 class Bias(Metric):
-    """``mean (mean x - y)``: positive where the forecast is too high."""
+    """``mean (mean x - y)``, which is positive if the forecast is too high (Rasp et al., 2024)."""
 
-    name, title, better = "bias", "Bias", None
+    name = "bias"
+    title = "Bias"
+    better = None
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"bias": sample.error}
@@ -97,50 +110,62 @@ class Bias(Metric):
 class Spread(Metric):
     """``sqrt(mean variance)``, where the variance divides by ``M - 1`` (Fortin et al., 2014)."""
 
-    name, title, better = "spread", "Spread", None
+    name = "spread"
+    title = "Spread"
+    better = None
 
     def statistics(self, sample: Sample) -> Statistics:
-        return {"variance": sample.variance}
+        return {"variance": sample.variance()}
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
         return means["variance"] ** 0.5
 
 
 class SpreadSkill(Metric):
-    """``sqrt(variance / (MSE - variance / M))``, as in WeatherBench-X.
+    """``sqrt(variance / (MSE - variance / M))``, as in WeatherBench-X (see Fortin et al., 2014).
 
     It is 1 for a calibrated ensemble of any size, and less for one that is too confident.
     """
 
-    name, title, dimensionless, better = "spread_skill", "Spread/skill", True, None
+    name = "spread_skill"
+    title = "Spread/skill"
+    dimensionless = True
+    better = None
 
     def statistics(self, sample: Sample) -> Statistics:
-        return {"variance": sample.variance, "squared_error": sample.squared_error}
+        return {"variance": sample.variance(), "squared_error": sample.squared_error}
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
-        unbiased = means["squared_error"] - means["variance"] / members
-        return _over(means["variance"], unbiased) ** 0.5
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
+        unbiased_mse = means["squared_error"] - means["variance"] / members
+        return _ratio(means["variance"], unbiased_mse) ** 0.5
 
 
 class SpreadCorrelation(Metric):
-    """``|| |mean x - y| - std x ||``, over the field (Millard et al., DEF)."""
+    """``|| |mean x - y| - std x ||``, with the norm over the field (Millard et al., DEF)."""
 
-    name, title, is_norm = "sc", "SC", True
+    name = "sc"
+    title = "SC"
+    is_norm = True
 
     def statistics(self, sample: Sample) -> Statistics:
-        return {"sc": statistics.spread_correlation(sample)}
+        return {"sc": spread_correlation(sample)}
 
 
-class Acc(Metric):
-    """``mean (f a) / sqrt(mean f^2 mean a^2)``: uncentred, as in WeatherBench 2.
+class AnomalyCorrelation(Metric):
+    """``mean (f a) / sqrt(mean f^2 mean a^2)``, which is uncentred (Rasp et al., 2024).
 
-    ``f`` and ``a`` are the ensemble mean and the observation, less the climatology.
+    ``f`` and ``a`` are the ensemble mean and the observation, each minus the climatology.
     """
 
-    name, title, dimensionless, better, needs = "acc", "ACC", True, "higher", "climatology"
+    name = "acc"
+    title = "ACC"
+    dimensionless = True
+    better = "higher"
+    needs = "climatology"
 
     def statistics(self, sample: Sample) -> Statistics:
-        predicted, observed = sample.mean - sample.climatology, sample.observed - sample.climatology
+        predicted = sample.ensemble_mean - sample.climatology
+        observed = sample.observed - sample.climatology
         product = predicted * observed
         return {
             "anomaly_product": product,
@@ -148,15 +173,18 @@ class Acc(Metric):
             "observed_power": (observed**2).where(product.notnull()),
         }
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
         powers = means["predicted_power"] * means["observed_power"]
-        return _over(means["anomaly_product"], powers**0.5)
+        return _ratio(means["anomaly_product"], powers**0.5)
 
 
 class Brier(Metric):
     """``mean (p - o)^2`` (Brier, 1950)."""
 
-    name, title, dimensionless, needs = "brier", "Brier score", True, "event"
+    name = "brier"
+    title = "Brier score"
+    dimensionless = True
+    needs = "event"
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"brier": sample.brier}
@@ -168,15 +196,17 @@ class BrierSkill(Metric):
     It is 0 for always forecasting that rate, and NaN if the event always or never happened.
     """
 
-    name, title = "brier_skill", "Brier skill score"
-    dimensionless, better, needs = True, "higher", "event"
+    name = "brier_skill"
+    title = "Brier skill score"
+    dimensionless = True
+    better = "higher"
+    needs = "event"
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"brier": sample.brier, "outcome": sample.outcome}
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
-        rate = means["outcome"].round(12)  # a weighted mean of ones is 1 only to rounding
-        return 1 - _over(means["brier"], rate * (1 - rate))
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
+        return 1 - _ratio(means["brier"], _uncertainty(means["outcome"]))
 
 
 class ThresholdWeightedCrps(Metric):
@@ -185,39 +215,51 @@ class ThresholdWeightedCrps(Metric):
     That is the Brier score integrated over all thresholds beyond ``t`` (Allen et al., 2023).
     """
 
-    name, title, needs = "twcrps", "Threshold-weighted CRPS", "event"
+    name = "twcrps"
+    title = "Threshold-weighted CRPS"
+    needs = "event"
 
     def statistics(self, sample: Sample) -> Statistics:
-        assert sample.event is not None
-        observed, members = map(sample.event.censor, (sample.observed, sample.members))
+        assert sample.threshold is not None
+        observed, members = map(sample.threshold.censor, (sample.observed, sample.members))
         return {"twcrps": pointwise_crps(observed, members, sample.member_dim)}
 
 
 class RocArea(Metric):
-    """The area under the curve of hit rates over false alarm rates (Mason, 1982).
+    """The area under the curve of hit rates against false alarm rates (Mason, 1982).
 
-    It is the chance that an event had a higher ``p`` than a non-event, with ties counted half.
+    It equals ``P(p_event > p_non_event) + P(p_event = p_non_event) / 2``: the chance that a case
+    with the event had a higher probability than a case without it.
     """
 
-    name, title, dimensionless, better, needs = "roc_area", "ROC area", True, "higher", "event"
+    name = "roc_area"
+    title = "ROC area"
+    dimensionless = True
+    better = "higher"
+    needs = "event"
 
     def statistics(self, sample: Sample) -> Statistics:
-        hits = sample.votes * sample.outcome.astype("float32")
-        return {"events": hits, "non_events": sample.votes - hits}
+        events = sample.probability_category * sample.outcome.astype("float32")
+        return {"events": events, "non_events": sample.probability_category - events}
 
-    def finish(self, means: Statistics, members: int) -> xr.DataArray:
-        events, others = (_shares(means[name]) for name in ("events", "non_events"))
-        lower = others.cumsum("probability", skipna=False) - others / 2
-        return (events * lower).sum("probability", skipna=False)
-
-
-_DEFINED: list[type[Metric]] = Metric.__subclasses__()  # those above, in their order
-METRICS = {each.name: each() for each in _DEFINED}
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
+        events, non_events = (
+            _ratio(means[name], means[name].sum("probability")) for name in ("events", "non_events")
+        )
+        ranked_lower = non_events.cumsum("probability", skipna=False) - non_events / 2
+        return (events * ranked_lower).sum("probability", skipna=False)
 
 
-def _over(numerator: xr.DataArray, denominator: xr.DataArray) -> xr.DataArray:
+_CLASSES: list[type[Metric]] = Metric.__subclasses__()  # those above, in their order
+METRICS = {each.name: each() for each in _CLASSES}
+
+
+def _ratio(numerator: xr.DataArray, denominator: xr.DataArray) -> xr.DataArray:
+    """Divide, with NaN where the denominator is not positive."""
     return numerator / denominator.where(denominator > 0)
 
 
-def _shares(counts: xr.DataArray) -> xr.DataArray:
-    return _over(counts, counts.sum("probability"))
+def _uncertainty(base_rate: xr.DataArray) -> xr.DataArray:
+    """Return the Brier score of always forecasting the base rate."""
+    rate = base_rate.round(12)  # a weighted mean of ones is 1 only to rounding
+    return rate * (1 - rate)

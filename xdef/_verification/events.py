@@ -1,46 +1,50 @@
-"""The probability of an event, and the tables that tell how good such probabilities are."""
+"""The probability of an event, and its verification by reliability diagrams and ROC curves.
+
+Both diagrams come from one contingency table, which is summed as any score is: for each possible
+probability, the share of all cases that had it with the event, and the share without.
+"""
 
 from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
-from xdef._conventions.forecast_variables import labels_of, one_variable
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.regions import Regions
 from xdef._core.errors import whole_number
-from xdef._io.forecasts import Openable, as_forecast
-from xdef._packing.regrid import streamed
-from xdef._verification import streaming
-from xdef._verification import sums as results
+from xdef._io.forecasts import Openable
 from xdef._verification.definitions import METRICS
 from xdef._verification.metrics import Dims
-from xdef._verification.regions import Regions, Weighting
-from xdef._verification.sums import Key, mean
+from xdef._verification.streaming import SumKey, accumulate, weighted_mean
 from xdef._verification.thresholds import Event, Thresholds
-from xdef._verification.verification import Options, Trial, with_members
+from xdef._verification.truth import Observations
+from xdef._verification.verification import ScoreOptions, Verification, with_members
+from xdef._verification.weights import Weighting
 
 
 def probability(
-    forecast: xr.Dataset,
+    forecast: xr.Dataset | Forecast,
     variable: str,
     *,
     above: Thresholds = None,
     below: Thresholds = None,
     level: float | None = None,
 ) -> xr.DataArray:
-    forecast = streamed(with_members(one_variable(as_forecast(forecast), variable, level)))
-    ((name, array),) = forecast.items()
-    events = Event.parse(above, below).for_forecast(forecast)
-    found = events.at_times(name, forecast).probability(xr.DataArray(array.variable))
-    found = found.transpose(..., *(dim for dim in array.dims if dim != "member"))
-    attrs = {"long_name": f"probability of {variable} {events.description}", "units": "1"}
-    coords = labels_of(forecast, found.dims) | events.coords
-    return xr.DataArray(found.data, coords, found.dims, "probability", attrs)
+    """Implement ``fc.defens.probability``, which documents the arguments."""
+    forecast = with_members(Forecast.of(forecast).one_variable(variable, level)).streamed()
+    ((name, members),) = forecast.ds.items()
+    thresholds = Event.parse(above, below).for_forecast(forecast)
+    share = thresholds.at_times(name, forecast.ds).probability(xr.DataArray(members.variable))
+    share = share.transpose(..., *(dim for dim in members.dims if dim != "member"))
+    attrs = {"long_name": f"probability of {variable} {thresholds.description}", "units": "1"}
+    coords = forecast.result_coords(share.dims) | thresholds.coords
+    return xr.DataArray(share.data, coords, share.dims, "probability", attrs)
 
 
 def reliability(
-    forecast: xr.Dataset,
+    forecast: xr.Dataset | Forecast,
     variable: str,
-    truth: Openable,
+    truth: Openable | Observations,
     *,
     above: Thresholds = None,
     below: Thresholds = None,
@@ -51,38 +55,31 @@ def reliability(
     weights: Weighting = True,
     pool_leads: bool = False,
 ) -> xr.Dataset:
+    """Implement ``fc.defens.reliability``. Figures set ``pool_leads`` to reduce ``lead`` too."""
     bins = bins if bins is None else whole_number("bins", bins)
-    options = Options(region, weights, None, above, below)
-    table = _contingency(
-        one_variable(as_forecast(forecast), variable, level), truth, options, dim, pool_leads
-    )
+    options = ScoreOptions(region, weights, None, above, below)
+    forecast = Forecast.of(forecast).one_variable(variable, level)
+    table = _contingency_table(forecast, truth, options, dim, pool_leads)
     share = table["events"] + table["non_events"]
     sums = xr.Dataset(
-        {"share": share, "events": table["events"], "said": share * share["probability"]}
+        {"share": share, "events": table["events"], "predicted": share * share["probability"]}
     )
     if bins is not None:
-        members = sums.sizes["probability"] - 1
-        # In whole numbers, so that 3 members of 10 are in the bin that starts at 0.3.
-        own = xr.DataArray(
-            (np.arange(members + 1) * bins // members).clip(max=bins - 1), dims="probability"
-        )
-        parts = [sums.isel(probability=own == each).sum("probability") for each in range(bins)]
-        sums = xr.concat(parts, "probability").transpose(..., "probability")
-        sums = sums.assign_coords(probability=(np.arange(bins) + 0.5) / bins)
-    used = sums["share"].where(sums["share"] > 0)
-    found = {
-        "forecast_probability": sums["said"] / used,
-        "observed_frequency": sums["events"] / used,
+        sums = _binned(sums, bins)
+    nonzero_share = sums["share"].where(sums["share"] > 0)
+    results = {
+        "forecast_probability": sums["predicted"] / nonzero_share,
+        "observed_frequency": sums["events"] / nonzero_share,
         "share": sums["share"],
         "base_rate": table["events"].sum("probability", skipna=False),
     }
-    return _dimensionless(found, table)
+    return _dimensionless(results, table)
 
 
 def roc(
-    forecast: xr.Dataset,
+    forecast: xr.Dataset | Forecast,
     variable: str,
-    truth: Openable,
+    truth: Openable | Observations,
     *,
     above: Thresholds = None,
     below: Thresholds = None,
@@ -92,40 +89,59 @@ def roc(
     weights: Weighting = True,
     pool_leads: bool = False,
 ) -> xr.Dataset:
-    options = Options(region, weights, None, above, below)
-    table = _contingency(
-        one_variable(as_forecast(forecast), variable, level), truth, options, dim, pool_leads
-    )
-    area = METRICS["roc_area"].finish({str(k): v for k, v in table.items()}, table.attrs["members"])
-    # The last point is that of never warning.
+    """Implement ``fc.defens.roc``. Figures set ``pool_leads`` to reduce ``lead`` too."""
+    options = ScoreOptions(region, weights, None, above, below)
+    forecast = Forecast.of(forecast).one_variable(variable, level)
+    table = _contingency_table(forecast, truth, options, dim, pool_leads)
+    means = {str(name): array for name, array in table.items()}
+    area = METRICS["roc_area"].from_means(means, table.attrs["members"])
+    # An infinite probability adds the curve's last point, at which no warning is ever issued.
     padded = table.reindex(probability=[*table["probability"].values, np.inf], fill_value=0)
     backward = {"probability": slice(None, None, -1)}
     warned = padded.isel(backward).cumsum("probability", skipna=False).isel(backward)
     warned = warned.assign_coords(probability=padded["probability"])
     rates = warned / warned.isel(probability=0, drop=True).where(lambda total: total > 0)
-    found = {"hit_rate": rates["events"], "false_alarm_rate": rates["non_events"], "area": area}
-    return _dimensionless(found, table)
+    results = {"hit_rate": rates["events"], "false_alarm_rate": rates["non_events"], "area": area}
+    return _dimensionless(results, table)
 
 
-def _contingency(
-    forecast: xr.Dataset, truth: Openable, options: Options, dim: Dims, pool_leads: bool
+def _contingency_table(
+    forecast: Forecast,
+    truth: Openable | Observations,
+    options: ScoreOptions,
+    dim: Dims,
+    pool_leads: bool,
 ) -> xr.Dataset:
-    """The weighted share of the cases that had each probability, with and without the event."""
-    metrics = options.metrics("roc_area", ())
-    trial = Trial.of(forecast, truth, options, metrics)
-    dims: list[Hashable] = list(dict.fromkeys([*trial.reduced(dim), *["lead"] * pool_leads]))
-    trial = trial.where_observed(dims)
-    total, (name,) = streaming.tally(trial, metrics, dims), trial.forecast
+    """Return the weighted shares of ``events`` and ``non_events``, over ``probability``."""
+    metrics = options.choose_metrics("roc_area")
+    verification = Verification.prepare(forecast, truth, options, metrics)
+    dims = verification.reduced_dims(dim)
+    if pool_leads and "lead" not in dims:
+        dims = [*dims, "lead"]
+    verification = verification.where_observed(dims)
+    total, (name,) = accumulate(verification, metrics, dims), verification.ds
     shares: dict[Hashable, xr.DataArray] = {
-        key: mean(xr.DataArray(total.sums[Key(0, name, key)])) for key in ("events", "non_events")
+        statistic: weighted_mean(xr.DataArray(total.sums[SumKey(0, name, statistic)]))
+        for statistic in ("events", "non_events")
     }
-    table = trial.labelled(shares, results.count(total, dims))
-    members = trial.forecast.sizes["member"]
+    members = verification.ds.sizes["member"]
+    table = verification.to_dataset(shares, total.count(dims))
     return table.assign_coords(probability=np.arange(members + 1) / members)
 
 
-def _dimensionless(arrays: dict[str, xr.DataArray], table: xr.Dataset) -> xr.Dataset:
-    described = {
-        name: array.drop_attrs(deep=False).assign_attrs(units="1") for name, array in arrays.items()
-    }
-    return xr.Dataset(described, attrs=table.attrs)
+def _binned(sums: xr.Dataset, bins: int) -> xr.Dataset:
+    """Add up the sums of the possible probabilities in equal bins, labelled by their centres."""
+    members = sums.sizes["probability"] - 1
+    # Integer arithmetic puts 3 members of 10 in the bin that starts at 0.3, where floats may not.
+    bin_of = (np.arange(members + 1) * bins // members).clip(max=bins - 1)
+    parts = [sums.isel(probability=bin_of == each).sum("probability") for each in range(bins)]
+    binned = xr.concat(parts, "probability").transpose(..., "probability")
+    return binned.assign_coords(probability=(np.arange(bins) + 0.5) / bins)
+
+
+def _dimensionless(results: dict[str, xr.DataArray], table: xr.Dataset) -> xr.Dataset:
+    """Collect results in a Dataset with the table's attributes, and give each the units 1."""
+    ds = xr.Dataset(results, attrs=table.attrs)
+    for array in ds.values():
+        array.attrs = {"units": "1"}
+    return ds

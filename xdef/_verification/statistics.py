@@ -1,6 +1,9 @@
-"""The statistics that are norms over a field: the energy score and the paper's SC.
+"""The statistics that metrics are built from, such as the squared error at each point.
 
-Forecasts beside their observations, and the statistics that several metrics share.
+A `Sample` pairs the members of one variable with its observations. Its statistics are computed on
+first use and cached, so metrics that share one pay for it once. Averaging them is left to the
+caller. The energy score and the spread correlation are norms over a whole field instead, and are
+functions at the end of this module.
 """
 
 from collections.abc import Hashable, Sequence
@@ -12,55 +15,67 @@ import xarray as xr
 
 from xdef._verification.thresholds import Threshold
 
-# Points that are sorted at once. Their members then stay in the processor's cache.
+# The CRPS sorts the members of this many points at once, so that they stay in the CPU's cache.
 _POINTS_IN_A_BLOCK = 2048
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One variable. Each statistic is for each point, and NaN where nothing was observed."""
+    """The members and the observations of one variable.
+
+    Each statistic has a value for each point, which is NaN where nothing was observed.
+    """
 
     observed: xr.DataArray
     members: xr.DataArray
     member_dim: str = "member"
     climatology: xr.DataArray | float = np.nan
-    event: Threshold | None = None
-    space: Sequence[Hashable] = ()  # what a norm is taken over
+    threshold: Threshold | None = None
+    reduced_dims: Sequence[Hashable] = ()  # the dimensions that a mean or a norm is taken over
     weights: xr.DataArray | None = None
 
     @property
-    def size(self) -> int:
+    def ensemble_size(self) -> int:
         return self.members.sizes[self.member_dim]
 
     @cached_property
-    def mean(self) -> xr.DataArray:
+    def ensemble_mean(self) -> xr.DataArray:
         return self.members.mean(self.member_dim, skipna=False, dtype=float)
 
     @cached_property
-    def errors(self) -> xr.DataArray:
-        """Each member's. Small numbers keep their precision in float32."""
+    def member_errors(self) -> xr.DataArray:
+        """Each member minus the observation."""
         return self.members - self.observed
 
     @cached_property
     def error(self) -> xr.DataArray:
-        import xskillscore  # compiles with numba on import
+        """The ensemble mean minus the observation."""
+        import xskillscore  # slow to import, because it compiles with numba
 
-        return xskillscore.me(*xr.broadcast(self.mean, self.observed), dim=[])
+        return xskillscore.me(*xr.broadcast(self.ensemble_mean, self.observed), dim=[])
 
     @cached_property
     def squared_error(self) -> xr.DataArray:
+        """The squared error of the ensemble mean."""
         import xskillscore
 
-        return xskillscore.mse(*xr.broadcast(self.mean, self.observed), dim=[])
+        return xskillscore.mse(*xr.broadcast(self.ensemble_mean, self.observed), dim=[])
 
     @cached_property
     def absolute_error(self) -> xr.DataArray:
-        """The mean of the members' own."""
-        return abs(self.errors).mean(self.member_dim, skipna=False, dtype=float)
+        """The mean of the members' absolute errors."""
+        return abs(self.member_errors).mean(self.member_dim, skipna=False, dtype=float)
+
+    def variance(self, ddof: int = 1) -> xr.DataArray:
+        """Return the variance of the members, which divides by their number minus ``ddof``."""
+        divisor = self.ensemble_size - ddof
+        return self._squared_deviations * (1 / divisor if divisor > 0 else np.nan)
 
     @cached_property
-    def variance(self) -> xr.DataArray:
-        return ensemble_variance(self.errors, self.member_dim)
+    def _squared_deviations(self) -> xr.DataArray:
+        # Errors are smaller numbers than the values, so they keep more precision in float32.
+        deviations = self.member_errors - self.member_errors.mean(self.member_dim, skipna=False)
+        return (deviations**2).sum(self.member_dim, skipna=False)
 
     @cached_property
     def crps(self) -> xr.DataArray:
@@ -68,38 +83,36 @@ class Sample:
 
     @cached_property
     def probability(self) -> xr.DataArray:
-        assert self.event is not None
-        return self.event.probability(self.members, self.member_dim).where(self.observed.notnull())
+        """The share of the members that forecast the event."""
+        assert self.threshold is not None
+        share = self.threshold.probability(self.members, self.member_dim)
+        return share.where(self.observed.notnull())
 
     @cached_property
     def outcome(self) -> xr.DataArray:
         """1 where the event was observed, and 0 where it was not."""
-        assert self.event is not None
-        return self.event.is_passed_by(self.observed).where(self.probability.notnull())
+        assert self.threshold is not None
+        return self.threshold.is_passed_by(self.observed).where(self.probability.notnull())
 
     @cached_property
     def brier(self) -> xr.DataArray:
+        """The squared difference between the probability and the outcome."""
         import xskillscore
 
         outcome, probability = xr.broadcast(self.outcome, self.probability)
         return xskillscore.mse(probability, outcome, dim=[])
 
     @cached_property
-    def votes(self) -> xr.DataArray:
-        """Over ``probability``: 1 at the share of the members that forecast the event, else 0."""
-        shares = np.arange(self.size + 1) / self.size
-        each = xr.DataArray(shares, {"probability": shares})
-        chosen = abs(self.probability - each) < 0.5 / self.size
-        return chosen.astype("float32").where(self.probability.notnull())
-
-
-def ensemble_variance(members: xr.DataArray, member_dim: str, ddof: int = 1) -> xr.DataArray:
-    count = members.sizes[member_dim]
-    squares = (members - members.mean(member_dim, skipna=False)) ** 2
-    return squares.sum(member_dim, skipna=False) * (1 / (count - ddof) if count > ddof else np.nan)
+    def probability_category(self) -> xr.DataArray:
+        """The probability, one-hot encoded along a dimension of its possible values."""
+        possible = np.arange(self.ensemble_size + 1) / self.ensemble_size
+        categories = xr.DataArray(possible, {"probability": possible})
+        matches = abs(self.probability - categories) < 0.5 / self.ensemble_size
+        return matches.astype("float32").where(self.probability.notnull())
 
 
 def pointwise_crps(observed: xr.DataArray, members: xr.DataArray, member_dim: str) -> xr.DataArray:
+    """Return the CRPS of the members at each point."""
     return xr.apply_ufunc(
         _crps_by_blocks,
         observed,
@@ -111,7 +124,7 @@ def pointwise_crps(observed: xr.DataArray, members: xr.DataArray, member_dim: st
 
 
 def _crps_by_blocks(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """properscoring's CRPS. Given a whole field, it spends most of its time on copies of it."""
+    """Call properscoring on blocks of points. On a whole field, it spends most time copying."""
     import properscoring
 
     shape, size = np.broadcast_shapes(np.shape(observed), members.shape[:-1]), members.shape[-1]
@@ -122,29 +135,30 @@ def _crps_by_blocks(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
         block = slice(first, first + _POINTS_IN_A_BLOCK)
         ordered = members[block].copy(order="C")
         ordered.sort()
-        with np.errstate(invalid="ignore"):  # its comparisons with NaN
+        with np.errstate(invalid="ignore"):  # properscoring compares with NaN
             scores[block] = properscoring.crps_ensemble(observed[block], ordered, issorted=True)
     return scores.reshape(shape)
 
 
 def spread_correlation(sample: Sample, signed: bool = False, ddof: int = 0) -> xr.DataArray:
-    error = sample.errors.mean(sample.member_dim, skipna=False)
-    deviation = ensemble_variance(sample.errors, sample.member_dim, ddof) ** 0.5
-    gap = (error if signed else abs(error)) - deviation
-    dims = [dim for dim in sample.space if dim in gap.dims]
-    squares = gap**2 * _norm_weights(gap.notnull(), dims, sample.weights)
+    """Return the norm of the ensemble mean's absolute error minus the standard deviation."""
+    error = sample.member_errors.mean(sample.member_dim, skipna=False)
+    mismatch = (error if signed else abs(error)) - sample.variance(ddof) ** 0.5
+    dims = [dim for dim in sample.reduced_dims if dim in mismatch.dims]
+    squares = mismatch**2 * _norm_weights(mismatch.notnull(), dims, sample.weights)
     return squares.sum(dims, min_count=1) ** 0.5
 
 
-def energy(sample: Sample) -> xr.DataArray:
-    errors = sample.errors
-    dims = [dim for dim in sample.space if dim in errors.dims]
+def energy_score(sample: Sample) -> xr.DataArray:
+    """Return the energy score, with the Euclidean norm over the reduced dimensions."""
+    errors = sample.member_errors
+    dims = [dim for dim in sample.reduced_dims if dim in errors.dims]
     scale = _norm_weights(errors.notnull().all([sample.member_dim]), dims, sample.weights) ** 0.5
     return xr.apply_ufunc(
-        _energy,
+        _energy_of_each_field,
         errors,
         scale,
-        kwargs={"axes": len(dims)},
+        kwargs={"field_ndim": len(dims)},
         input_core_dims=[[sample.member_dim, *dims], dims],
         dask="parallelized",
         output_dtypes=[float],
@@ -155,17 +169,20 @@ def energy(sample: Sample) -> xr.DataArray:
 def _norm_weights(
     valid: xr.DataArray, dims: list[Hashable], weights: xr.DataArray | None
 ) -> xr.DataArray:
-    """Weights with mean 1 over the points that count, and 0 elsewhere."""
-    counted = valid * (1.0 if weights is None else weights)
-    total = counted.sum(dims)
-    return counted * ((counted > 0).sum(dims) / total.where(total > 0))
+    """Scale the weights to a mean of 1 over the valid points, and set the others to 0."""
+    masked = valid * (1.0 if weights is None else weights)
+    total = masked.sum(dims)
+    return masked * ((masked > 0).sum(dims) / total.where(total > 0))
 
 
-def _energy(errors: np.ndarray, scale: np.ndarray, axes: int) -> np.ndarray:
+def _energy_of_each_field(errors: np.ndarray, scale: np.ndarray, field_ndim: int) -> np.ndarray:
+    """Score ``errors`` of shape ``(..., member, *field)``, with ``scale`` of ``(..., *field)``."""
     from scipy.spatial.distance import pdist
 
-    members, *field = errors.shape[errors.ndim - axes - 1 :]
-    outer = np.broadcast_shapes(errors.shape[: -axes - 1], scale.shape[: scale.ndim - axes])
+    members, *field = errors.shape[errors.ndim - field_ndim - 1 :]
+    outer = np.broadcast_shapes(
+        errors.shape[: -field_ndim - 1], scale.shape[: scale.ndim - field_ndim]
+    )
     errors = np.broadcast_to(errors, (*outer, members, *field))
     scale, scores = np.broadcast_to(scale, (*outer, *field)), np.empty(outer)
     for index in np.ndindex(outer):

@@ -1,184 +1,268 @@
-"""Takes a trial's sums piece by piece, so that memory does not grow with the initial times.
+"""Sums the statistics of a forecast block by block, so that memory does not grow with its length.
 
-Notices precipitation that cannot be what it says it is, by how much of it there is.
+`accumulate` reads a few initial times at once, and splits their leads into blocks. Each block gives
+an `AggregationState`: the weighted sum of every statistic, and the sum of the weights. The states
+of all blocks add up to that of the whole forecast, and only then are means, roots and ratios taken.
 """
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xdef._conventions import forecast_variables, post_processing
-from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.intervals import is_precipitation
-from xdef._conventions.places import Space
+from xdef._conventions import post_processing
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.files import reading
-from xdef._verification.definitions import Metric, Statistics
+from xdef._verification.definitions import Metric
+from xdef._verification.sanity_checks import PrecipitationCheck, warn_of_training_days
 from xdef._verification.statistics import Sample
-from xdef._verification.sums import Key, Piece, Summation, Tally, joined
-from xdef._verification.verification import TIMES, Trial, warn_of_training_days, with_members
+from xdef._verification.thresholds import Threshold
+from xdef._verification.verification import TIME_DIMS, Verification, expand_members
 
-# Over the whole globe, models and observations agree on the amount to far better than this factor.
-_GLOBAL_FACTOR = 3
+# Gives the baseline or other forecast that matches a selection of the forecast's initial times.
+BaselineReader = Callable[[xr.Dataset], xr.Dataset]
+Arrays = Mapping[Hashable, xr.DataArray]
 
-
-@dataclass(frozen=True)
-class Amounts(Metric):
-    """The mean of the forecast and that of the truth. A small area can be very wrong by chance."""
-
-    skipped: Mapping[Hashable, float]  # by variable, its totals that fit between two leads
-    whole_globe: bool
-
-    @classmethod
-    def of(cls, forecast: xr.Dataset, space: Space, area: xr.DataArray) -> "Amounts":
-        if not isinstance(space, Horizontal):
-            return cls({}, False)
-        grid, everywhere = space.grid, (area > 0).mean() > 0.9
-        whole_globe = bool(grid.periodic and np.ptp(grid.latitude) > 120 and everywhere)
-        skipped = {
-            name: 0
-            if post_processing.steps_of(array.attrs)
-            else forecast_variables.skipped_totals(array)
-            for name, array in forecast.items()
-            if is_precipitation(array) and not post_processing.is_anomaly(array.attrs)
-        }
-        return cls({name: n for name, n in skipped.items() if n > 1 or whole_globe}, whole_globe)
-
-    def statistics(self, sample: Sample) -> Statistics:
-        if sample.members.name not in self.skipped:
-            return {}
-        observed = sample.observed.broadcast_like(sample.mean)
-        return {"predicted": sample.mean.where(observed.notnull()), "observed": observed}
-
-    def warn_if_wrong(self, total: Tally) -> None:
-        for side, name, ratio in self._ratios(total):
-            found = f"The {'other ' * side}forecast's {name} is"
-            if self.skipped[name] > 1 and 0.75 < ratio / self.skipped[name] < 1.5:
-                warn(
-                    f"{found} {ratio:.1f} times the truth's, as sums between its leads would be, "
-                    f"though it says that it holds shorter totals. {forecast_variables.ADVICE}"
-                )
-            elif self.whole_globe and max(ratio, 1 / ratio) > _GLOBAL_FACTOR:
-                warn(
-                    f"{found} {ratio:.3g} times the truth's over the globe. Check the units of "
-                    f"both, and whether either was summed by hand. {forecast_variables.ADVICE}"
-                )
-
-    def _ratios(self, total: Tally) -> Iterator[tuple[int, Hashable, float]]:
-        for key, sums in total.sums.items():
-            if key.variable in self.skipped and key.statistic == "predicted":
-                observed = float(total.sums[Key(key.side, key.variable, "observed")][0].sum())
-                if observed > 0 and (predicted := float(sums[0].sum())) > 0:
-                    yield key.side, key.variable, predicted / observed
-
-
-# What a forecast is compared with, at the initial times of a selection of it.
-Rival = Callable[[xr.Dataset], xr.Dataset]
-
-# A task takes as many leads as fit in this, since its statistics need a few times as much.
-PIECE_BYTES = 2**25
-# Initial times are taken together only where each is so small that the calls would cost the most.
+# A block holds as many leads as fit in this size. Its statistics need a few times as much.
+BLOCK_BYTES = 2**25
+PIECE_BYTES = BLOCK_BYTES  # TRANSITIONAL
+# Initial times are read together only if they are so small that the cost of each call dominates.
 _BATCH_BYTES = 2**18
 
 
-def tally(
-    trial: Trial, metrics: Sequence[Metric], dims: Sequence[Hashable], rival: Rival | None = None
-) -> Tally:
-    """The sums of the metrics' statistics over ``dims``."""
-    cases = [dim for dim in dims if dim in TIMES]
-    area = xr.DataArray(trial.area.values, dims=trial.area.dims)
-    amounts = Amounts.of(trial.forecast, trial.space, area)
-    points = [dim for dim in dims if dim not in TIMES]
-    summation = Summation([*metrics, amounts], area, points, cases)
-    tallies: list[Tally] = []
-    for inits in _cuts(trial.forecast.sizes["init"], _inits_at_once(trial)):
-        tallies.append(_of_inits(trial, trial.forecast.isel(init=inits), summation, rival))
-        if "init" in cases:
-            tallies = [joined(tallies, "init", summed=True)]
-    total = joined(tallies, "init", summed=False)
-    _report(trial, total, rival is not None)
-    amounts.warn_if_wrong(total)
+class SumKey(NamedTuple):
+    """Identifies one sum in an `AggregationState`."""
+
+    forecast: int  # 0 for the forecast, and 1 for the baseline that it is compared with
+    variable: Hashable
+    statistic: str
+
+
+@dataclass(frozen=True)
+class AggregationState:
+    """The sums of the statistics over some initial times and leads of a forecast."""
+
+    # Each has a first dimension "part": the statistic's weighted sum, then the sum of the weights.
+    sums: dict[SumKey, xr.Variable]
+    scored: xr.Variable  # over (init, lead): whether any point was scored
+    incomplete: frozenset[Hashable]  # the variables in which some members were NaN, but not all
+
+    @classmethod
+    def concat(
+        cls, states: Sequence["AggregationState"], dim: str, summed: bool
+    ) -> "AggregationState":
+        """Join the states of successive blocks along ``dim``, adding them if it is ``summed``."""
+        if len(states) == 1:
+            return states[0]
+        sums = {}
+        for key in states[0].sums:
+            first, *rest = parts = [state.sums[key] for state in states]
+            sums[key] = sum(rest, first) if summed else xr.Variable.concat(parts, dim)
+        scored = xr.Variable.concat([state.scored for state in states], dim)
+        return cls(sums, scored, frozenset().union(*(state.incomplete for state in states)))
+
+    def select_inits(self, mask: np.ndarray) -> "AggregationState":
+        """Keep some initial times of a state whose sums are still over ``init``."""
+        sums = {key: each.isel(init=mask) for key, each in self.sums.items()}
+        return replace(self, sums=sums, scored=self.scored.isel(init=mask))
+
+    def count(self, reduced_dims: Sequence[Hashable]) -> xr.DataArray:
+        """Count the initial times scored at each lead, or at all leads if ``lead`` is reduced."""
+        return xr.DataArray(self.scored.sum(["init", "lead"] if "lead" in reduced_dims else "init"))
+
+
+def weighted_mean(sums: xr.DataArray) -> xr.DataArray:
+    """Turn one entry of `AggregationState.sums` into a mean, which is NaN if it has no weight."""
+    total, weight = sums.isel(part=0), sums.isel(part=1)
+    return total / weight.where(weight > 0)
+
+
+def accumulate(
+    verification: Verification,
+    metrics: Sequence[Metric],
+    dims: Sequence[Hashable],
+    baseline: BaselineReader | None = None,
+) -> AggregationState:
+    """Sum the metrics' statistics over ``dims``, for the forecast and for any baseline.
+
+    Raises:
+        InputError: If no point has both a forecast and an observation.
+    """
+    weights = xr.DataArray(verification.weights.values, dims=verification.weights.dims)
+    precipitation = PrecipitationCheck.of(verification.forecast, weights)
+    summation = _Summation(
+        [*metrics, precipitation],
+        weights,
+        space_dims=[dim for dim in dims if dim not in TIME_DIMS],
+        time_dims=[dim for dim in dims if dim in TIME_DIMS],
+    )
+    states: list[AggregationState] = []
+    for inits in slices(verification.ds.sizes["init"], _inits_at_once(verification)):
+        batch = verification.ds.isel(init=inits)
+        states.append(_sum_batch(verification, batch, summation, baseline))
+        if "init" in dims:
+            states = [AggregationState.concat(states, "init", summed=True)]
+    total = AggregationState.concat(states, "init", summed=False)
+    _check_coverage(verification, total, compared=baseline is not None)
+    _check_precipitation(precipitation, total)
     return total
 
 
-def _of_inits(trial: Trial, cases: xr.Dataset, summation: Summation, rival: Rival | None) -> Tally:
-    """One graph, so that memory holds a few leads, and a lazy rollout runs once."""
-    with reading("the truth"):
-        observed = trial.truth.read(cases).compute()
-    with reading("the climatology"):
-        usual = trial.climatology.read(cases).compute() if trial.climatology else xr.Dataset()
-    sides = [cases] if rival is None else [cases, with_members(rival(cases))]
-    one_lead = sum(side[name].nbytes for side in sides for name in cases) // cases.sizes["lead"]
-    tasks = []
-    for leads in _cuts(cases.sizes["lead"], PIECE_BYTES // one_lead):
-        now, usual_now, observed_now = (
-            ds.isel(lead=leads, missing_dims="ignore") for ds in (cases, usual, observed)
-        )
-        events = {name: trial.events.at_times(name, now) for name in now} if trial.events else {}
-        piece = Piece({name: observed_now[name] for name in now}, dict(usual_now), events)
-        members = [{name: side[name].variable.isel(lead=leads) for name in now} for side in sides]
-        tasks.append(_task(functools.partial(summation, piece), members))
-    return joined(dask.compute(*tasks, traverse=False), "lead", "lead" in summation.cases)
-
-
-def _task(
-    summation: Callable[[list[dict[Hashable, xr.DataArray]]], Tally],
-    sides: list[dict[Hashable, xr.Variable]],
-) -> Tally | Delayed:
-    """The inputs of a task stay unfused, so that pieces share the work of making them."""
-    dims = [{name: variable.dims for name, variable in side.items()} for side in sides]
-
-    def run(arrays: list[Mapping[Hashable, np.ndarray]]) -> Tally:
-        return summation(
-            [
-                {name: xr.DataArray(side[name], dims=own[name], name=name) for name in own}
-                for side, own in zip(arrays, dims, strict=True)
-            ]
-        )
-
-    def handle(variable: xr.Variable) -> np.ndarray:
-        if not variable.chunks:
-            return variable.values
-        return variable.data.rechunk(-1).to_delayed(optimize_graph=False).item()
-
-    arrays = [{name: handle(variable) for name, variable in side.items()} for side in sides]
-    lazy = any(variable.chunks for side in sides for variable in side.values())
-    return dask.delayed(run)(arrays) if lazy else run([*arrays])
-
-
-def _cuts(length: int, size: int) -> Iterator[slice]:
+def slices(length: int, size: int) -> Iterator[slice]:
+    """Split an axis into slices of ``size`` entries, or of at least one."""
     size = max(1, size)
     return (slice(first, first + size) for first in range(0, length, size))
 
 
-def _inits_at_once(trial: Trial) -> int:
-    forecast = trial.forecast
-    layouts = [source.layout for source in trial.truth.sources.values()]
-    planes = sum(len(each.channels) * math.prod(each.source.grid.shape) for each in layouts)
-    own = sum(array.nbytes for array in forecast.values()) // forecast.sizes["init"]
-    return _BATCH_BYTES // max(own, 4 * planes * forecast.sizes["lead"])
+@dataclass(frozen=True)
+class _References:
+    """What one block of a forecast is scored against, by variable and without coordinates."""
+
+    observed: Arrays
+    climatology: Arrays
+    thresholds: Mapping[Hashable, Threshold]
 
 
-def _report(trial: Trial, total: Tally, compared: bool) -> None:
-    if total.ragged:
+@dataclass(frozen=True)
+class _Summation:
+    """Computes the `AggregationState` of one block that is in memory."""
+
+    metrics: Sequence[Metric]
+    weights: xr.DataArray
+    space_dims: Sequence[Hashable]  # summed over with the weights, and may include a level
+    time_dims: Sequence[Hashable]  # those of init and lead that are summed over
+
+    def __call__(self, references: _References, forecasts: Sequence[Arrays]) -> AggregationState:
+        """Score the points at which the truth and every member of every forecast have a value."""
+        sums: dict[SumKey, xr.Variable] = {}
+        scored, incomplete = xr.DataArray(False), set()
+        for name, observed in references.observed.items():
+            for members in (forecast[name] for forecast in forecasts):
+                if (missing := members.sum("member", skipna=False).isnull()).any():
+                    if (missing & observed.notnull() & members.notnull().any("member")).any():
+                        incomplete.add(name)
+                    observed = observed.where(~missing)
+            counted = observed.notnull() & (self.weights > 0)
+            scored = scored | counted.any(set(counted.dims) - set(TIME_DIMS))
+            for number, forecast in enumerate(forecasts):
+                sample = Sample(
+                    observed,
+                    forecast[name],
+                    climatology=references.climatology.get(name, np.nan),
+                    threshold=references.thresholds.get(name),
+                    reduced_dims=self.space_dims,
+                    weights=self.weights,
+                )
+                sums |= {SumKey(number, name, key): parts for key, parts in self._sums(sample)}
+        return AggregationState(sums, scored.variable.transpose(*TIME_DIMS), frozenset(incomplete))
+
+    def _sums(self, sample: Sample) -> Iterator[tuple[str, xr.Variable]]:
+        statistics = {
+            key: (values, metric.is_norm)
+            for metric in self.metrics
+            for key, values in metric.statistics(sample).items()
+        }
+        for key, (values, is_norm) in statistics.items():
+            parts = [values.fillna(0), values.notnull()]
+            if not is_norm:
+                dims = [dim for dim in self.space_dims if dim in values.dims]
+                parts = [xr.dot(part, self.weights, dim=dims) for part in parts]
+            stacked = xr.Variable.concat([part.variable.astype(float) for part in parts], "part")
+            yield key, stacked.sum(self.time_dims, skipna=False)
+
+
+def _inits_at_once(verification: Verification) -> int:
+    ds = verification.ds
+    forecast_bytes = sum(array.nbytes for array in ds.values()) // ds.sizes["init"]
+    truth_bytes = 4 * verification.truth.values_per_time * ds.sizes["lead"]
+    return _BATCH_BYTES // max(forecast_bytes, truth_bytes)
+
+
+def _sum_batch(
+    verification: Verification,
+    batch: xr.Dataset,
+    summation: _Summation,
+    baseline: BaselineReader | None,
+) -> AggregationState:
+    """Sum a few initial times in one dask graph, so that a lazy rollout runs only once."""
+    with reading("the truth"):
+        observed = verification.truth.read(batch).compute()
+    climatology, thresholds = xr.Dataset(), verification.thresholds
+    if verification.climatology is not None:
+        with reading("the climatology"):
+            climatology = verification.climatology.read(batch).compute()
+    forecasts = [batch] if baseline is None else [batch, expand_members(baseline(batch))]
+    lead_bytes = sum(ds[name].nbytes for ds in forecasts for name in batch) // batch.sizes["lead"]
+    tasks = []
+    for leads in slices(batch.sizes["lead"], BLOCK_BYTES // lead_bytes):
+        block = batch.isel(lead=leads)
+        references = _References(
+            {name: observed[name].isel(lead=leads, missing_dims="ignore") for name in block},
+            dict(climatology.isel(lead=leads, missing_dims="ignore")),
+            {name: thresholds.at_times(name, block) for name in block} if thresholds else {},
+        )
+        members = [{name: ds[name].variable.isel(lead=leads) for name in block} for ds in forecasts]
+        tasks.append(_block_task(functools.partial(summation, references), members))
+    states = dask.compute(*tasks, traverse=False)
+    return AggregationState.concat(states, "lead", summed="lead" in summation.time_dims)
+
+
+def _block_task(
+    summation: Callable[[list[Arrays]], AggregationState],
+    forecasts: list[dict[Hashable, xr.Variable]],
+) -> AggregationState | Delayed:
+    """Sum a block now if it is in memory, and otherwise return a dask task that will."""
+    dims = [{name: variable.dims for name, variable in each.items()} for each in forecasts]
+
+    def run(loaded: list[Mapping[Hashable, np.ndarray]]) -> AggregationState:
+        return summation(
+            [
+                {
+                    name: xr.DataArray(values[name], dims=its_dims[name], name=name)
+                    for name in values
+                }
+                for values, its_dims in zip(loaded, dims, strict=True)
+            ]
+        )
+
+    def task_input(variable: xr.Variable) -> np.ndarray:
+        if not variable.chunks:
+            return variable.values
+        # The graph is not optimised, so that blocks go on sharing the tasks that make their values.
+        return variable.data.rechunk(-1).to_delayed(optimize_graph=False).item()
+
+    inputs = [{name: task_input(variable) for name, variable in each.items()} for each in forecasts]
+    lazy = any(variable.chunks for each in forecasts for variable in each.values())
+    return dask.delayed(run)(inputs) if lazy else run([*inputs])
+
+
+def _check_coverage(verification: Verification, total: AggregationState, compared: bool) -> None:
+    """Refuse a result with nothing scored, and warn of missing members and of training days."""
+    ds = verification.ds
+    if total.incomplete:
         warn(
-            f"Some members of {listing(sorted(map(str, total.ragged)))} are NaN where others are "
-            "not, so those points and times are left out. Drop the members that are missing."
+            f"Some members of {listing(sorted(map(str, total.incomplete)))} are NaN where others "
+            "are not, so those points and times are left out. Drop the members that are missing."
         )
     if not total.scored.any():
-        steps = [
-            step
-            for array in trial.forecast.values()
-            for step in post_processing.steps_of(array.attrs)
-        ]
+        steps = [step for array in ds.values() for step in post_processing.steps_of(array.attrs)]
         windows = [step for step in steps if isinstance(step, post_processing.Window)]
         hint = f" It must have a value every {windows[0].every:g} h of a window." if windows else ""
-        sides = "one of the forecasts" if compared else "the forecast"
-        raise InputError(f"The truth is NaN at every valid time and point, or {sides} is.{hint}")
-    warn_of_training_days(trial.forecast, trial.forecast["valid_time"].values[total.scored.values])
+        culprit = "one of the forecasts" if compared else "the forecast"
+        raise InputError(f"The truth is NaN at every valid time and point, or {culprit} is.{hint}")
+    warn_of_training_days(ds, ds["valid_time"].values[total.scored.values])
+
+
+def _check_precipitation(check: PrecipitationCheck, total: AggregationState) -> None:
+    for key, predicted in total.sums.items():
+        if key.statistic == "predicted":
+            observed = total.sums[key._replace(statistic="observed")]
+            whose = "The other forecast's" if key.forecast else "The forecast's"
+            check.warn_if_wrong(
+                key.variable, float(predicted[0].sum()), float(observed[0].sum()), whose
+            )

@@ -1,4 +1,4 @@
-"""Scores as text tables, one for each channel."""
+"""Formats the results of `score`, `compare` and `sweep` as text, with a table for each field."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,17 +10,17 @@ from xdef._conventions import coordinates
 from xdef._core.errors import listing
 from xdef._verification.definitions import METRICS
 
-_LAST = ("region", "threshold")  # in a title
+_LAST_IN_TITLE = ("region", "threshold")
 PAPER_METRICS = {"energy": "Energy", "crps": "CRPS", "rmse": "RMSE", "sc": "SC"}
 
 
-def _by_channel(scores: xr.Dataset, dims: set[str]) -> Iterator[tuple[str, xr.DataArray]]:
-    """A title and the values over ``dims``, for each variable and each entry of the others."""
+def _by_field(scores: xr.Dataset, dims: set[str]) -> Iterator[tuple[str, xr.DataArray]]:
+    """Yield a title and the scores over ``dims``, for each variable, level, region and so on."""
     for name, array in scores.items():
         units = array.attrs.get("field_units", array.attrs.get("units", "1"))
         pressure = coordinates.pressure_axis(array)
         others = sorted(
-            (dim for dim in array.dims if dim not in dims), key=lambda dim: dim in _LAST
+            (dim for dim in array.dims if dim not in dims), key=lambda dim: dim in _LAST_IN_TITLE
         )
         for index in np.ndindex(*(array.sizes[dim] for dim in others)):
             title = str(name)
@@ -34,39 +34,39 @@ def _by_channel(scores: xr.Dataset, dims: set[str]) -> Iterator[tuple[str, xr.Da
                 yield title if units == "1" else f"{title} ({units})", part
 
 
-def _hours(scores: xr.Dataset) -> list[str]:
+def _lead_labels(scores: xr.Dataset) -> list[str]:
     return [f"{hours:g} h" for hours in scores["lead"].values / np.timedelta64(1, "h")]
 
 
-def _number(value: float) -> str:
+def _format_number(value: float) -> str:
     if np.isnan(value):
         return "-"
     return f"{value:.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")
 
 
-def _text(title: str, values: np.ndarray, rows: Sequence[str], columns: pd.Index) -> str:
-    return f"{title}\n{pd.DataFrame(values, rows, columns).map(_number).to_string()}"
+def _format_table(title: str, values: np.ndarray, rows: Sequence[str], columns: pd.Index) -> str:
+    return f"{title}\n{pd.DataFrame(values, rows, columns).map(_format_number).to_string()}"
 
 
-def _with_interval(values: np.ndarray) -> str:
-    value, lower, upper = (_number(each) for each in values)
+def _format_interval(values: np.ndarray) -> str:
+    value, lower, upper = (_format_number(each) for each in values)
     return value if np.isnan(values[1]) else f"{value} ({lower} to {upper})"
 
 
 def score_table(scores: xr.Dataset) -> str:
-    """A row for each lead, and a column for each metric, of `score` or of `compare`."""
+    """Format the result of `score` or `compare`: a row for each lead, a column for each metric."""
     scores = scores if "lead" in scores.dims else scores.expand_dims("lead")
     tables = []
-    for title, array in _by_channel(scores, {"lead", "metric", "statistic"}):
+    for title, array in _by_field(scores, {"lead", "metric", "statistic"}):
         values = array.transpose("lead", "metric", ...).values
-        cell = _with_interval if "statistic" in array.dims else _number
+        cell = _format_interval if "statistic" in array.dims else _format_number
         cells = [[cell(each) for each in row] for row in values]
-        frame = pd.DataFrame(cells, _hours(scores), scores["metric"].values)
+        frame = pd.DataFrame(cells, _lead_labels(scores), scores["metric"].values)
         tables.append(f"{title}\n{frame.to_string()}")
-    return "\n\n".join([*tables, "\n".join(_notes(scores))])
+    return "\n\n".join([*tables, "\n".join(_footnotes(scores))])
 
 
-def _notes(scores: xr.Dataset) -> Iterator[str]:
+def _footnotes(scores: xr.Dataset) -> Iterator[str]:
     if "other" in scores.attrs:
         yield (
             f"Each is this forecast's score over that of {scores.attrs['other']}, with its "
@@ -86,14 +86,16 @@ def _notes(scores: xr.Dataset) -> Iterator[str]:
 
 
 def paper_table(sweep: xr.Dataset) -> str:
-    """A row for each ensemble, and the paper's four scores at two leads side by side."""
+    """Format the result of `sweep` as the paper does: four scores at two leads, by ensemble."""
     sweep, rows = sweep.sel(metric=list(PAPER_METRICS)), list(sweep["ensemble"].values)
     tables = []
-    for title, array in _by_channel(sweep, {"ensemble", "lead", "metric"}):
+    for title, array in _by_field(sweep, {"ensemble", "lead", "metric"}):
         for first in range(0, sweep.sizes["lead"], 2):
             pair = slice(first, first + 2)
             values = array.isel(lead=pair).transpose("ensemble", "lead", "metric").values
-            columns = pd.MultiIndex.from_product([_hours(sweep)[pair], [*PAPER_METRICS.values()]])
+            columns = pd.MultiIndex.from_product(
+                [_lead_labels(sweep)[pair], [*PAPER_METRICS.values()]]
+            )
             heading = "" if first else f"\n{title}"
-            tables.append(_text(heading, values.reshape(len(rows), -1), rows, columns))
+            tables.append(_format_table(heading, values.reshape(len(rows), -1), rows, columns))
     return "\n".join(tables).strip("\n")

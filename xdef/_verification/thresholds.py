@@ -17,10 +17,10 @@ import xarray as xr
 
 from xdef._conventions import coordinates, fields, units
 from xdef._conventions.fields import Field
-from xdef._conventions.forecast_variables import forecast_fields
-from xdef._conventions.places import Space, space_of
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.places import Space
 from xdef._core.errors import InputError, listing
-from xdef._packing.regrid import placed
+from xdef._packing.regrid import on_points
 from xdef._verification.climatology import CYCLES, at_dates
 
 Side = Literal["above", "below"]
@@ -106,31 +106,31 @@ class Event:
         """The keyword argument that passes this event to another call."""
         return {self.side: self.thresholds}
 
-    def for_forecast(self, forecast: xr.Dataset, origin: Space | None = None) -> EventThresholds:
+    def for_forecast(self, forecast: Forecast, origin: Space | None = None) -> EventThresholds:
         """Fit the thresholds to a forecast's variables, units, levels and points.
 
         ``origin`` is the forecast's own grid, if it has been regridded or interpolated since.
         """
-        space = space_of(forecast)
+        space = forecast.space
         by_variable = {
-            name: placed(array, self.side, origin or space, space)
+            name: on_points(array, self.side, origin or space, space)
             for name, array in self._by_variable(forecast).items()
         }
         by_variable = {
-            name: _with_threshold_dim(array, forecast[name], self.side)
+            name: _with_threshold_dim(array, forecast.ds[name], self.side)
             for name, array in by_variable.items()
         }
         coords = _threshold_coordinate(list(by_variable.values()))
         return EventThresholds(by_variable, self.side, coords, self._description())
 
-    def single_value(self, forecast: xr.Dataset) -> float | None:
+    def single_value(self, forecast: Forecast) -> float | None:
         """Return the threshold of a one-field forecast in its units, or None if it is no scalar."""
         (array,) = self._by_variable(forecast).values()
         return None if array.ndim else float(array)
 
-    def _by_variable(self, forecast: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+    def _by_variable(self, forecast: Forecast) -> dict[Hashable, xr.DataArray]:
         """Return the thresholds of each variable, in its units and on its levels."""
-        variables = forecast_fields(forecast)
+        variables = forecast.variables
         requested: Mapping[Hashable, object] = dict.fromkeys(variables, self.thresholds)
         if isinstance(self.thresholds, Mapping):
             every_field = [field for levels in variables.values() for field in levels]
@@ -144,7 +144,7 @@ class Event:
         for name, values in requested.items():
             array = _in_units_of(_as_array(values, self.side), variables[name][0])
             if array is not None:
-                array = _on_levels_of(array, variables[name], forecast[name])
+                array = _on_levels_of(array, variables[name], forecast.ds[name])
             if array is not None:
                 by_variable[name] = array
         if not by_variable:

@@ -1,32 +1,36 @@
-"""A forecast made ready to score: where it meets the truth, and what it is scored with."""
+"""Prepares a forecast for scoring, and labels the results.
+
+A `Verification` holds everything that `score`, `compare`, `reliability` and `roc` need before any
+value is read: the forecast at the points where it meets the truth, readers for the truth and the
+climatology, the weight of each point, and the event's thresholds.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import xarray as xr
 
-from xdef._conventions import times
-from xdef._conventions.forecast_variables import forecast_fields, labels_of
-from xdef._conventions.places import Space, Stations, space_of
-from xdef._core.errors import InputError, listed, listing, unknown, warn
-from xdef._io.forecasts import Openable, as_forecast, over_init_and_lead
-from xdef._packing.regrid import streamed
-from xdef._verification import truth as opening
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.places import Stations
+from xdef._conventions.regions import Regions
+from xdef._core.errors import InputError, listed, listing, unknown
+from xdef._io.forecasts import Openable
 from xdef._verification.climatology import Climatology
 from xdef._verification.definitions import METRICS, Metric
+from xdef._verification.matching import ReferenceReader
 from xdef._verification.metrics import Dims, named_dims
-from xdef._verification.regions import Regions, Weighting, point_weights
+from xdef._verification.sanity_checks import warn_of_unnamed_members
 from xdef._verification.thresholds import Event, EventThresholds, Thresholds
-from xdef._verification.truth import Reader
+from xdef._verification.truth import Observations
+from xdef._verification.weights import Weighting, point_weights
 
-TIMES = ("init", "lead")
-_ASK_FOR = {"climatology": "a climatology", "event": "a threshold, as above= or below="}
+TIME_DIMS = ("init", "lead")
+_ARGUMENT_FOR = {"climatology": "a climatology", "event": "a threshold, as above= or below="}
 
 
 @dataclass(frozen=True)
-class Options:
-    """What `score`, `compare` and the tables of events all take."""
+class ScoreOptions:
+    """The arguments that `score`, `compare`, `reliability` and `roc` have in common."""
 
     region: Regions = None
     weights: Weighting = True
@@ -38,140 +42,133 @@ class Options:
     def has_event(self) -> bool:
         return self.above is not None or self.below is not None
 
-    def metrics(self, names: str | Iterable[str] | None, default: Iterable[str]) -> list[Metric]:
-        """Those named, or those of ``default`` that have what they need."""
-        given = {None: True, "climatology": self.climatology is not None, "event": self.has_event}
+    def choose_metrics(
+        self, names: str | Iterable[str] | None, default: Iterable[str] = ()
+    ) -> list[Metric]:
+        """Return the named metrics, or else the default ones that these options make possible."""
+        has = {None: True, "climatology": self.climatology is not None, "event": self.has_event}
         if names is None:
-            return [METRICS[name] for name in default if given[METRICS[name].needs]]
+            return [METRICS[name] for name in default if has[METRICS[name].needs]]
         chosen = list(dict.fromkeys(listed(names)))
         for name in chosen or [""]:
             if name not in METRICS:
                 raise unknown("metric", name, METRICS)
-            if (needs := METRICS[name].needs) and not given[needs]:
-                raise InputError(f"The metric {name} needs {_ASK_FOR[needs]}.")
+            if (needs := METRICS[name].needs) and not has[needs]:
+                raise InputError(f"The metric {name} needs {_ARGUMENT_FOR[needs]}.")
         if self.has_event and all(METRICS[name].needs != "event" for name in chosen):
-            of_events = [name for name in METRICS if METRICS[name].needs == "event"]
-            raise InputError(f"A threshold is only for the metrics {listing(of_events)}.")
+            event_metrics = [name for name in METRICS if METRICS[name].needs == "event"]
+            raise InputError(f"A threshold is only for the metrics {listing(event_metrics)}.")
         return [METRICS[name] for name in chosen]
 
 
 @dataclass(frozen=True)
-class Trial:
-    forecast: xr.Dataset  # over init, member and lead, on the points that are scored
-    scalars: list[Hashable]  # those of init and lead that were no dimensions
-    space: Space
-    area: xr.DataArray
-    truth: Reader
-    climatology: Climatology | None
-    events: EventThresholds | None
+class Verification:
+    """A forecast that is ready to score, with what it is scored against."""
+
+    forecast: Forecast  # over init, member and lead, at the points that are scored
+    scalar_dims: list[Hashable]  # those of init and lead that the user's forecast had as scalars
+    weights: xr.DataArray  # over the points, and over "region" if there are several
+    truth: ReferenceReader
+    thresholds: EventThresholds | None
+    climatology: Climatology | None = None
 
     @classmethod
-    def of(
+    def prepare(
         cls,
-        forecast: xr.Dataset,
-        truth: Openable,
-        options: Options,
+        forecast: xr.Dataset | Forecast,
+        truth: Openable | Observations,
+        options: ScoreOptions,
         metrics: Sequence[Metric],
-        other: xr.Dataset | None = None,
-    ) -> "Trial":
-        """``other`` is a forecast that has a say in the grid."""
-        forecast, truth = as_forecast(forecast), opening.open_truth(truth)
-        forecast = forecast[list(forecast_fields(forecast))]
-        _warn_of_unknown_members(forecast)
-        origin, scalars = space_of(forecast), [dim for dim in TIMES if dim not in forecast.dims]
-        moved = opening.on_common_grid(forecast, truth, other)
-        space = origin if moved is forecast else space_of(moved)
-        forecast = with_members(over_init_and_lead(moved))
-        reader = opening.truth_reader(forecast, truth)
-        forecast, events = forecast[list(reader.sources)], None
+        other: Forecast | None = None,
+    ) -> "Verification":
+        """Bring a forecast to the truth's stations or to the coarsest grid, and match the two.
+
+        ``other`` is the second forecast of a comparison, whose grid may be the coarsest.
+        """
+        forecast, observations = Forecast.of(forecast).without_constants(), Observations.open(truth)
+        warn_of_unnamed_members(forecast)
+        origin = forecast.space
+        scalar_dims: list[Hashable] = [dim for dim in TIME_DIMS if dim not in forecast.ds.dims]
+        forecast = with_members(observations.at_common_points(forecast, other).over_init_and_lead())
+        reader = observations.reader(forecast)
+        forecast, thresholds = forecast.only(reader.variables), None
         if options.has_event:
-            events = Event.parse(options.above, options.below).for_forecast(forecast, origin)
-        area = point_weights(space, options.weights, options.region, origin)
-        trial = cls(forecast, [*scalars], space, area, reader, None, events)
-        if options.climatology is not None and any(m.needs == "climatology" for m in metrics):
-            return replace(trial, climatology=trial.usual(options.climatology))
-        return trial
+            thresholds = Event.parse(options.above, options.below).for_forecast(forecast, origin)
+        weights = point_weights(forecast.space, options.weights, options.region, origin)
+        verification = cls(forecast, scalar_dims, weights, reader, thresholds)
+        if options.climatology is None or all(each.needs != "climatology" for each in metrics):
+            return verification
+        return replace(verification, climatology=verification.open_climatology(options.climatology))
 
-    def where_observed(self, dims: Sequence[Hashable]) -> "Trial":
-        """Less the leads that have no truth, and such initial times if ``dims`` reduces those."""
-        has = self.truth.has(self.forecast["valid_time"].variable)
-        kept = {"lead": has.any(0), "init": has.any(1) | ("init" not in dims)}
-        cuts = {dim: which for dim, which in kept.items() if not which.all()}
-        return replace(self, forecast=self.forecast.isel(cuts))
+    @property
+    def ds(self) -> xr.Dataset:
+        """The forecast's Dataset."""
+        return self.forecast.ds
 
-    def usual(self, source: Openable) -> Climatology:
-        """A climatology, which must have every time that the truth has."""
-        valid, climatology = (
-            self.forecast["valid_time"].variable,
-            Climatology.open(self.forecast, source),
-        )
-        climatology.require(xr.Variable("time", valid.values[self.truth.has(valid)]))
+    def open_climatology(self, source: Openable) -> Climatology:
+        """Open a climatology, and refuse it if it lacks a valid time that the truth has."""
+        climatology, valid_time = Climatology.open(self.forecast, source), self.ds["valid_time"]
+        observed = valid_time.values[self.truth.has(valid_time.variable)]
+        climatology.require(xr.Variable("time", observed))
         return climatology
 
-    def reduced(self, dim: Dims) -> list[Hashable]:
-        """The dimensions that ``dim`` names, or by default the initial times and the points."""
+    def reduced_dims(self, dim: Dims) -> list[Hashable]:
+        """Return the dimensions that ``dim`` names, or by default ``init`` and those of space."""
         if dim is None:
-            return ["init", *self.space.dims]
-        return named_dims(dim, [name for name in self.forecast.dims if name != "member"])
+            return ["init", *self.forecast.space.dims]
+        return named_dims(dim, [name for name in self.ds.dims if name != "member"])
 
-    def labelled(self, values: Mapping[Hashable, xr.DataArray], count: xr.DataArray) -> xr.Dataset:
-        """Results with coordinates, in the forecast's order, at the leads that were scored."""
-        inner = [dim for dim in ("region", "threshold") if dim not in self.forecast.dims]
-        last = ["probability"]
+    def where_observed(self, reduced_dims: Sequence[Hashable]) -> "Verification":
+        """Drop the leads that have no truth, and such initial times too if ``init`` is reduced."""
+        observed = self.truth.has(self.ds["valid_time"].variable)
+        kept = {"lead": observed.any(0), "init": observed.any(1) | ("init" not in reduced_dims)}
+        selection = {dim: mask for dim, mask in kept.items() if not mask.all()}
+        return replace(self, forecast=self.forecast.with_data(self.ds.isel(selection)))
+
+    def to_dataset(
+        self, results: Mapping[Hashable, xr.DataArray], count: xr.DataArray
+    ) -> xr.Dataset:
+        """Give results their coordinates and attributes, and drop the leads that were not scored.
+
+        ``count`` is the number of initial times that were scored.
+        """
         ds = xr.Dataset(
-            {
-                name: array.transpose(..., *inner, *self._order(name), *last, missing_dims="ignore")
-                for name, array in values.items()
-            },
-            attrs=self.forecast.attrs,
+            {name: self._in_forecast_order(name, array) for name, array in results.items()},
+            attrs=self.ds.attrs,
         )
         ds = ds.assign_coords(count=count.assign_attrs(long_name="initial times scored"))
-        coords = labels_of(self.forecast, {*ds.dims, *self.scalars})
-        if "region" in self.area.dims:
-            coords["region"] = self.area["region"].variable
-        if self.events is not None:
-            coords |= self.events.coords if "threshold" in ds.dims else {}
-            ds.attrs["event"] = self.events.description
-        if isinstance(self.space, Stations):
-            ds.attrs["stations"] = len(self.space.names)
+        coords = self.forecast.result_coords({*ds.dims, *self.scalar_dims})
+        if "region" in self.weights.dims:
+            coords["region"] = self.weights["region"].variable
+        if self.thresholds is not None:
+            coords |= self.thresholds.coords if "threshold" in ds.dims else {}
+            ds.attrs["event"] = self.thresholds.description
+        if isinstance(self.forecast.space, Stations):
+            ds.attrs["stations"] = len(self.forecast.space.names)
         ds = ds.assign_coords(coords)
         if "lead" in count.dims:
             ds = ds.isel(lead=count.values > 0)
-        ds = ds.squeeze([dim for dim in self.scalars if dim in ds.dims])
-        return ds.assign_attrs(members=self.forecast.sizes["member"])
+        ds = ds.squeeze([dim for dim in self.scalar_dims if dim in ds.dims])
+        return ds.assign_attrs(members=self.ds.sizes["member"])
 
-    def _order(self, name: Hashable) -> tuple[Hashable, ...]:
-        return self.forecast.get(name, next(iter(self.forecast.values()))).dims
-
-
-def with_members(forecast: xr.Dataset) -> xr.Dataset:
-    """A single run is an ensemble of one, and a variable with no members is that of all."""
-    if "member" not in forecast.dims:
-        return streamed(forecast).drop_vars("member", errors="ignore").expand_dims("member")
-    lacking = [name for name, array in forecast.items() if "member" not in array.dims]
-    size = forecast.sizes["member"]
-    return forecast.assign(
-        {name: forecast[name].expand_dims(member=size).variable for name in lacking}
-    )
+    def _in_forecast_order(self, name: Hashable, result: xr.DataArray) -> xr.DataArray:
+        """Order a result's dimensions as the variable of that name has them, or else the first."""
+        added = [dim for dim in ("region", "threshold") if dim not in self.ds.dims]
+        variable = self.ds.get(name, next(iter(self.ds.values())))
+        return result.transpose(..., *added, *variable.dims, "probability", missing_dims="ignore")
 
 
-def warn_of_training_days(forecast: xr.Dataset, scored: np.ndarray, whose: str = "The") -> None:
-    periods = [each.split("/") for each in str(forecast.attrs.get("training_periods", "")).split()]
-    index = times.as_index(np.unique(scored))
-    if periods and (trained := times.in_periods(index, periods)).any():
-        warn(
-            f"{whose} model was trained on some of these days ({times.extent(index[trained])}), "
-            "so it will look better than it is."
-        )
+def with_members(forecast: Forecast) -> Forecast:
+    """Give every variable of a forecast the dimension ``member``."""
+    if "member" not in forecast.ds.dims:
+        forecast = forecast.streamed()  # expand_dims would load a file's variables whole
+    return forecast.with_data(expand_members(forecast.ds))
 
 
-def _warn_of_unknown_members(forecast: xr.Dataset) -> None:
-    levels = {own[0].level_name for own in forecast_fields(forecast).values()}
-    known = {*TIMES, *space_of(forecast).dims, *levels}
-    shared = set.intersection(*(set(array.dims) for array in forecast.values())) - known
-    others = [dim for dim, size in forecast.sizes.items() if dim in shared and size > 1]
-    if others and "member" not in forecast.dims:
-        warn(
-            f"Each entry of {listing(others)} is scored as a forecast of its own. "
-            "If they are the members of an ensemble, rename that dimension to 'member'."
-        )
+def expand_members(ds: xr.Dataset) -> xr.Dataset:
+    """Make a single run an ensemble of one, and repeat a variable that has no members for each."""
+    if "member" not in ds.dims:
+        return ds.drop_vars("member", errors="ignore").expand_dims("member")
+    size = ds.sizes["member"]
+    lacking = [name for name, array in ds.items() if "member" not in array.dims]
+    return ds.assign({name: ds[name].expand_dims(member=size).variable for name in lacking})

@@ -7,7 +7,7 @@ import xarray as xr
 from xdef._conventions.places import Space, Stations
 from xdef._conventions.regions import Box, Region, Regions, labelled_regions
 from xdef._core.errors import InputError
-from xdef._packing.regrid import placed
+from xdef._packing.regrid import on_points
 
 Weighting = bool | xr.DataArray | None
 
@@ -56,7 +56,7 @@ def _mask(region: object, origin: Space, space: Space) -> xr.DataArray:
 def _user_field(values: object, argument: str, origin: Space, space: Space) -> xr.DataArray:
     """Return the user's weights or mask at the points of ``space``, with 0 for NaN."""
     if isinstance(values, xr.DataArray):
-        field = placed(values.astype(float).fillna(0), argument, origin, space)
+        field = on_points(values.astype(float).fillna(0), argument, origin, space)
         if set(field.dims) <= set(space.dims):
             return field.reset_coords(drop=True).compute()
     raise InputError(f"{argument} must be a DataArray over {' and '.join(map(str, space.dims))}.")

@@ -1,0 +1,97 @@
+"""Warnings about scores that can be computed, but probably do not mean what the user thinks."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xdef._conventions import post_processing, resampling, times
+from xdef._conventions.coordinates import Horizontal
+from xdef._conventions.forecasts import Forecast
+from xdef._conventions.intervals import is_precipitation
+from xdef._core.errors import listing, warn
+from xdef._verification.definitions import Metric, Statistics
+from xdef._verification.statistics import Sample
+
+# Models and observations agree on the global mean precipitation to far better than this factor.
+_GLOBAL_FACTOR = 3
+
+
+def warn_of_unnamed_members(forecast: Forecast) -> None:
+    """Warn if a forecast has no members, but has an unknown dimension that could hold them."""
+    ds = forecast.ds
+    levels = {fields[0].level_name for fields in forecast.variables.values()}
+    known = {"init", "lead", *forecast.space.dims, *levels}
+    shared = set.intersection(*(set(array.dims) for array in ds.values())) - known
+    candidates = [dim for dim, size in ds.sizes.items() if dim in shared and size > 1]
+    if candidates and "member" not in ds.dims:
+        warn(
+            f"Each entry of {listing(candidates)} is scored as a forecast of its own. "
+            "If they are the members of an ensemble, rename that dimension to 'member'."
+        )
+
+
+def warn_of_training_days(
+    forecast: xr.Dataset, valid_times: np.ndarray, whose: str = "The"
+) -> None:
+    """Warn if the forecast's model was trained on some of the valid times that were scored."""
+    periods = [each.split("/") for each in str(forecast.attrs.get("training_periods", "")).split()]
+    index = times.as_index(np.unique(valid_times))
+    if periods and (trained := times.in_periods(index, periods)).any():
+        warn(
+            f"{whose} model was trained on some of these days ({times.extent(index[trained])}), "
+            "so it will look better than it is."
+        )
+
+
+@dataclass(frozen=True)
+class PrecipitationCheck(Metric):
+    """Compares the mean precipitation of a forecast with the truth's, to catch mislabelled totals.
+
+    It is a `Metric` so that its sums are taken in the same pass as the scores. Over a small area
+    the two means can differ greatly by chance, so a wrong ratio is reported only over the whole
+    globe, or if it is the ratio that summing over leads by hand would give.
+    """
+
+    # For each variable that is checked, how many of its stated periods fit between two leads.
+    totals_per_step: Mapping[Hashable, float]
+    whole_globe: bool
+
+    @classmethod
+    def of(cls, forecast: Forecast, weights: xr.DataArray) -> "PrecipitationCheck":
+        """Choose the variables to check. At stations, none is."""
+        if not isinstance(forecast.space, Horizontal):
+            return cls({}, False)
+        grid, everywhere = forecast.space.grid, (weights > 0).mean() > 0.9
+        whole_globe = bool(grid.periodic and np.ptp(grid.latitude) > 120 and everywhere)
+        totals_per_step = {}
+        for name, array in forecast.ds.items():
+            if is_precipitation(array) and not post_processing.is_anomaly(array.attrs):
+                processed = post_processing.steps_of(array.attrs)
+                count = 0 if processed else resampling.totals_per_lead_step(array)
+                if count > 1 or whole_globe:
+                    totals_per_step[name] = count
+        return cls(totals_per_step, whole_globe)
+
+    def statistics(self, sample: Sample) -> Statistics:
+        if sample.members.name not in self.totals_per_step:
+            return {}
+        observed = sample.observed.broadcast_like(sample.ensemble_mean)
+        return {"predicted": sample.ensemble_mean.where(observed.notnull()), "observed": observed}
+
+    def warn_if_wrong(self, name: Hashable, predicted: float, observed: float, whose: str) -> None:
+        """Warn if the sums of one variable's two statistics are in a suspicious ratio."""
+        if predicted <= 0 or observed <= 0:
+            return
+        ratio, count = predicted / observed, self.totals_per_step[name]
+        if count > 1 and 0.75 < ratio / count < 1.5:
+            warn(
+                f"{whose} {name} is {ratio:.1f} times the truth's, as sums between its leads would "
+                f"be, though it says that it holds shorter totals. {resampling.ADVICE}"
+            )
+        elif self.whole_globe and max(ratio, 1 / ratio) > _GLOBAL_FACTOR:
+            warn(
+                f"{whose} {name} is {ratio:.3g} times the truth's over the globe. Check the units "
+                f"of both, and whether either was summed by hand. {resampling.ADVICE}"
+            )
