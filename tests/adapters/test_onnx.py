@@ -1,8 +1,5 @@
-import os
 import pickle
-import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import distributed
 import numpy as np
@@ -15,7 +12,8 @@ import xarray as xr
 import xdef
 from tests.adapters import graphs
 from tests.contract import AdapterContract, stepper_of
-from tests.helpers import refuses, wait_until
+from tests.helpers import refuses
+from tests.rollout.kills import die_while_writing
 from xdef.adapters import from_onnx
 
 ALOFT, SURFACE = ["z500", "z850", "t500", "t850"], ["sp"]
@@ -133,21 +131,14 @@ def test_it_runs_on_a_cluster_and_a_killed_worker_loses_nothing(weather, pangu, 
 
     def run(**options):
         common = {"model": "starter", "perturber": "paper", "seed": 0, "batch_size": 1}
-        return weather.defens.rollout(6, 16, forecaster=forecaster, **common, **options)
-
-    def finished():
-        return len(list((store / "unfinished").glob("[0-9]*")))
+        return weather.defens.rollout(3, 6, forecaster=forecaster, **common, **options)
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster) as client,
-        ThreadPoolExecutor(1) as pool,
     ):
-        pids = client.run(os.getpid)
-        running = pool.submit(run, store=store)
-        wait_until(lambda: ((store / "unfinished").exists() and finished() >= 2) or running.done())
-        os.kill(next(iter(pids.values())), signal.SIGKILL)
-        assert not running.done()
-        found = running.result().compute()
+        client.run(die_while_writing, store, finished_blocks=2)
+        found = run(store=store).compute()
+    assert (tmp_path / "killed").exists()
     xr.testing.assert_allclose(found, run(), rtol=1e-6)

@@ -1,10 +1,12 @@
+"""Lazy and stored forecasts: on local threads, on a cluster, and after a failure."""
+
 import errno
 import json
 import os
 import re
 import shutil
 import signal
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import distributed
 import pytest
@@ -13,7 +15,8 @@ import xarray as xr
 import xskillscore as xs
 
 import xdef
-from tests.helpers import assert_same, drift_east, refuses, start, wait_until
+from tests.helpers import assert_same, drift_east, refuses, start
+from tests.rollout.kills import die_while_writing, marks
 from xdef._commands import main
 from xdef._io.stores import StoredArray
 from xdef._rollout import stored
@@ -56,10 +59,6 @@ def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **options) as local:
         yield local
-
-
-def marks(store):
-    return {path.name for path in store.glob("unfinished/[0-9]*")}
 
 
 @pytest.mark.parametrize("init", [INITS, INITS[0]])
@@ -178,35 +177,39 @@ def test_overwrite_removes_nothing_but_a_forecast_store(run, pair, tmp_path):
 def test_a_killed_command_computes_only_the_rest(pair, tiny_folder, tmp_path, blocks):
     store = tmp_path / "fc.zarr"
     command = ["forecast", "speedy-sample", "--model", str(tiny_folder), "--out", str(store)]
-    command += ["--members", "24", "--batch-size", "1", "--steps", "30"]
-    process = start("-m", "xdef", *command)
-    wait_until(lambda: len(marks(store)) >= 3, process)
-    process.send_signal(signal.SIGKILL)
-    process.communicate()
-    done = len(marks(store))
+    command += ["--members", "6", "--batch-size", "1", "--steps", "10"]
+    script = f"""
+import pathlib, torch, tests.rollout.kills, xdef._commands
+torch.set_num_threads(1)
+tests.rollout.kills.die_while_writing(pathlib.Path({str(store)!r}), finished_blocks=3)
+xdef._commands.main({command!r})
+"""
+    process = start("-c", script, cwd=Path(__file__).parents[2])
+    output, _ = process.communicate()
+    assert process.returncode == -signal.SIGKILL, output
+    assert len(marks(store)) == 3
     assert main(command) == 0
-    assert len(blocks) == 24 - done > 0
+    assert len(blocks) == 3
     found = xr.open_zarr(store)
     assert_same(
         found,
-        pair.defens.rollout(30, 24, model=tiny_folder, seed=found.attrs["seed"], batch_size=1),
+        pair.defens.rollout(10, 6, model=tiny_folder, seed=found.attrs["seed"], batch_size=1),
     )
 
 
 def test_a_cluster_does_the_work_and_survives_a_killed_worker(run, cluster, tmp_path, blocks):
-    store, large = tmp_path / "fc.zarr", {"members": 16, "steps": 30, "batch_size": 1}
-    with distributed.Client(cluster) as client, ThreadPoolExecutor(1) as pool:
-        pids = client.run(os.getpid)
-        running = pool.submit(run, store=store, **large)
-        wait_until(lambda: len(marks(store)) >= 3 or running.done())
-        os.kill(next(iter(pids.values())), signal.SIGKILL)
-        assert len(marks(store)) < 32
-        found = running.result().compute()
+    store = tmp_path / "fc.zarr"
+    with distributed.Client(cluster) as client:
+        client.wait_for_workers(2)
+        client.run(die_while_writing, store, finished_blocks=2)
+        found = run(store=store).compute()
+        assert (tmp_path / "killed").exists()
         lazy = run(lazy=True).compute()
         foreign = run(lazy=True, forecaster=drift_east, perturber="paper", steps=2).compute()
     assert blocks == []
-    xr.testing.assert_equal(found, run(**large))
-    xr.testing.assert_equal(lazy, run())
+    expected = run()
+    xr.testing.assert_equal(found, expected)
+    xr.testing.assert_equal(lazy, expected)
     assert_same(foreign, run(forecaster=drift_east, perturber="paper", steps=2))
 
 

@@ -1,9 +1,15 @@
-"""Which format the name of an output asks for.
+"""Zarr stores that are filled block by block, and can be resumed after a failure.
 
-Zarr stores that are filled piece by piece, and open only once they are whole.
+A `Store` is laid out first, with all of its arrays and no values. Workers then write blocks in
+parallel, and mark each one once it is written. Until all are marked, the store looks like this::
 
-The group's own metadata waits in ``unfinished/``, beside a mark for each piece that is done, so
-no reader can take a half-written store for a whole one. ``xdef.json`` records the request.
+    fc.zarr/
+        xdef.json       what was asked for, so that only the same request may resume it
+        z500/ ...       the arrays
+        unfinished/     a mark for each finished block, and the group's own metadata
+
+Since the group's metadata is out of place, no reader can take a half-written store for a whole one.
+`Store.finish` moves it into place. Forecasts and ``xdef copy`` both write such stores.
 """
 
 import contextlib
@@ -28,10 +34,12 @@ _GROUP_FILES = (".zgroup", ".zmetadata")
 
 @dataclass(frozen=True)
 class Store:
+    """A resumable zarr store at ``path``, which need not exist yet."""
+
     path: Path
 
     def record(self) -> dict[str, Any] | None:
-        """What the store says of itself, or None if the path is not one of ours."""
+        """Return the contents of ``xdef.json``, or None if xdef wrote no store here."""
         if not (self.path / RECORD).is_file():
             return None
         try:
@@ -49,7 +57,10 @@ class Store:
     def resumable(
         self, kind: str, request: dict[str, Any], overwrite: bool
     ) -> dict[str, Any] | None:
-        """The record of a store of this very request, or None once the path is free for one."""
+        """Return the record of a store of this request, or None if the path is free for a new one.
+
+        With ``overwrite``, a store of the same ``kind`` is removed. Anything else is refused.
+        """
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return None
         record = self.record()
@@ -69,18 +80,18 @@ class Store:
         return record
 
     def _remove(self, record: Mapping[str, Any]) -> None:
-        ours = {*record["arrays"], *_GROUP_FILES, ".zattrs", RECORD, UNFINISHED, ".DS_Store"}
-        if others := sorted(path.name for path in self.path.iterdir() if path.name not in ours):
+        expected = {*record["arrays"], *_GROUP_FILES, ".zattrs", RECORD, UNFINISHED, ".DS_Store"}
+        if others := sorted(path.name for path in self.path.iterdir() if path.name not in expected):
             raise ExistsError(
                 f"{self.path} also holds {listing(others)}, so it is not overwritten."
             )
-        # One rename takes the store away whole, wherever a kill stops the deleting.
+        # The store is renamed first, so that a kill cannot leave half of it under its own name.
         with self._scratch() as old:
             self.path.resolve().rename(old)
 
     @contextlib.contextmanager
     def _scratch(self) -> Iterator[Path]:
-        """A free path on the store's own disk, which is cleared afterwards."""
+        """Yield a free path on the store's own disk, and remove it afterwards."""
         target = self.path.resolve()
         with writing(self.path):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -90,7 +101,7 @@ class Store:
                 yield Path(folder) / "store"
 
     def create(self, template: xr.Dataset, chunks: Mapping[Any, int], **record: Any) -> None:
-        """Lay out ``template``, whose dask-backed variables are left to be filled."""
+        """Write the coordinates of ``template``, and leave its dask arrays to be filled."""
         import numcodecs
 
         codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE)
@@ -108,15 +119,18 @@ class Store:
             "arrays": list(map(str, template.variables)),
         }
         layout: dict[str, Any] = {"zarr_format": 2, "consolidated": True, "safe_chunks": False}
-        with self._scratch() as new:
-            template.to_zarr(new, compute=False, encoding=encoding, **layout)
-            (new / RECORD).write_text(json.dumps(record, indent=1, default=str), encoding="utf-8")
-            (new / UNFINISHED).mkdir()
+        with self._scratch() as scratch:
+            template.to_zarr(scratch, compute=False, encoding=encoding, **layout)
+            (scratch / RECORD).write_text(
+                json.dumps(record, indent=1, default=str), encoding="utf-8"
+            )
+            (scratch / UNFINISHED).mkdir()
             for name in _GROUP_FILES:
-                (new / name).rename(new / UNFINISHED / name)
-            new.replace(self.path.resolve())
+                (scratch / name).rename(scratch / UNFINISHED / name)
+            scratch.replace(self.path.resolve())
 
     def array(self, name: object) -> "StoredArray":
+        """Open one variable for writing."""
         import zarr
 
         with writing(self.path):
@@ -128,21 +142,24 @@ class Store:
         return (self.path / _GROUP_FILES[-1]).exists()
 
     def done(self) -> set[str]:
+        """Return the names of the blocks that are marked as finished."""
         return set(os.listdir(self.path / UNFINISHED)) - set(_GROUP_FILES)  # noqa: PTH208
 
-    def bytes_lacking(self, size: int, pieces: int, overwrite: bool) -> int:
-        """How much more disk the store takes once it holds ``size`` bytes in ``pieces``."""
+    def bytes_lacking(self, size: int, blocks: int, overwrite: bool) -> int:
+        """Return how much more disk space a store of ``size`` bytes in ``blocks`` will take."""
         if self.record() is None:
             return size
         if overwrite:
             return size - sum(path.stat().st_size for path in self.path.rglob("*"))
-        return 0 if self.finished else size - size * len(self.done()) // max(pieces, 1)
+        return 0 if self.finished else size - size * len(self.done()) // max(blocks, 1)
 
-    def mark(self, piece: str) -> None:
+    def mark(self, block: str) -> None:
+        """Record that all of a block's values are written."""
         with writing(self.path):
-            (self.path / UNFINISHED / piece).touch()
+            (self.path / UNFINISHED / block).touch()
 
     def finish(self) -> None:
+        """Make the store readable, once every block is written."""
         with writing(self.path):
             for name in _GROUP_FILES:
                 if (waiting := self.path / UNFINISHED / name).exists():
@@ -156,7 +173,7 @@ class Store:
 
 @dataclass
 class StoredArray:
-    """A zarr array whose failures, and not its writer's, are reported as the disk's."""
+    """A zarr array that reports a failed write as a `StorageError`."""
 
     array: Any
     store: Path
@@ -166,7 +183,7 @@ class StoredArray:
             self.array[where] = values
 
 
-REQUEST = "xdef_request"  # the attribute of a single file that says which request made it
+REQUEST = "xdef_request"  # the attribute in which a netCDF or GRIB file records its request
 Format = Literal["zarr", "netcdf", "grib"]
 _FORMATS: dict[str, Format] = {
     **dict.fromkeys((".nc", ".nc4", ".netcdf", ".cdf"), "netcdf"),
@@ -176,7 +193,7 @@ _NOT_WRITTEN = (".grib1", ".grb1", ".nc3", ".h5", ".hdf5", ".zip", ".gz", ".bz2"
 
 
 def format_named(path: Path) -> Format:
-    """By the suffix, in any letter case. Any other name is a folder's."""
+    """Return the format that an output's suffix asks for. An unknown suffix means zarr."""
     if Store(path).record() is not None:  # release 1.0 made a store under any name but .nc
         return "zarr"
     if (suffix := path.suffix.lower()) in _NOT_WRITTEN:

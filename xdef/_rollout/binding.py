@@ -99,7 +99,7 @@ class ExternalForecaster:
     ) -> "ExternalForecaster":
         """Read the ``forecaster`` argument. ``default_step`` is called for a plain function."""
         import_path = ImportPath.parse(source) if isinstance(source, str) else None
-        found = import_path.load() if import_path else source
+        found: Any = import_path.load() if import_path else source
         if not isinstance(found, Forecaster):
             found = Forecaster(found, default_step())
         return cls(found, import_path)
