@@ -159,12 +159,3 @@ def with_stations(ds: xr.Dataset) -> xr.Dataset:
 
 def _holds_dates(axis: xr.DataArray) -> bool:
     return axis.dtype.kind == "M" or hasattr(axis.values.flat[0], "calendar")
-
-
-def held_fields(ds):  # type: ignore  # TRANSITIONAL
-    from xdef._conventions.fields import recognise
-
-    return recognise(ds, space_of(ds))
-
-
-described = str  # TRANSITIONAL

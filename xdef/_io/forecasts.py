@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import xarray as xr
 
 from xdef._conventions.forecasts import Forecast, with_plain_variables, with_single_init_as_scalar
-from xdef._conventions.forecasts import is_forecast as is_forecast  # TRANSITIONAL
 from xdef._io.merging import merge
 from xdef._io.sources import open_forecast_files
 
@@ -51,11 +50,3 @@ def read_forecast(source: Openable | xr.DataArray | Forecast) -> Forecast:
     if "xdef_version" in forecast.ds.attrs:  # a rollout keeps the dimensions that it was saved with
         return forecast
     return forecast.with_data(with_single_init_as_scalar(forecast.ds))
-
-
-def as_forecast(ds: xr.Dataset) -> xr.Dataset:  # TRANSITIONAL
-    return Forecast.of(ds).ds
-
-
-def over_init_and_lead(ds: xr.Dataset) -> xr.Dataset:  # TRANSITIONAL
-    return Forecast(ds, None, ()).over_init_and_lead().ds  # type: ignore[arg-type]

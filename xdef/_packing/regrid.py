@@ -402,6 +402,3 @@ def _coords_of(array: xr.DataArray) -> xr.Dataset:
 def _without_spatial_coords(array: xr.DataArray, space: Space) -> xr.DataArray:
     spatial: set[Hashable] = set(space.dims)
     return array.drop_vars([name for name in array.coords if spatial & set(array[name].dims)])
-
-
-placed = on_points  # TRANSITIONAL

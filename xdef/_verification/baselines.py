@@ -30,7 +30,6 @@ class OtherForecast(ReferenceReader):
     axis = "lead"
 
     def __init__(self, forecast: Forecast, other: Forecast) -> None:
-        forecast, other = Forecast.of(forecast), Forecast.of(other)  # TRANSITIONAL
         self._inits = times.as_index(forecast.ds["init"].values)
         if not other.ds.indexes["lead"].is_monotonic_increasing:
             other = other.with_data(other.ds.sortby("lead"))
@@ -54,7 +53,6 @@ class OtherForecast(ReferenceReader):
 
 def shared_variables(forecast: Forecast, other: Forecast) -> list[Hashable]:
     """List the variables of ``forecast`` that ``other`` has, or can derive, at some level."""
-    forecast, other = Forecast.of(forecast), Forecast.of(other)  # TRANSITIONAL
     if shared := [
         name for name in forecast.variables if any(input_channels(forecast, name, other))
     ]:
@@ -129,6 +127,3 @@ def _fill_missing_members(members: xr.DataArray) -> xr.DataArray:
     return xr.apply_ufunc(
         fill, members, input_core_dims=dims, output_core_dims=dims, dask="parallelized"
     )
-
-
-SampleClimate = SampleClimatology  # TRANSITIONAL

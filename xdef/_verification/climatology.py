@@ -35,7 +35,6 @@ class Climatology(ReferenceReader):
     @staticmethod
     def open(forecast: Forecast, source: Openable, lazy: bool = False) -> "Climatology":
         """Open the climatology of ``forecast``. With ``lazy``, it is read through dask."""
-        forecast = Forecast.of(forecast)  # TRANSITIONAL
         ds = with_stations(open_dataset(source))
         ds = ds.chunk() if lazy else ds
         if "time" in ds.dims:

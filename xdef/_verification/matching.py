@@ -266,13 +266,6 @@ class ReferenceReader:
         return list(self.matches)
 
     @property
-    def sources(self):  # type: ignore  # TRANSITIONAL
-        from types import SimpleNamespace as N
-
-        layout = N(channels=[0], source=N(grid=N(shape=[self.values_per_time])))
-        return {name: N(layout=layout) for name in self.matches}
-
-    @property
     def values_per_time(self) -> int:
         """How many of the reference's values are read for one valid time."""
         points = math.prod(self.reference.ds.sizes[dim] for dim in self.reference.space.dims)

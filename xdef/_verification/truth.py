@@ -129,28 +129,3 @@ def align(forecast: xr.Dataset | Forecast, truth: Openable | Observations) -> xr
         attrs = forecast.ds[name].attrs
         array.attrs = descriptive(attrs) | post_processing.history(attrs)
     return aligned.assign_coords(forecast.result_coords(aligned.dims))
-
-
-# TRANSITIONAL: all that follows.
-Reader = ReferenceReader
-
-
-def open_truth(source):  # type: ignore
-    return Observations.open(source)
-
-
-def on_common_grid(ds, truth, other=None):  # type: ignore
-    forecast = Forecast.of(ds)
-    moved = Observations.open(truth).at_common_points(forecast, other and Forecast.of(other))
-    return ds if moved is forecast else moved.ds
-
-
-def truth_reader(ds, truth):  # type: ignore
-    return truth.reader(Forecast.of(ds))
-
-
-def averaged(ds, grid, truth):  # type: ignore
-    return truth.coarsened(Forecast.of(ds), grid).ds
-
-
-aligned_on_common_grid = on_common_grid
