@@ -69,8 +69,9 @@ def cell(axes, longitude, latitude):
 
 def colour(axes, x, y):
     """The pixel at a place, as red, green and blue from 0 to 1."""
-    axes.figure.canvas.draw()
-    axes.figure.set_layout_engine("none")  # the layout is slow, and once is enough
+    if axes.figure.stale:
+        axes.figure.canvas.draw()
+        axes.figure.set_layout_engine("none")  # the layout is slow, and once is enough
     image = np.asarray(axes.figure.canvas.buffer_rgba())
     column, row = axes.transData.transform(np.stack(np.broadcast_arrays(x, y), -1)).astype(int).T
     return image[len(image) - 1 - row, column, :3] / 255
