@@ -74,7 +74,7 @@ def test_lazy_and_stored_forecasts_are_the_eager_one(run, pair, tmp_path, init, 
 
 
 def test_lazy_computes_only_what_is_asked_and_scoring_runs_it_once(run, pair, blocks, monkeypatch):
-    monkeypatch.setattr("xdef._verification.streaming.PIECE_BYTES", 1)
+    monkeypatch.setattr("xdef._verification.streaming.BLOCK_BYTES", 1)
     fc = run(lazy=True)
     assert blocks == []
     fc.isel(init=0).compute()

@@ -200,6 +200,3 @@ def _variables_outside_state(data: Contents, layout: Layout) -> Contents:
     others = data.ds.drop_vars({field.name for field in layout.fields}, errors="ignore")
     first = {"time": slice(1)} | ({} if data.member is None else {str(data.member): 0})
     return data.with_data(others.isel(first, missing_dims="ignore"))
-
-
-Foreign = ExternalForecaster  # TRANSITIONAL

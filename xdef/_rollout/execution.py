@@ -83,6 +83,3 @@ def _run_in_threads(
                 future.result()
         finally:
             stopped.set()
-
-
-carry_out = run_request  # TRANSITIONAL
