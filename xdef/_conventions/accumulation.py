@@ -18,7 +18,7 @@ import xarray as xr
 from xdef._conventions import intervals
 from xdef._conventions.fields import Field
 from xdef._conventions.interval_inference import ADVICE, HOUR, IntervalInference
-from xdef._conventions.intervals import PERIOD, Basis, IntervalSeries, Terms
+from xdef._conventions.intervals import Basis, IntervalSeries, Terms
 from xdef._conventions.time_coordinates import seconds
 from xdef._conventions.units import is_rate
 from xdef._core.errors import warn
@@ -159,10 +159,3 @@ def _combined(values: xr.Variable, axis: str, weights: list[Weights]) -> xr.Vari
     # Packing leaves the differences of running totals a little below zero.
     subtracts = any(weight < 0 for row in rows for _, weight in row)
     return total.clip(min=0) if subtracts else total
-
-
-PERIOD_ATTRIBUTE, intervals_of, in_words = (
-    PERIOD,
-    intervals.read,
-    intervals.describe,
-)  # TRANSITIONAL

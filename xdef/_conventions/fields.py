@@ -282,12 +282,3 @@ def named(fields: Sequence[Field], name: str) -> list[Field]:
 def as_published(field: Field) -> Channel:
     """Return the field's channel in the units that published models take, if those are known."""
     return replace(field.channel, units=field.variable.units) if field.variable else field.channel
-
-
-called, lacking = named, missing  # TRANSITIONAL
-
-
-def likelier_units(channel: Channel, planes: Any) -> str | None:  # TRANSITIONAL
-    import importlib
-
-    return importlib.import_module("xdef._conventions.unit_guesses").likelier_units(channel, planes)

@@ -333,12 +333,3 @@ class IntervalSeries:
                     links[stop].append((since, [(position, 1), (earlier, -1)]))
             running[stop - length].append((position, stop))
         return links
-
-
-def __getattr__(name: str) -> Any:  # TRANSITIONAL
-    import importlib
-
-    new = {"LOCK": "GRIB_LOCK", "Step": "GribStep", "MONTHLY": "MONTHLY"}
-    if name not in new:
-        raise AttributeError(name)
-    return getattr(importlib.import_module("xdef._conventions.interval_metadata"), new[name])

@@ -166,6 +166,3 @@ def _neighbours(
     position = np.interp(longitude, east, np.arange(len(row))).round(4)
     below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
     return row[below], row[above], (position - below).astype("float32")
-
-
-Rows = RowInterpolation  # TRANSITIONAL

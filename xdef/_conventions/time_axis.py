@@ -156,7 +156,3 @@ def time_index(ds: xr.Dataset | xr.DataArray) -> pd.Index:
             "Give it one: ds.assign_coords(time=np.datetime64('2021-04-19T00:00'))."
         )
     return times.as_index(ds["time"].values)
-
-
-with_clock = with_time_coordinates  # TRANSITIONAL
-tidy, name_time = standardise_times, name_valid_time  # TRANSITIONAL

@@ -180,6 +180,3 @@ def _has_standard_name(coord: xr.DataArray, standard_name: str) -> bool:
 
 def _is_bound(name: Hashable) -> bool:
     return str(name).lower().endswith(("bnds", "bounds"))
-
-
-Clock = TimeCoordinates  # TRANSITIONAL

@@ -347,6 +347,3 @@ def _offset(zone: str | None, seconds: int | None) -> int | None:
     if zone not in (None, "UTC"):
         raise ValueError("a time zone's name")
     return seconds
-
-
-prefix = parse_date  # TRANSITIONAL

@@ -348,16 +348,4 @@ def may_be_masked(channel: Channel) -> bool:
     return channel.variable not in VARIABLES
 
 
-def identify(name: str, *args: Any) -> Identity:  # TRANSITIONAL
-    return resolve(name, *args).if_standardised
-
-
-lookup = identify  # TRANSITIONAL
-meaning = _resolve_other  # TRANSITIONAL
-
-
-def meaning_of(channel: Channel) -> Any:  # TRANSITIONAL
-    return Identity() if channel.variable in VARIABLES else of_channel(channel)
-
-
-Variable.aloft = property(lambda self: self.kind == "upper")  # type: ignore[attr-defined] # TRANSITIONAL # fmt: skip
+lookup = resolve  # TRANSITIONAL

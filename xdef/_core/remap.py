@@ -176,7 +176,3 @@ def conservative_matrices(source: Grid, target: Grid) -> Any:  # TRANSITIONAL
 
 def linear_matrices(source: Grid, target: Grid) -> Any:  # TRANSITIONAL
     return tuple(vars(Regridding.linear(source, target)).values())
-
-
-def remap(values: np.ndarray, matrices: Any, masked: bool = False) -> Any:  # TRANSITIONAL
-    return Regridding(*matrices).apply(values, masked)

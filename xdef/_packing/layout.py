@@ -60,10 +60,6 @@ class Layout(ChannelMatch):
     source: Horizontal
     grid: Grid
 
-    def __post_init__(self) -> None:  # TRANSITIONAL
-        if isinstance(self.step, Grid):
-            vars(self).update(grid=self.step, step=self.grid)
-
     @classmethod
     def match(
         cls,
@@ -303,7 +299,3 @@ def _level_axis(upper: list[Field], keep_scalar: bool) -> tuple[Hashable, xr.Var
     if keep_scalar and upper[0].level_index is None:
         return name, xr.Variable((), entries[0].values, attrs), order
     return name, xr.Variable((name,), np.array([entry.values for entry in entries]), attrs), order
-
-
-Group = ResultVariable  # TRANSITIONAL
-unit_change = Field.conversion  # TRANSITIONAL
