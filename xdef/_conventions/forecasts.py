@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import accumulation, coordinates, intervals, post_processing
+from xdef._conventions import accumulation, coordinates, intervals, post_processing, times
 from xdef._conventions.contents import Contents
 from xdef._conventions.fields import Field, recognise
 from xdef._conventions.places import Space, space_of, with_stations
@@ -30,7 +30,7 @@ from xdef._conventions.time_axis import with_time_coordinates
 from xdef._conventions.time_coordinates import TimeCoordinates, as_timedelta, hours_between, later
 from xdef._conventions.variables import PRECIPITATION, accumulation_hours
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, listing
+from xdef._core.errors import InputError, finite_number, listed, listing
 
 _TIMES = ("init", "lead")
 # The period of a total that states none: the step of most models.
@@ -147,6 +147,27 @@ class Forecast(Contents):
         ds = ds.expand_dims([dim for dim in _TIMES if dim not in ds.dims])
         sizes = {dim: ds.sizes[dim] for dim in _TIMES}
         return self.with_data(ds.assign_coords(valid_time=valid.compute().set_dims(sizes)))
+
+    def at_leads(self, leads: object) -> Self:
+        """Select one lead or several, as durations or in hours, and keep the dimension.
+
+        None selects every lead.
+        """
+        if leads is None:
+            return self
+        available, positions = self.ds["lead"].values / np.timedelta64(1, "h"), []
+        for lead in listed(leads):
+            if np.asarray(lead).dtype.kind in "iuf":
+                hours = finite_number("lead", lead)
+            else:
+                hours = times.duration(lead, "lead") / times.HOUR
+            if not (matches := np.flatnonzero(np.isclose(available, hours))).size:
+                choices = listing(f"{each:g}h" for each in available)
+                raise InputError(f"The forecast has no lead {hours:g}h, only {choices}.")
+            positions.append(int(matches[0]))
+        if not positions:
+            raise InputError("lead is an empty list.")
+        return self.with_data(self.ds.isel(lead=positions))
 
     def streamed(self) -> Self:
         """Return the forecast on dask if it is large, with one initial time in each chunk."""

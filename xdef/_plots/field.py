@@ -23,7 +23,7 @@ from xdef._conventions.regions import Region
 from xdef._conventions.units import is_rate
 from xdef._conventions.variables import PRECIPITATION, VARIABLES
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, finite_number, listed, listing
+from xdef._core.errors import InputError, finite_number
 from xdef._plots.display import Display, looks_like_a_difference, units_of_data
 from xdef._plots.page import format_time
 from xdef._verification.thresholds import Event
@@ -99,12 +99,13 @@ class ForecastField:
 
     def at_lead(self, lead: Any) -> "ForecastField":
         """Select one lead, given as a duration or in hours. The default is the last lead."""
-        position = -1 if lead is None else _lead_position(self.ds, lead)
-        return self._with_data(self.ds.isel(lead=position))
+        if np.ndim(lead):
+            raise InputError(f"lead must be one finite number or duration, not {lead!r:.60}.")
+        return self._with_data(self.at_leads(lead).ds.isel(lead=-1))
 
     def at_leads(self, leads: Any) -> "ForecastField":
         """Select one lead or several, and keep the dimension. The default is every lead."""
-        return self._with_data(select_leads(self.ds, leads))
+        return replace(self, forecast=self.forecast.at_leads(leads))
 
     def _with_data(self, ds: xr.Dataset) -> "ForecastField":
         return replace(self, forecast=self.forecast.with_data(ds))
@@ -273,26 +274,6 @@ def select_fields(forecast: Forecast, variables: str | Iterable[str] | None) -> 
     """Return the fields that ``variables`` name, or by default every forecast field."""
     forecast = forecast.without_constants()
     return list(forecast.fields) if variables is None else forecast.choose(variables)
-
-
-def select_leads(forecast: xr.Dataset, leads: Any) -> xr.Dataset:
-    """Select one lead or several, and keep the dimension. The default is every lead."""
-    if leads is None:
-        return forecast
-    if not (positions := [_lead_position(forecast, lead) for lead in listed(leads)]):
-        raise InputError("lead is an empty list.")
-    return forecast.isel(lead=positions)
-
-
-def _lead_position(forecast: xr.Dataset, lead: Any) -> int:
-    if np.asarray(lead).dtype.kind in "iuf":
-        hours = finite_number("lead", lead)
-    else:
-        hours = times.duration(lead, "lead") / times.HOUR
-    if not (matches := np.flatnonzero(np.isclose(lead_hours(forecast), hours))).size:
-        available = listing(f"{each:g}h" for each in lead_hours(forecast))
-        raise InputError(f"The forecast has no lead {hours:g}h, only {available}.")
-    return int(matches[0])
 
 
 def lead_hours(data: xr.Dataset | xr.DataArray) -> np.ndarray:

@@ -20,7 +20,7 @@ from xdef._conventions.fields import Field
 from xdef._conventions.forecasts import Forecast
 from xdef._core.errors import InputError, finite_number, listed
 from xdef._plots.display import palette
-from xdef._plots.field import lead_hours, select_fields, select_leads
+from xdef._plots.field import lead_hours, select_fields
 from xdef._plots.page import (
     PLAIN_TEXT,
     TICK_SIZE,
@@ -66,7 +66,7 @@ def scorecard(
             )
     forecast = forecast.over_init_and_lead()
     fields = select_fields(forecast, variables)
-    forecast = forecast.with_data(select_leads(forecast.ds, leads)).only(f.name for f in fields)
+    forecast = forecast.at_leads(leads).only(f.name for f in fields)
     ratios = compare(forecast, other, truth, **compare_options)
     rows, hours = list(_rows(ratios, fields)), lead_hours(ratios)
     if not rows:
