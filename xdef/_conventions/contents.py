@@ -8,7 +8,7 @@ stations and for a climatology. `Layout` adds the grid, for packing a model's te
 
 import datetime
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import accumulation, coordinates, intervals, times
+from xdef._conventions import accumulation, coordinates, intervals, times, units, variables
 from xdef._conventions.fields import Field, choose, find, missing, named, recognise
+from xdef._conventions.intervals import Method
 from xdef._conventions.places import Space, space_of
 from xdef._conventions.time_axis import time_index
 from xdef._conventions.unit_guesses import with_assumed_units
@@ -84,16 +85,22 @@ class Contents:
         """Return the fields that a user's names select. A name that selects none is refused."""
         return choose(self.fields, names)
 
-    def missing(self, channels: Sequence[Channel]) -> list[Channel]:
+    def missing(self, channels: Sequence[Channel], method: Method | None = None) -> list[Channel]:
         """Return the channels that no field holds."""
-        return missing(self.fields, channels)
+        return missing(self.fields, channels, method)
 
-    def find(self, channels: Sequence[Channel], role: str, hours: float = 6) -> list[Field]:
+    def find(
+        self, channels: Sequence[Channel], role: str, hours: float = 6, method: Method | None = None
+    ) -> list[Field]:
         """Return the field that holds each channel, as `fields.find` does."""
-        return find(self.fields, channels, role, hours)
+        return find(self.fields, channels, role, hours, method)
 
     def match(
-        self, channels: Sequence[Channel], step: datetime.timedelta, role: str = "data"
+        self,
+        channels: Sequence[Channel],
+        step: datetime.timedelta,
+        role: str = "data",
+        method: Method | None = None,
     ) -> "ChannelMatch":
         """Find each channel and its unit conversion, or refuse.
 
@@ -101,10 +108,11 @@ class Contents:
             channels: The channels to find.
             step: The period that totals are needed over.
             role: What messages call the data, such as ``"truth"``.
+            method: The statistic over ``step`` to read, as in `ChannelMatch.method`.
         """
-        found = self.find(channels, role, step / times.HOUR)
+        found = self.find(channels, role, step / times.HOUR, method)
         found = with_assumed_units(self.ds, self.space, found, channels)
-        match = ChannelMatch(tuple(channels), tuple(found), self.space, step)
+        match = ChannelMatch(tuple(channels), tuple(found), self.space, step, method=method)
         match.conversions  # noqa: B018  (refuses wrong units before any data is read)
         return match
 
@@ -117,22 +125,43 @@ class ChannelMatch:
         channels: The channels, in the units that values are converted to.
         fields: The Dataset's field for each channel.
         source: The Dataset's grid or stations.
-        step: The period that totals are converted to.
+        step: The length of the intervals that values are converted to.
+        method: The statistic over those intervals that is read, whatever intervals the Dataset
+            has. With ``"point"``, ``"other"`` or None, only precipitation is converted, and every
+            other field is read as it is stored, which is how models take it.
     """
 
     channels: tuple[Channel, ...]
     fields: tuple[Field, ...]
     source: Space
     step: datetime.timedelta
+    _: KW_ONLY
+    method: Method | None = None
 
     @cached_property
     def conversions(self) -> np.ndarray:
         """The scales and offsets, ``(2, channel)``, from the Dataset's units to the channels'."""
         pairs = [
-            replace(field, channel=channel).conversion(field.units, channel.units, self.step)
+            units.conversion(
+                str(field.name),
+                field.units,
+                channel.units,
+                variables.bridge(channel),
+                self.step.total_seconds()
+                if self._changes_interval(replace(field, channel=channel))
+                else 0,
+            )
             for channel, field in zip(self.channels, self.fields, strict=True)
         ]
         return np.array(pairs).T
+
+    def over(self, step: datetime.timedelta, method: Method) -> Self:
+        """Return the match that reads another statistic, or one over another length of time."""
+        return replace(self, step=step, method=method)
+
+    def _changes_interval(self, field: Field) -> bool:
+        is_precipitation = field.channel.variable == variables.PRECIPITATION
+        return is_precipitation or self.method not in (None, "point", "other")
 
     def take(self, positions: Sequence[int]) -> Self:
         """Return the match of the channels at ``positions``."""
@@ -140,24 +169,29 @@ class ChannelMatch:
         fields = tuple(self.fields[index] for index in positions)
         return replace(self, channels=channels, fields=fields)
 
-    def subset(self, variables: Iterable[str]) -> tuple[Self, list[int]]:
+    def subset(self, names: Iterable[str]) -> tuple[Self, list[int]]:
         """Return the match of the channels that a user's names select, and their positions."""
-        chosen = {id(field) for field in choose(self.fields, variables)}
+        chosen = {id(field) for field in choose(self.fields, names)}
         positions = [index for index, field in enumerate(self.fields) if id(field) in chosen]
         return self.take(positions), positions
 
     def read(
-        self, ds: xr.Dataset, when: pd.Index | None = None, keep: Sequence[Hashable] = ("time",)
+        self,
+        ds: xr.Dataset,
+        when: pd.Index | None = None,
+        keep: Sequence[Hashable] = ("time",),
+        dtype: str | None = "float32",
     ) -> xr.Variable:
-        """Return the channels as float32, over ``([member,] *keep, channel, *source.dims)``.
+        """Return the channels over ``([member,] *keep, channel, *source.dims)``.
 
-        The points stay in the Dataset's order, and the result is lazy if the Dataset is. The
-        arguments are those of `planes`.
+        The points stay in the Dataset's order, and the result is lazy if the Dataset is. With
+        no ``dtype``, float64 data stays so. The other arguments are those of `planes`.
         """
         sizes, planes = self.planes(ds, when, keep)
         converted = [self.in_channel_units(plane, index) for index, plane in enumerate(planes)]
         shape = (*sizes.values(), *(ds.sizes[dim] for dim in self.source.dims))
-        whole = [np.broadcast_to(plane, shape).astype("float32") for plane in converted]
+        precision = dtype or np.result_type("float32", *(plane.dtype for plane in converted))
+        whole = [np.broadcast_to(plane, shape).astype(precision) for plane in converted]
         return xr.Variable((*sizes, "channel", *self.source.dims), np.stack(whole, len(sizes)))
 
     def in_channel_units(self, plane: Any, position: int) -> Any:
@@ -208,9 +242,11 @@ class ChannelMatch:
         variable = ds.variables[field.name].isel(levels)
         if when is None or (axis := _axis_of(when)) not in variable.dims:
             return variable
-        if field.is_accumulated:
-            return accumulation.over_step(field.read(ds), field, when, self.step, axis).variable
-        if field.attrs.get(intervals.PERIOD) == intervals.VARYING:
+        if self._changes_interval(field):
+            array = ds[field.name].isel(levels)
+            method = None if self.method in ("point", "other") else self.method
+            return accumulation.over_step(array, field, when, self.step, axis, method).variable
+        if field.is_accumulated and field.attrs.get(intervals.PERIOD) == intervals.VARYING:
             warn(f"{field.name} holds running totals, which are taken as they stand, not as steps.")
         positions = (time_index(ds) if axis == "time" else ds.indexes[axis]).get_indexer(when)
         if (positions < 0).any():

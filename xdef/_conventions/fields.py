@@ -9,14 +9,15 @@ import dataclasses
 import datetime
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import xarray as xr
 
-from xdef._conventions import coordinates, intervals, units, variables
+from xdef._conventions import coordinates, intervals, times, units, variables
 from xdef._conventions.variables import VARIABLES, Variable, accumulation_hours, resolve
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, listing, unknown
+from xdef._core.errors import InputError, listing, unknown, warn
 
 _SHORT_NAME_ATTRIBUTES = ("short_name", "GRIB_shortName")
 
@@ -40,6 +41,7 @@ class Field:
         level_name: The name of that coordinate.
         level_index: The position of the entry, or None if the coordinate is a scalar.
         assumed: The units that the values suggest, if the variable states none.
+        recorded_period: The length of all intervals, if the interval coordinates state one.
     """
 
     channel: Channel
@@ -49,6 +51,7 @@ class Field:
     level_name: Hashable | None = None
     level_index: int | None = None
     assumed: str = ""
+    recorded_period: datetime.timedelta | None = None
 
     @property
     def variable(self) -> Variable | None:
@@ -59,22 +62,29 @@ class Field:
     def is_constant(self) -> bool:
         return self.variable is not None and self.variable.kind == "constant"
 
-    @property
+    @cached_property
     def is_accumulated(self) -> bool:
-        """Whether the values are totals over an interval, or the rates of such totals."""
-        return self.variable is not None and self.variable.accumulated
+        """Whether the values are totals over an interval, or the mean rates of such totals."""
+        return intervals.is_total(self.name, {**self.attrs, "units": self.units}, self.variable)
 
-    @property
+    @cached_property
     def method(self) -> intervals.Method:
         """The statistic that each value is over its interval."""
-        if self.is_accumulated:
-            return "mean" if units.is_rate(self.units) else "sum"
-        return "point"
+        return intervals.method_of(self.name, {**self.attrs, "units": self.units}, self.variable)
 
     @property
     def period(self) -> datetime.timedelta | None:
-        """The length of every value's interval, if the attribute or the name states one."""
-        return intervals.period_of(self.name, self.attrs)
+        """The length of every value's interval, if the data states a single one."""
+        return self.recorded_period or intervals.period_of(self.name, self.attrs)
+
+    @property
+    def full_turn(self) -> float | None:
+        """A whole turn in the field's units, or None if it is no direction."""
+        return variables.full_turn(self.name, self.attrs)
+
+    @property
+    def is_direction(self) -> bool:
+        return self.full_turn is not None
 
     @property
     def stated_units(self) -> str:
@@ -83,7 +93,7 @@ class Field:
     @property
     def units(self) -> str:
         """The stated units, or else those that the values or the name suggest, or else empty."""
-        if self.stated_units or self.channel.variable not in VARIABLES:
+        if self.stated_units or self.variable is None:
             return self.stated_units or self.assumed
         if self.channel.variable == "orography" and str(self.name).lower() == "z":
             return "m2 s-2"
@@ -92,9 +102,9 @@ class Field:
     def conversion(self, source: str, target: str, step: datetime.timedelta) -> tuple[float, float]:
         """Return the scale and offset from some units of this field to others.
 
-        A rate becomes its total over ``step``.
+        A rate of precipitation becomes its total over ``step``, or the reverse.
         """
-        seconds = step.total_seconds() if self.is_accumulated else 0
+        seconds = step.total_seconds() if self.channel.variable == variables.PRECIPITATION else 0
         bridge = variables.bridge(self.channel)
         return units.conversion(str(self.name), source, target, bridge, seconds)
 
@@ -127,7 +137,8 @@ def _is_standard_name(name: Hashable) -> bool:
 
 def _unambiguous_name(name: Hashable, array: xr.DataArray, ds: xr.Dataset) -> str:
     """ECMWF's u10 is at 10 m. earth2studio's is at 10 hPa, and has u10m beside it."""
-    is_earth2studio = ("u10m" in ds or "v10m" in ds) and "long_name" not in array.attrs
+    states_height = "10" in str(array.attrs.get("long_name", ""))
+    is_earth2studio = ("u10m" in ds or "v10m" in ds) and not states_height
     return f"{name}hPa" if is_earth2studio and name in ("u10", "v10") else str(name)
 
 
@@ -154,19 +165,32 @@ def _fields_of(name: Hashable, array: xr.DataArray, look_up_as: str | None) -> I
         if variable is not None:
             return variable.channel(level)
         label = str(name) if level is None else f"{name}{level:g}"
-        return Channel(label, str(name), level, str(attrs.get("units", "")))
+        return Channel(label, _own_name(name, attrs), level, str(attrs.get("units", "")))
 
+    period = intervals.recorded_period(array)
     if pressure is None or name_gives_level or (variable is None and not stacked):
-        yield Field(channel(level), name, attrs)
+        yield Field(channel(level), name, attrs, recorded_period=period)
         return
     axis = array[pressure[0]].variable.to_base_variable()
     for index, hpa in enumerate(pressure[1].tolist()):
         entry = axis[index] if stacked else axis
-        yield Field(channel(hpa), name, attrs, entry, pressure[0], index if stacked else None)
+        position = index if stacked else None
+        yield Field(channel(hpa), name, attrs, entry, pressure[0], position, recorded_period=period)
+
+
+def _own_name(name: Hashable, attrs: Mapping[str, Any]) -> str:
+    """ECMWF's "snow depth" is melted water. Elsewhere the name may mean the snow's thickness."""
+    is_thickness = attrs.get("standard_name") == "surface_snow_thickness"
+    is_ambiguous = is_thickness and str(name).lower() in ("sd", "snow_depth")
+    return variables.SNOW_THICKNESS if is_ambiguous else str(name)
 
 
 def find(
-    fields: Sequence[Field], channels: Sequence[Channel], role: str, hours: float = 6
+    fields: Sequence[Field],
+    channels: Sequence[Channel],
+    role: str,
+    hours: float = 6,
+    method: intervals.Method | None = None,
 ) -> list[Field]:
     """Return the field that holds each channel, or refuse.
 
@@ -175,8 +199,10 @@ def find(
         channels: The channels to find.
         role: What messages call the data, such as ``"truth"``.
         hours: The period to prefer where the data has totals over several periods.
+        method: The statistic over time that the channels are needed as, in a verification. A
+            maximum of ``t2m`` is then also found as ``mx2t``, and ``mx2t`` as instants of ``t2m``.
     """
-    if absent := missing(fields, channels):
+    if absent := missing(fields, channels, method):
         described = [f"{channel.name} ({_in_words(channel)})" for channel in absent]
         on_levels = {channel.variable for channel in absent if channel.level is not None}
         without_level = [
@@ -191,15 +217,48 @@ def find(
             f"The {role} lacks {listing(described)}. "
             f"It has {listing(field.channel.name for field in fields)}.{hint}"
         )
-    return [_best(_candidates(fields, channel), hours) for channel in channels]
+    found = [_best(_candidates(fields, channel, method), hours) for channel in channels]
+    for field, channel in zip(found, channels, strict=True):
+        if method is None and _stands_in_for(field, channel):
+            warn(f"The {role} lacks {channel.name}, so {field.name} is taken in its place.")
+    return found
 
 
-def missing(fields: Sequence[Field], channels: Sequence[Channel]) -> list[Channel]:
-    """Return the channels that no field holds."""
-    return [channel for channel in channels if not _candidates(fields, channel)]
+def missing(
+    fields: Sequence[Field], channels: Sequence[Channel], method: intervals.Method | None = None
+) -> list[Channel]:
+    """Return the channels that no field holds. ``method`` is as in `find`."""
+    return [channel for channel in channels if not _candidates(fields, channel, method)]
 
 
-def _candidates(fields: Sequence[Field], channel: Channel) -> list[Field]:
+def _candidates(
+    fields: Sequence[Field], channel: Channel, method: intervals.Method | None
+) -> list[Field]:
+    """Return the fields that a channel can be read from, or that its ``method`` is made from."""
+    holders = _holders(fields, channel)
+    if method is None:
+        return holders or [field for field in fields if _stands_in_for(field, channel)]
+    own_row, base = variables.of_channel(channel).variable, variables.underlying(channel)
+    holders = [field for field in holders if not own_row or field.variable in (own_row, None)]
+    if base.variable is None or method not in ("mean", "maximum", "minimum"):
+        return holders
+    related = [field for field in fields if variables.underlying(field.channel) == base]
+    return (
+        [field for field in holders if field.method == method]
+        or [field for field in related if field.method == method]
+        or holders
+        or [field for field in related if field.variable is base.variable]
+    )
+
+
+def _stands_in_for(field: Field, channel: Channel) -> bool:
+    """Whether a mean or an extreme, such as ``tasmax``, has the standard name of a channel."""
+    if "standard_name" not in field.attrs or not variables.names_a_statistic(str(field.name)):
+        return False
+    return variables.underlying(field.channel) == (VARIABLES.get(channel.variable), channel.level)
+
+
+def _holders(fields: Sequence[Field], channel: Channel) -> list[Field]:
     """Return every field that holds a channel."""
     same = [field for field in fields if field.channel.key == channel.key]
     if same or channel.variable in VARIABLES:
@@ -222,6 +281,11 @@ def _best(candidates: list[Field], hours: float) -> Field:
     if candidates[0].channel.variable == variables.PRECIPITATION:
         # Stores offer several totals and a rate. Each is valid, so take the most direct.
         return min(candidates, key=lambda field: _precipitation_rank(field, hours))
+    periods = [field.period / times.HOUR for field in candidates if field.period]
+    if len(set(periods)) == len(candidates) and len({field.method for field in candidates}) == 1:
+        # One statistic over several periods, as in mx2t3 and mx2t6. Take the longest that fits.
+        best = min(periods, key=lambda period: (hours % period != 0, -period))
+        return candidates[periods.index(best)]
     if len(candidates) > 1:
         raise InputError(
             f"{listing(field.name for field in candidates)} each hold "
@@ -281,4 +345,5 @@ def named(fields: Sequence[Field], name: str) -> list[Field]:
 
 def as_published(field: Field) -> Channel:
     """Return the field's channel in the units that published models take, if those are known."""
-    return replace(field.channel, units=field.variable.units) if field.variable else field.channel
+    row = field.variable
+    return replace(field.channel, units=row.units) if row and row.published else field.channel

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xdef._conventions import coordinates
-from xdef._conventions.intervals import PERIOD, Basis, IntervalSeries
+from xdef._conventions.intervals import PERIOD, Basis, IntervalSeries, Method
 from xdef._core.errors import warn
 
 HOUR, DAY = 3600, 86400
@@ -25,6 +25,16 @@ ADVICE = f"If that is wrong, set its attribute {PERIOD}, for instance to '1h'."
 _BUCKETS = (DAY, 12 * HOUR, 6 * HOUR, 3 * HOUR)
 # How many times are read: to warn that totals look cumulative, and to decide to subtract them.
 _FEW_TIMES, _MANY_TIMES = 9, 26
+
+
+def in_words(lengths: np.ndarray) -> str:
+    """List the distinct lengths for a message, as in ``3 or 6 h``."""
+    return " or ".join(f"{length / HOUR:g}" for length in np.unique(lengths)) + " h"
+
+
+def _in_buckets(leads: np.ndarray, size: int) -> np.ndarray:
+    """Return the length at each lead of an interval that restarts every ``size`` seconds."""
+    return np.where(leads > 0, (leads - 1) % size + 1, 0)
 
 
 @dataclass(frozen=True)
@@ -57,15 +67,24 @@ class IntervalInference:
     Attributes:
         array: The variable.
         axis: Its dimension of times or leads.
-        rate: Whether it holds mean rates, and not totals.
+        method: The statistic that its values are.
+        is_total: Whether they are totals or the mean rates of totals, which may be running ones.
+        non_negative: Whether the variable is known never to be negative. If not, a running total
+            may fall, as that of evaporation does.
         until: The last time that may be read, so that a forecast never sees its future.
     """
 
     array: xr.DataArray
     axis: str
-    rate: bool
+    method: Method
+    is_total: bool
+    non_negative: bool
     until: int
     _planes: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def rate(self) -> bool:
+        return self.method == "mean"
 
     def settled(self, series: IntervalSeries, basis: np.ndarray, step: int) -> IntervalSeries:
         """Return ``series`` with the lengths that the values support.
@@ -78,6 +97,9 @@ class IntervalInference:
             if kind == Basis.STATED:
                 self._check_stated(part)
                 continue
+            if not self.is_total:
+                lengths[basis == kind] = self._of_statistics(part, kind, step)
+                continue
             if kind in (Basis.RUN, Basis.BUCKETS) or not self.rate:
                 self._skip_dry_spell(part)
             if kind == Basis.UNSTATED:
@@ -87,6 +109,21 @@ class IntervalInference:
             else:
                 lengths[basis == kind] = self._of_forecast(part, kind, step)
         return series.with_lengths(lengths)
+
+    def _of_statistics(self, series: IntervalSeries, kind: Basis, step: int) -> np.ndarray:
+        """Go by convention for means and extremes, whose values say nothing of their intervals."""
+        if kind == Basis.COPERNICUS:
+            return series.lengths
+        is_bucket = kind == Basis.BUCKETS
+        lengths = (
+            _in_buckets(series.lengths, 6 * HOUR) if is_bucket else series.lengths_by_spacing(step)
+        )
+        if lengths.any():
+            warn(
+                f"{self.array.name} states no period, so each value is taken as the {self.method} "
+                f"over the {in_words(lengths[lengths > 0])} up to its time. {ADVICE}"
+            )
+        return lengths
 
     def _skip_dry_spell(self, series: IntervalSeries) -> None:
         """Move `until` back to when the values last changed, since constant ones tell nothing."""
@@ -106,7 +143,7 @@ class IntervalInference:
             self.until = int(known.ends[-changed])
 
     def _check_stated(self, series: IntervalSeries) -> None:
-        if self._trend(series, sample=3).falls:
+        if self.is_total and self.non_negative and self._trend(series, sample=3).falls:
             warn(
                 f"{self.array.name} is stated to hold running totals, but they fall. If you took "
                 f"their differences, set its attribute {PERIOD} to the period of those."
@@ -115,7 +152,7 @@ class IntervalInference:
     def _of_forecast(self, series: IntervalSeries, kind: Basis, step: int) -> np.ndarray:
         """Choose between totals since the initial time and buckets. The lengths given are leads."""
         leads = series.lengths
-        buckets = {size: np.where(leads > 0, (leads - 1) % size + 1, 0) for size in _BUCKETS}
+        buckets = {size: _in_buckets(leads, size) for size in _BUCKETS}
         usual, any_fall = buckets[6 * HOUR] if kind == Basis.BUCKETS else leads, False
         for lengths in (leads, *buckets.values()):
             trend = self._trend(series.with_lengths(lengths), _MANY_TIMES)
@@ -125,6 +162,13 @@ class IntervalInference:
             any_fall = any_fall or trend.falls
         recent = self._recent(series.take(leads > 0), _FEW_TIMES)
         if not any(self._plane(position).any() for position in recent.positions):
+            return usual
+        if not self.non_negative:
+            since = "the last multiple of 6 h" if kind == Basis.BUCKETS else "its forecast began"
+            warn(
+                f"{self.array.name} states no period, so it is taken as a running total since "
+                f"{since}. {ADVICE}"
+            )
             return usual
         if not self._pairs(series.with_lengths(usual), _MANY_TIMES):
             if kind == Basis.RUN and recent.lengths.max() > min(step, series.spacing or step):
@@ -143,7 +187,7 @@ class IntervalInference:
             return series.lengths
         trend = self._trend(daily, _MANY_TIMES)
         times = len(self._recent(series, _MANY_TIMES).ends)
-        if trend.falls or not (on_land_grid or trend.is_convincing(times)):
+        if (trend.falls and self.non_negative) or not (on_land_grid or trend.is_convincing(times)):
             return series.lengths
         if not (on_land_grid and trend.rises):
             warn(
@@ -176,9 +220,9 @@ class IntervalInference:
             "GRIB_stepType" in self.array.attrs or "sum (interval" in method
         )
         if doubtful or converted or series.spacing is None or np.ptp(lengths):
-            over = " or ".join(f"{length / HOUR:g}" for length in np.unique(lengths))
             warn(
-                f"{self.array.name} states no period, so it is taken as a {over} h total. {ADVICE}"
+                f"{self.array.name} states no period, so it is taken as a {in_words(lengths)} "
+                f"total. {ADVICE}"
             )
         return lengths
 

@@ -8,6 +8,7 @@ seen, and copies what it finds into the coordinates that `intervals` describes.
 import functools
 import re
 import threading
+from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,10 +22,11 @@ from xdef._conventions.time_coordinates import (
     TimeCoordinates,
     holds_times,
     hours_between,
+    in_hours,
+    leads,
     seconds,
     without_jitter,
 )
-from xdef._conventions.units import is_rate
 from xdef._conventions.variables import accumulation_hours
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ GRIB_LOCK = threading.Lock()  # ecCodes keeps its multi-field switch in a global
 MONTHLY = {"avgad": 24.0, "avgas": 1.0}
 # The seconds in a unit of steps, by ecCodes' number for the unit.
 _STEP_UNITS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 14: 900, 15: 1800}
+_STEP_TYPES = ("accum", "avg", "max", "min")
 _ERA5_LAND = "l5"  # its class in ECMWF's archive
 _CF_INTERVAL = re.compile(r"time: sum \(interval: (\d+(?:\.\d+)?) ?(s|m(?=in)|h|d)")
 # The history of a file from the former Copernicus service, if no later tool has added to it.
@@ -45,10 +48,13 @@ def record_intervals(ds: xr.Dataset, time: TimeCoordinates) -> xr.Dataset:
     """Return ``ds`` with the intervals that its metadata states copied into coordinates."""
     for name, array in ds.items():
         is_recorded = intervals.PERIOD in array.attrs or intervals.interval_coordinates(array)
-        if is_recorded or not intervals.is_precipitation(array):
+        if is_recorded or not intervals.has_intervals(array):
             continue
-        found = _from_bounds(ds, array, time) or _from_grib_attributes(ds, array, time)
-        found = found or _from_cell_methods(array, time)
+        found = (
+            _from_bounds(ds, array, time)
+            or _from_grib_attributes(ds, array, time)
+            or _from_cell_methods(array, time)
+        )
         if found is not None and set(found.hours.dims) <= set(array.dims):
             written = intervals.write_intervals(array, found)
             coords = intervals.interval_coordinates(written)
@@ -58,27 +64,41 @@ def record_intervals(ds: xr.Dataset, time: TimeCoordinates) -> xr.Dataset:
 
 
 def _from_bounds(ds: xr.Dataset, array: xr.DataArray, time: TimeCoordinates) -> Intervals | None:
-    """Read CF's bounds of the time coordinate."""
-    axis, method = ds[time.name], intervals.cell_method(array.attrs)
-    names = [axis.attrs.get("bounds"), axis.encoding.get("bounds")]
-    names += [f"{time.name}_{suffix}" for suffix in ("bnds", "bounds")]
-    bounds = next((ds[name] for name in names if name in ds.variables), None)
-    if bounds is None or not holds_times(bounds):
-        return None
+    """Read CF's bounds of the lead, or else of the time."""
+    method = intervals.cell_method(array.attrs)
     # The axis may have its bounds for the sake of another variable.
     if method == "point" if method else accumulation_hours(str(array.name)):
+        return None
+    for name in (*leads(ds), time.name):
+        if (edges := _bounds(ds, name)) is None:
+            continue
+        if holds_times(ds[name]):
+            first, second = (hours_between(time.valid, without_jitter(edge)) for edge in edges)
+        else:
+            # Bounds that were left as numbers are in the units that their axis was stored in.
+            units = ds[name].attrs.get("units") or ds[name].encoding.get("units")
+            first, second = (in_hours(edge, units) - in_hours(ds[name].variable) for edge in edges)
+        hours = abs(second - first)
+        if hours.fillna(0).values.any():
+            return Intervals(hours, (first + second + hours) / 2, xr.Variable((), 0))
+    return None
+
+
+def _bounds(ds: xr.Dataset, name: Hashable) -> tuple[xr.Variable, xr.Variable] | None:
+    """Return the two edges of each cell of a coordinate, if the Dataset still has them."""
+    axis = ds[name]
+    names = [axis.attrs.get("bounds"), axis.encoding.get("bounds")]
+    names += [f"{name}_{suffix}" for suffix in ("bnds", "bounds")]
+    bounds = next((ds[each] for each in names if each in ds.variables), None)
+    if bounds is None or holds_times(bounds) != holds_times(axis):
         return None
     sides = [dim for dim in bounds.dims if dim not in axis.dims and bounds.sizes[dim] == 2]
     if len(sides) != 1:
         return None
     # Joining files along members repeats the bounds for each member.
-    edges = bounds.variable.isel(dict.fromkeys(set(bounds.dims) - {*axis.dims, *sides}, 0))
-    edges = without_jitter(edges.compute())
-    first, second = (hours_between(time.valid, edges.isel({sides[0]: side})) for side in (0, 1))
-    hours = abs(second - first)
-    if not hours.values.any():
-        return None
-    return Intervals(hours, (first + second + hours) / 2, xr.Variable((), 0))
+    repeats = dict.fromkeys(set(bounds.dims) - {*axis.dims, *sides}, 0)
+    edges = bounds.variable.isel(repeats).compute()
+    return edges.isel({sides[0]: 0}), edges.isel({sides[0]: 1})
 
 
 def _from_cell_methods(array: xr.DataArray, time: TimeCoordinates) -> Intervals | None:
@@ -101,19 +121,24 @@ def _from_grib_attributes(
     """Read the step type that cfgrib and the Copernicus service leave in the attributes."""
     if accumulation_hours(str(array.name)):
         return None
-    step_type, rate = array.attrs.get("GRIB_stepType"), is_rate(str(array.attrs.get("units", "")))
-    if step_type in MONTHLY and not rate:
+    step_type, method = (
+        array.attrs.get("GRIB_stepType"),
+        intervals.method_of(array.name, array.attrs),
+    )
+    if step_type in MONTHLY and method == "sum":
         return _uniform(time, MONTHLY[step_type])
     # GRIB 1 labels ECMWF's running totals as instants.
-    has_interval = step_type in ("accum", "avg") or (step_type == "instant" and not rate)
+    has_interval = step_type in _STEP_TYPES or (step_type == "instant" and method == "sum")
     if has_interval and (exact := _from_grib_file(ds, array, time)) is not None:
         return Intervals.ending_at_stamps(exact)
     if time.reference is not None:
         lead = hours_between(time.reference, time.valid)
-        if has_interval and lead.values.any():
-            is_ncep = ds.attrs.get("GRIB_centre") == "kwbc"
-            return Intervals.ending_at_stamps(lead, Basis.BUCKETS if is_ncep else Basis.RUN)
-    elif (step_type in ("accum", "avg") and "expver" in ds.coords) or _is_former_era5(ds, array):
+        if has_interval and lead.values.any() and ds.attrs.get("GRIB_centre") == "kwbc":
+            return Intervals.ending_at_stamps(lead, Basis.BUCKETS)
+        # Other centres run their totals from the initial time, but not their means and extremes.
+        if has_interval and lead.values.any() and intervals.is_total(array.name, array.attrs):
+            return Intervals.ending_at_stamps(lead, Basis.RUN)
+    elif (step_type in _STEP_TYPES and "expver" in ds.coords) or _is_former_era5(ds, array):
         # ERA5's ten-member ensemble comes every three hours.
         members = array.attrs.get("GRIB_totalNumber", ds.sizes.get("number", 0))
         return _uniform(time, 3.0 if members == 10 else 1.0, Basis.COPERNICUS)

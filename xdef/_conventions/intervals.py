@@ -20,9 +20,9 @@ import enum
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast, get_args
 
 import numpy as np
 import xarray as xr
@@ -35,11 +35,12 @@ from xdef._conventions.time_coordinates import (
     later,
     seconds,
 )
-from xdef._conventions.units import is_rate
-from xdef._conventions.variables import PRECIPITATION, accumulation_hours, resolve
+from xdef._conventions.units import is_convertible, is_rate
+from xdef._conventions.variables import PRECIPITATION, Variable, accumulation_hours, resolve
 from xdef._core.errors import InputError
 
-Method = Literal["point", "sum", "mean", "maximum", "minimum"]  # CF's words
+# CF's words, and "other" for any further statistic, such as a median or a mean of daily maxima.
+Method = Literal["point", "sum", "mean", "maximum", "minimum", "other"]
 Attributes = Mapping[Any, Any]
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -47,7 +48,14 @@ PERIOD = "accumulation_period"
 VARYING = "varying"  # the value of that attribute where the coordinates hold several lengths
 _LINK = "ancillary_variables"  # CF's attribute, which finds the coordinates after a renaming
 _SUFFIXES = ("", "_after", "_basis")
-_CELL_METHOD = re.compile(r"\b\w*time\w*: (?:\w+: )*(\w+)")
+_CELL_METHOD = re.compile(r"\b(\w*time\w*|step|forecast_period|lead): (?:\w+: )*(\w+)")
+_GRIB_METHODS: dict[str, Method] = {
+    "accum": "sum",
+    "max": "maximum",
+    "min": "minimum",
+    **dict.fromkeys(("avg", "avgad", "avgas", "avgfc", "avgia", "avgid", "avgua"), "mean"),
+    **dict.fromkeys(("diff", "rms", "sd", "cov", "ratio", "stdanom"), "other"),
+}
 
 
 class Basis(enum.IntEnum):
@@ -85,6 +93,10 @@ class Intervals:
     def parts(self) -> tuple[xr.Variable, xr.Variable, xr.Variable]:
         return self.hours, self.after, self.basis
 
+    def isel(self, indexers: Mapping[Hashable, Any]) -> "Intervals":
+        """Select the intervals of some of the values, as xarray's ``isel`` does."""
+        return Intervals(*(part.isel(indexers, missing_dims="ignore") for part in self.parts))
+
 
 def is_precipitation(array: xr.DataArray) -> bool:
     """Whether ``array`` is total precipitation, as an amount or as a rate."""
@@ -92,18 +104,76 @@ def is_precipitation(array: xr.DataArray) -> bool:
     return variable is not None and variable.name == PRECIPITATION
 
 
-def cell_method(attrs: Attributes) -> str | None:
-    """Return the first method that CF's ``cell_methods`` applies over time, if any."""
-    found = _CELL_METHOD.search(str(attrs.get("cell_methods", "")))
-    return found[1] if found else None
+def has_intervals(array: xr.DataArray) -> bool:
+    """Whether the values of ``array`` are statistics over intervals, and not instants."""
+    return method_of(array.name, array.attrs) != "point"
 
 
-def method_of(name: Hashable, attrs: Attributes) -> Method:
-    """Return the statistic that a variable's values are over their intervals."""
-    variable = resolve(str(name), attrs, on_pressure_levels=False).variable
-    if variable is None or not variable.accumulated:
-        return "point"
-    return "mean" if is_rate(str(attrs.get("units", ""))) else "sum"
+def method_of(name: Hashable, attrs: Attributes, variable: Variable | None = None) -> Method:
+    """Return the statistic that a variable's values are over their intervals.
+
+    An accumulated variable is a sum, or a mean if its units are a rate. Any other is what its
+    metadata states, or what its name implies. ``variable`` is its row of the table, if known.
+
+    Examples:
+        >>> method_of("ssrd", {"units": "J m-2"}), method_of("t2m", {"GRIB_stepType": "max"})
+        ('sum', 'maximum')
+    """
+    variable = variable or resolve(str(name), attrs).variable
+    stated, units = stated_method(attrs), str(attrs.get("units", "")).strip()
+    if variable is not None and _is_accumulated(variable, units):
+        if stated in ("maximum", "minimum"):
+            return stated
+        if not is_rate(units):
+            return "sum"
+        # An instant rate of precipitation is the only estimate of its total that some data has.
+        return "point" if stated == "point" and variable.name != PRECIPITATION else "mean"
+    if variable is not None and variable.statistic and stated in (None, "point"):
+        return variable.statistic[0]  # GRIB 1 labels ECMWF's extremes as instants
+    if stated is None and variable is None and PERIOD in attrs:
+        return "mean" if is_rate(units) else "sum"
+    return stated or "point"
+
+
+def is_total(name: Hashable, attrs: Attributes, variable: Variable | None = None) -> bool:
+    """Whether a variable holds totals, or the mean rates of an accumulated variable."""
+    variable = variable or resolve(str(name), attrs).variable
+    method = method_of(name, attrs, variable)
+    units = str(attrs.get("units", "")).strip()
+    return method == "sum" or (
+        method == "mean" and variable is not None and _is_accumulated(variable, units)
+    )
+
+
+def _is_accumulated(variable: Variable, units: str) -> bool:
+    """Whether a row of the table is accumulated, and ``units`` confirm that the data means it.
+
+    Short names are reused: ECMWF's ``e`` is evaporation, and elsewhere it is a vapour pressure.
+    """
+    return variable.accumulated and (
+        variable.standardised or is_convertible(units, variable.units, variable.bridge, 1)
+    )
+
+
+def stated_method(attrs: Attributes) -> Method | None:
+    """Return the statistic over time that CF's ``cell_methods`` or GRIB's step type states."""
+    if (method := cell_method(attrs)) is not None:
+        return method
+    step_type = str(attrs.get("GRIB_stepType"))
+    return "point" if step_type == "instant" else _GRIB_METHODS.get(step_type)
+
+
+def cell_method(attrs: Attributes) -> Method | None:
+    """Return the statistic over time that CF's ``cell_methods`` states, if any.
+
+    The windows of `aggregate` do not count, since its post-processing steps describe them.
+    """
+    found = _CELL_METHOD.findall(str(attrs.get("cell_methods", "")))
+    methods = {method for axis, method in found if axis != "lead" or "xdef_recipe" not in attrs}
+    if not (statistics := methods - {"point"}):
+        return "point" if methods else None
+    is_simple = len(statistics) == 1 and statistics <= set(get_args(Method))
+    return cast(Method, statistics.pop()) if is_simple else "other"
 
 
 def period_of(name: Hashable, attrs: Attributes) -> datetime.timedelta | None:
@@ -112,6 +182,16 @@ def period_of(name: Hashable, attrs: Attributes) -> datetime.timedelta | None:
         return times.duration(stated, f"{name}'s {PERIOD}")
     hours = accumulation_hours(str(name))
     return hours * times.HOUR if hours else None
+
+
+def recorded_period(array: xr.DataArray) -> datetime.timedelta | None:
+    """Return the length of all intervals, if the coordinates of ``array`` state a single one."""
+    names = interval_coordinates(array)
+    if not names or names[0] + "_basis" in names or array.attrs.get(PERIOD, VARYING) != VARYING:
+        return None
+    hours = array[names[0]].values
+    lengths = np.unique(hours[np.isfinite(hours)])
+    return float(lengths[0]) * times.HOUR if len(lengths) == 1 and lengths[0] > 0 else None
 
 
 def read(array: xr.DataArray) -> Intervals:
@@ -203,9 +283,14 @@ def write_intervals(
     return array
 
 
-def with_period(attrs: Attributes, period: datetime.timedelta) -> dict[Any, Any]:
-    """Return ``attrs`` stating that every value is over ``period``."""
-    return {**attrs, PERIOD: f"{period / times.HOUR:g}h"}
+def with_period(
+    attrs: Attributes, period: datetime.timedelta, method: Method | None = None
+) -> dict[Any, Any]:
+    """Return ``attrs`` stating that every value is over ``period``, and perhaps by ``method``."""
+    stated = {**attrs, PERIOD: f"{period / times.HOUR:g}h"}
+    if method is not None and method != cell_method(attrs):
+        stated["cell_methods"] = f"{attrs.get('cell_methods', '')} time: {method}".strip()
+    return stated
 
 
 def without_intervals(attrs: Attributes) -> dict[Any, Any]:
@@ -221,7 +306,15 @@ def stamped_at_ends(data: Labelled, name: Hashable) -> Labelled:
     after = [coord for coord in interval_coordinates(array) if coord.endswith("_after")]
     if not after or array[after[0]].dims not in ((), ("time",)):
         return data
-    ends = later(array["time"].variable, as_timedelta(array[after[0]].variable.fillna(0)))
+    shift = array[after[0]].variable.fillna(0)
+    ends = later(array["time"].variable, as_timedelta(shift))
+    # The intervals of the other variables stay where they are, so their offsets change.
+    variables: list[xr.DataArray] = list(data.values()) if isinstance(data, xr.Dataset) else []
+    others = [variable for variable in variables if variable.name != name]
+    for names in filter(None, map(interval_coordinates, others)):
+        offset = names[0] + "_after"
+        before = data[offset].variable if offset in names else 0
+        data = data.assign_coords({offset: before - shift})
     return data.drop_vars(after).assign_coords(time=("time", ends.values))
 
 
@@ -252,17 +345,22 @@ class IntervalSeries:
         positions: The position of each value along the variable's axis.
         ends: When each interval ends.
         lengths: How long it is.
+        subtractable: Whether two values that share a start give the rest. Extremes do not.
+        repeats_at_ends: See `lengths_by_spacing`. Observations, which often have gaps, need more.
     """
 
     positions: np.ndarray
     ends: np.ndarray
     lengths: np.ndarray
+    subtractable: bool = True
+    repeats_at_ends: int = 2
 
     def take(self, which: np.ndarray | slice) -> "IntervalSeries":
-        return IntervalSeries(self.positions[which], self.ends[which], self.lengths[which])
+        picked = {name: getattr(self, name)[which] for name in ("positions", "ends", "lengths")}
+        return replace(self, **picked)
 
     def with_lengths(self, lengths: np.ndarray) -> "IntervalSeries":
-        return IntervalSeries(self.positions, self.ends, lengths)
+        return replace(self, lengths=lengths)
 
     @cached_property
     def spacing(self) -> int | None:
@@ -280,7 +378,8 @@ class IntervalSeries:
     def lengths_by_spacing(self, default: int) -> np.ndarray:
         """Guess that each interval starts at the previous time, unless times are missing there.
 
-        A longer gap counts as a longer step only if it is repeated.
+        A longer gap counts as a longer step only if it comes four times in a row, or
+        `repeats_at_ends` times at the start or the end. A single time gets the length ``default``.
         """
         if self.spacing is None:
             return np.full(len(self.ends), default)
@@ -289,7 +388,7 @@ class IntervalSeries:
         repeats = np.bincount(stretch)[stretch]
         # Forecasts end in longer steps, and archives are joined from parts.
         outer = (stretch == 0) | (stretch == stretch[-1])
-        is_step = (gaps < self.spacing) | (repeats >= np.where(outer, 2, 4))
+        is_step = (gaps < self.spacing) | (repeats >= np.where(outer, self.repeats_at_ends, 4))
         lengths = np.where(is_step, gaps, self.spacing)
         return np.r_[lengths[0], lengths]
 
@@ -314,6 +413,13 @@ class IntervalSeries:
         since, terms = max(links, key=lambda link: link[0])
         return end - since, terms
 
+    def is_within_an_interval(self, time: int) -> bool:
+        """Whether ``time`` cuts the next interval in two."""
+        following = int(np.searchsorted(self.ends, time))
+        if following == len(self.ends):
+            return False
+        return bool(self.ends[following] - self.lengths[following] < time < self.ends[following])
+
     def _links(self, start: int, end: int) -> dict[int, list[tuple[int, Terms]]]:
         """List the totals that one value, or the difference of two, gives within a span.
 
@@ -331,5 +437,6 @@ class IntervalSeries:
             for earlier, since in running[stop - length]:
                 if since < stop:
                     links[stop].append((since, [(position, 1), (earlier, -1)]))
-            running[stop - length].append((position, stop))
+            if self.subtractable:
+                running[stop - length].append((position, stop))
         return links

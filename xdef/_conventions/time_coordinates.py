@@ -64,6 +64,18 @@ def as_timedelta(hours: xr.Variable) -> xr.Variable:
     return xr.Variable(hours.dims, whole.astype("m8[s]").astype("m8[ns]"))
 
 
+def in_hours(durations: xr.Variable, units: str | None = None) -> xr.Variable:
+    """Convert durations to hours. Plain numbers are in their own units, or else in ``units``."""
+    if durations.dtype.kind == "m":
+        return durations.to_base_variable() / np.timedelta64(1, "h")
+    unit = _seconds_in(durations.attrs.get("units", units)) or np.nan
+    return durations.to_base_variable().astype(float) * unit / 3600
+
+
+def _seconds_in(units: object) -> int | None:
+    return _SECONDS.get(str(units).lower().removesuffix("s"))
+
+
 def without_jitter(dates: xr.Variable) -> xr.Variable:
     """Remove the rounding errors of dates that were stored as fractions of a day.
 
@@ -99,12 +111,10 @@ def leads(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
     for name, coord in ds.coords.items():
         if _is_bound(name):
             continue
-        unit = _SECONDS.get(str(coord.attrs.get("units", "")).lower().removesuffix("s"))
         named = _LEAD_NAMES.fullmatch(str(name)) or _has_standard_name(coord, "forecast_period")
-        if coord.dtype.kind == "m":
-            found[name] = as_timedelta(coord.variable / np.timedelta64(1, "h"))
-        elif coord.dtype.kind in "iuf" and unit and named:
-            found[name] = as_timedelta(coord.variable.astype(float) * unit / 3600)
+        is_count = coord.dtype.kind in "iuf" and _seconds_in(coord.attrs.get("units"))
+        if coord.dtype.kind == "m" or (is_count and named):
+            found[name] = as_timedelta(in_hours(coord.variable))
     return found
 
 

@@ -13,14 +13,16 @@ inputs of a published model are.
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
+from xdef._conventions import units
 from xdef._core.channel import Channel
 
 PRECIPITATION = "total_precipitation"
+SNOW_THICKNESS = "snow_thickness"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +32,17 @@ class Variable:
     Attributes:
         name: The name in WeatherBench 2.
         short: The short name, to which a level is appended to name a channel: ``z`` in ``z500``.
-        units: The units of WeatherBench 2, which published models take too.
+        units: The units in WeatherBench 2, or else in ECMWF's archive.
         kind: Whether the variable lies on pressure levels, is a single field, or never changes.
         aliases: Its other names, CF standard names included, in lower case and parted by spaces.
         standardised: Whether xdef renames the variable and converts it to ``units``.
         plausible: The bounds of the mean of any real field, in ``units``.
-        non_negative: Whether a forecast of it is clipped at zero.
+        non_negative: Whether it cannot be below zero.
         mirror: The sign that it takes when the two hemispheres are swapped.
         accumulated: Whether its values are totals over an interval, or the rates of such totals.
+        statistic: For an extreme over time, the method and the variable that it is taken of.
+        direction: Whether it is a compass direction, so that 359 and 1 degrees are close.
+        published: Whether published models take it in ``units``. If not, they get the data's units.
         bridge: The constant that converts between units of different dimensions: ``"gravity"``
             between height and geopotential, and ``"water"`` between a mass of water and its depth.
         grib: The ecCodes short name that it is exported under, if WMO's tables have it.
@@ -54,6 +59,9 @@ class Variable:
     non_negative: bool = False
     mirror: int = 1
     accumulated: bool = False
+    statistic: tuple[Literal["maximum", "minimum"], str] | None = None
+    direction: bool = False
+    published: bool = True
     bridge: Literal["", "gravity", "water"] = ""
     grib: str = ""
     alias_units: Mapping[str, str] = field(default_factory=dict)
@@ -82,6 +90,10 @@ _column_water = partial(
 _temperature = partial(Variable, units="K", plausible=_KELVIN)
 _fraction = partial(Variable, units="1", plausible=(-0.5, 1.5))
 _flux = partial(Variable, units="W m-2")
+_as_stored = partial(Variable, published=False)
+_water = partial(_as_stored, units="m", accumulated=True, non_negative=True, bridge="water")
+_energy = partial(_as_stored, units="J m-2", accumulated=True)
+_direction = partial(_as_stored, units="degree", direction=True)
 
 # fmt: off
 TABLE = (
@@ -144,7 +156,7 @@ TABLE = (
     Variable("divergence", "d", "s-1", "upper", grib="d"),
     Variable("potential_vorticity", "pv", "K m2 kg-1 s-1", "upper", grib="pv"),
     Variable("wind_speed", "ws", "m s-1", "upper", grib="ws"),
-    Variable("10m_wind_speed", "si10", "m s-1", aliases="10si ws10m", grib="10si"),
+    Variable("10m_wind_speed", "si10", "m s-1", aliases="10si 10ws ws10m", grib="10si"),
     _temperature("2m_dewpoint_temperature", "d2m", aliases="2d", grib="2d"),
     _temperature("sea_surface_temperature", "sst", aliases="tos", grib="sst"),
     _temperature("skin_temperature", "skt", grib="skt"),
@@ -160,11 +172,15 @@ TABLE = (
     _fraction("lake_cover", "cl"),
     Variable("boundary_layer_height", "blh", "m", grib="blh"),
     Variable("thickness", "thickness", "m", bridge="gravity"),
-    Variable("snow_depth", "sd", "m", bridge="water", grib="sd"),  # as melted water
-    Variable("total_column_cloud_liquid_water", "tclw", "kg m-2"),
-    Variable("total_column_cloud_ice_water", "tciw", "kg m-2"),
-    Variable("toa_incident_solar_radiation", "tisr", "J m-2"),
-    Variable("top_net_thermal_radiation", "ttr", "J m-2"),
+    Variable("snow_depth", "sd", "m", bridge="water", grib="sd",  # as melted water
+             alias_units={"kg m-2": "sdwe weasd snw"}),
+    _as_stored(SNOW_THICKNESS, "sde", "m", aliases="snod snd surface_snow_thickness", grib="sde"),
+    _as_stored("2m_relative_humidity", "r2", "%", aliases="2r rh2m hurs", plausible=(0, 150)),
+    _as_stored("visibility", "vis", "m", aliases="visibility_in_air"),
+    _as_stored("10m_wind_gust", "i10fg", "m s-1", grib="i10fg",
+               aliases="gust instantaneous_10m_wind_gust wind_speed_of_gust"),
+    Variable("total_column_cloud_liquid_water", "tclw", "kg m-2", grib="tclw"),
+    Variable("total_column_cloud_ice_water", "tciw", "kg m-2", grib="tciw"),
     _flux("mean_surface_latent_heat_flux", "mslhf", aliases="avg_slhtf"),
     _flux("mean_surface_sensible_heat_flux", "msshf", aliases="avg_ishf"),
     _flux("mean_surface_net_long_wave_radiation_flux", "msnlwrf", aliases="avg_snlwrf"),
@@ -182,6 +198,47 @@ TABLE = (
     Variable("slope_of_sub_gridscale_orography", "slor", ""),
     Variable("standard_deviation_of_orography", "sdor", "m"),
     Variable("standard_deviation_of_filtered_subgrid_orography", "sdfor", "m"),
+
+    # Extremes over an interval
+    _as_stored("maximum_2m_temperature", "mx2t", "K", plausible=_KELVIN, grib="2t",
+               aliases="mx2t3 mx2t6 mx2t24 tasmax tmax tmax_2m", statistic=("maximum", "t2m")),
+    _as_stored("minimum_2m_temperature", "mn2t", "K", plausible=_KELVIN, grib="2t",
+               aliases="mn2t3 mn2t6 mn2t24 tasmin tmin tmin_2m", statistic=("minimum", "t2m")),
+    _as_stored("maximum_10m_wind_gust", "fg10", "m s-1", grib="i10fg",
+               aliases="10fg 10fg3 10fg6 fg10_3 fg310 p10fg6 vmax_10m",
+               statistic=("maximum", "i10fg")),
+
+    # Totals over an interval, or their rates
+    _water("convective_precipitation", "cp", grib="cp",
+           alias_units={"kg m-2": "acpcp", "kg m-2 s-1": "cprat prc"}),
+    _water("large_scale_precipitation", "lsp", grib="lsp", alias_units={"kg m-2": "ncpcp"}),
+    _water("snowfall", "sf", grib="sf", alias_units={"kg m-2 s-1": "prsn"}),
+    _water("snowmelt", "smlt"),
+    _water("runoff", "ro"),
+    _water("surface_runoff", "sro"),
+    _water("sub_surface_runoff", "ssro"),
+    _water("evaporation", "e", non_negative=False),
+    _water("potential_evaporation", "pev", non_negative=False),
+    _energy("toa_incident_solar_radiation", "tisr", non_negative=True, published=True, grib="tisr"),
+    _energy("top_net_thermal_radiation", "ttr", published=True, grib="ttr"),
+    _energy("top_net_solar_radiation", "tsr", non_negative=True, grib="tsr"),
+    _energy("surface_solar_radiation_downwards", "ssrd", non_negative=True, grib="ssrd",
+            alias_units={"W m-2": "rsds dswrf sdswrf avg_sdswrf msdwswrf"}),
+    _energy("surface_thermal_radiation_downwards", "strd", non_negative=True, grib="strd",
+            alias_units={"W m-2": "rlds dlwrf sdlwrf avg_sdlwrf msdwlwrf"}),
+    _energy("total_sky_direct_solar_radiation_at_surface", "fdir", non_negative=True),
+    _energy("surface_net_solar_radiation", "ssr", non_negative=True, grib="ssr"),
+    _energy("surface_net_thermal_radiation", "str", grib="str"),
+    _energy("surface_sensible_heat_flux", "sshf", grib="sshf"),
+    _energy("surface_latent_heat_flux", "slhf", grib="slhf"),
+
+    # Directions
+    _direction("wind_direction", "wdir", kind="upper", aliases="wind_from_direction", grib="wdir"),
+    _direction("10m_wind_direction", "wdir10", aliases="10wdir wdir10m wd10m", grib="10wdir"),
+    _direction("mean_wave_direction", "mwd"),
+    _direction("mean_direction_of_wind_waves", "mdww", aliases="wvdir"),
+    _direction("mean_direction_of_total_swell", "mdts", aliases="swdir"),
+    _direction("primary_wave_direction", "dirpw"),
 )
 # fmt: on
 
@@ -190,9 +247,9 @@ VARIABLES = {row.name: row for row in TABLE if row.standardised}
 _STANDARDISED = {name: row for row in TABLE if row.standardised for name in row.names}
 _OTHERS = {name: row for row in TABLE if not row.standardised for name in row.names}
 _ALIAS_UNITS = {
-    name: units
+    name: implied
     for row in TABLE
-    for units, names in row.alias_units.items()
+    for implied, names in row.alias_units.items()
     for name in names.split()
 }
 # CMIP and NCEP give a near-surface field the upper-air name, and state its height separately.
@@ -202,6 +259,10 @@ _AT_HEIGHT |= {("u", 100): "u100m", ("v", 100): "v100m"}
 _PERIOD_IN_NAME = re.compile(r"(?:tp|total_precipitation)[_:]?(?:sum:)?(\d+)(?:h|hr)?")
 _LEVEL_IN_NAME = re.compile(r"(.*?[a-z])_?(\d+(?:\.\d+)?)_?(hpa|mb)?")
 _WHOLE_LEVEL_IN_NAME = re.compile(r"([a-z_]*?[a-z])_?(\d{2,4})")
+# ecCodes calls a mean of 2t avg_2t, and station tables call a maximum t2m_max.
+_STATISTIC_IN_NAME = re.compile(r"(?:avg|max|min)_(.+)|(.+)_(?:mean|max|min)")
+_DIRECTION_STANDARD_NAME = re.compile(r"_(from|to)_direction|^direction_of_")
+_DIRECTION_IN_TEXT = re.compile(r"(?<![a-z])direction(?![a-z])(?!.*(spread|width|deviation))")
 _HEIGHT_IN_TEXT = re.compile(r"\b(\d+)[ -]?(?:m|metres?|meters?)\b")
 
 
@@ -257,6 +318,53 @@ def of_channel(channel: Channel) -> Identity:
     return Identity(variable, level) if fits else Identity()
 
 
+def underlying(channel: Channel) -> Identity:
+    """Return the variable that a channel is a mean or an extreme of, or else its own variable.
+
+    Examples:
+        >>> underlying(Channel("mx2t", "mx2t", None, "K")).variable.name
+        '2m_temperature'
+    """
+    identity = of_channel(channel)
+    if identity.variable:
+        return resolve(identity.variable.statistic[1]) if identity.variable.statistic else identity
+    if split := _STATISTIC_IN_NAME.fullmatch(channel.variable.lower()):
+        variable, level = resolve(split[1] or split[2], None, channel.level is not None)
+        return Identity(variable, level or channel.level) if variable else Identity()
+    return Identity()
+
+
+def names_a_statistic(name: str) -> bool:
+    """Whether a name is that of a mean or an extreme over time, such as ``mx2t`` or ``avg_t``."""
+    if (variable := _OTHERS.get(name := name.lower())) is not None:
+        return variable.statistic is not None
+    split = _STATISTIC_IN_NAME.fullmatch(name)
+    return split is not None and split[1] is not None and resolve(split[1]).variable is not None
+
+
+def full_turn(name: Hashable, attrs: Mapping[Any, Any]) -> float | None:
+    """Return a whole turn in a direction's units, or None for a variable that is no direction.
+
+    A direction is known by its name, by its CF standard name, by the units "degree true", or by
+    having units of angle and the word "direction" in its name or long name.
+
+    Examples:
+        >>> full_turn("dd", {"standard_name": "wind_from_direction"}), full_turn("t2m", {})
+        (360.0, None)
+    """
+    stated = str(attrs.get("units", "")).strip()
+    turn = units.full_turn(stated)
+    if stated and turn is None:
+        return None
+    variable = underlying(Channel(str(name), str(name), None, stated)).variable
+    if variable is not None and variable.direction:
+        return turn or 360.0
+    if _DIRECTION_STANDARD_NAME.search(str(attrs.get("standard_name", ""))):
+        return turn or 360.0
+    text = f"{name} {attrs.get('long_name', '')}".lower()
+    return turn if "true" in stated.lower() or _DIRECTION_IN_TEXT.search(text) else None
+
+
 def _normalised(name: str) -> str:
     """Return ``name`` in lower case, without the level type that THREDDS servers append."""
     name = re.sub(r"[\s-]+", "_", name.strip().lower())
@@ -283,6 +391,8 @@ def _resolve_standardised(
             if level == height:  # ERA5's u100 is at 100 m, earth2studio's at 100 hPa
                 return _near_surface(stem, height)
             return Identity(stem, level / 100 if level > 1100 else level)
+    if variable is None and names_a_statistic(name):  # its standard name is that of the instants
+        return Identity()
     variable = variable or _STANDARDISED.get(str(attrs.get("standard_name", "")).lower())
     if variable is None or variable.kind != "upper" or on_pressure_levels:
         return Identity(variable)

@@ -4,13 +4,20 @@ Each check takes ``states`` over ``(..., channel, latitude, longitude)`` in the 
 match that they were read with, and ``where``, which is what a message calls the data.
 """
 
+import datetime
+
 import numpy as np
 
+from xdef._conventions import post_processing
 from xdef._conventions.contents import ChannelMatch
+from xdef._conventions.fields import Field
 from xdef._conventions.unit_guesses import likelier_units
-from xdef._conventions.variables import PRECIPITATION, plausible_mean
+from xdef._conventions.units import conversion, is_convertible
+from xdef._conventions.variables import PRECIPITATION, plausible_mean, underlying
+from xdef._core.channel import Channel
 from xdef._core.errors import InputError, warn
 
+_DAY = datetime.timedelta(days=1)
 _ECMWF_TOTALS = ("tp", PRECIPITATION)
 
 
@@ -66,6 +73,28 @@ def _require_likely_units(states: np.ndarray, match: ChannelMatch, where: str) -
         in_metres = not field.units and str(field.name).lower().startswith(_ECMWF_TOTALS)
         if variable == PRECIPITATION and not in_metres:
             warn(f"{no_units}, and is taken as {field.units or channel.units}. Set that attribute.")
+
+
+def plausible_range(field: Field) -> tuple[float, float] | None:
+    """Return the bounds of a field's mean in its own units, which 5 K or 1013 Pa are outside.
+
+    There are none for a field with no units, an anomaly, or a sum of instants.
+    """
+    row, level = underlying(field.channel)
+    if row is None or not field.units or field.method == "other":
+        return None
+    steps = post_processing.steps_of(field.attrs)
+    is_summed = any(isinstance(s, post_processing.Window) and s.method == "sum" for s in steps)
+    is_sum_of_instants = (is_summed or field.method == "sum") and not row.accumulated
+    if is_sum_of_instants or post_processing.is_anomaly(field.attrs):
+        return None
+    bounds = plausible_mean(Channel(row.short, row.name, level, row.units))
+    if bounds is None or not is_convertible(row.units, field.units, row.bridge):
+        return None
+    scale, offset = conversion(row.short, row.units, field.units, row.bridge)
+    if row.accumulated:  # the table's bounds are those of a day
+        scale *= max(1, (field.period or _DAY) / _DAY)
+    return bounds[0] * scale + offset, bounds[1] * scale + offset
 
 
 def require_in_range(

@@ -83,7 +83,9 @@ class Layout(ChannelMatch):
         if not isinstance(match.source, Horizontal):
             raise not_a_grid()
         grid = grid or match.source.grid
-        return cls(match.channels, match.fields, match.source, match.step, grid)
+        return cls(
+            match.channels, match.fields, match.source, match.step, grid, method=match.method
+        )
 
     @classmethod
     def infer(
@@ -276,8 +278,12 @@ class Layout(ChannelMatch):
         attrs = descriptive(field.attrs)
         if channel.units and not field.stated_units:
             attrs["units"] = field.units or channel.units
-        is_total = channel.variable == PRECIPITATION
-        return intervals.with_period(attrs, self.step) if is_total else attrs
+        if channel.variable == PRECIPITATION:
+            return intervals.with_period(attrs, self.step)
+        # A model takes any other total as it is stored, so its forecast has the same period.
+        attrs = intervals.without_intervals(attrs)
+        period = field.period if field.is_accumulated else None
+        return intervals.with_period(attrs, period) if period else attrs
 
 
 def _recognised(data: Contents | xr.Dataset) -> Contents:
