@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -106,3 +107,25 @@ def test_importing_xdef_loads_nothing_heavy():
     heavy = {"torch", "matplotlib", "intake", "numba", "pint"}
     script = f"import sys, xdef; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
+@pytest.mark.parametrize(("arguments", "unbuffered"), [(["info"], "1"), (["--help"], "")])
+def test_a_closed_pipe_gives_no_message(arguments, unbuffered):
+    reading, writing = os.pipe()
+    os.close(reading)
+    ended = subprocess.run(
+        [sys.executable, "-m", "xdef", *arguments],
+        stdout=writing,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+    )
+    os.close(writing)
+    assert (ended.returncode, ended.stderr) == (141, b"")
+
+
+def test_a_broken_connection_is_not_taken_for_a_closed_pipe(command, monkeypatch):
+    def lost():
+        raise BrokenPipeError("the server hung up")
+
+    monkeypatch.setattr("xdef._io.catalogs.catalog", lost)
+    assert command("info", 1) == "xdef: error: the server hung up\n"

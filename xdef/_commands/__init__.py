@@ -7,6 +7,7 @@ imports its implementation only when it runs, so that ``--help`` is quick.
 import argparse
 import io
 import os
+import select
 import sys
 import warnings
 from collections.abc import Sequence
@@ -36,6 +37,19 @@ def parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line ``argv``, by default this process's, and return the exit status."""
+    try:
+        try:
+            return _run(argv)
+        finally:
+            sys.stdout.flush()  # now and not at exit, so that a closed pipe is caught below
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does. Python would complain when it flushes at exit.
+        for stream in _closed_streams():
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        return 141  # as the shell gives for SIGPIPE
+
+
+def _run(argv: Sequence[str] | None) -> int:
     options = vars(parser().parse_args(argv))
     run = options.pop("run")
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
@@ -49,6 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             run(**options)
     except (XdefError, OSError) as error:
+        if isinstance(error, BrokenPipeError) and _closed_streams():  # and not a lost connection
+            raise
         print(f"xdef: error: {error}", file=sys.stderr)
         return 1
     except MemoryError as error:
@@ -59,6 +75,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Terminated:
         return _report_stop("terminated", 143)
     return 0
+
+
+def _closed_streams() -> list[int]:
+    """Return the file descriptors, of standard output and error, whose reader has gone."""
+    if not hasattr(select, "poll"):  # Windows
+        return [1]
+    poll = select.poll()
+    for descriptor in (1, 2):
+        poll.register(descriptor, select.POLLERR | select.POLLHUP)
+    return [descriptor for descriptor, _ in poll.poll(0)]
 
 
 def _report_stop(how: str, status: int) -> int:
