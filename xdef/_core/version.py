@@ -1,3 +1,3 @@
 """The version of xdef. The build reads it from this file."""
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
