@@ -10,11 +10,29 @@ import contextlib
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from xdef._core.errors import InputError, NotFoundError, StorageError, XdefError, one_line
+
+
+def local_path(target: object, role: str) -> Path:
+    """Return ``target`` as a path to write to, with ``~`` expanded, and refuse a URL.
+
+    ``Path`` would turn ``s3://bucket/fc`` into the local folders ``s3:/bucket``, so that form is
+    refused too. ``role`` is what the message calls the argument.
+    """
+    if not isinstance(target, str | os.PathLike):
+        raise InputError(f"{role} must be a path, not {target!r:.60}.")
+    text = os.fspath(target).removeprefix("file://")
+    if re.match(r"[a-z][a-z0-9+.-]+(:/|::)", text, re.I):  # one letter is a drive on Windows
+        raise InputError(
+            f"{role} must be a local path, and {text} is a URL. Write to a local disk, and upload "
+            "the result."
+        )
+    return Path(text).expanduser()
 
 
 def read_text(path: Path) -> str:
