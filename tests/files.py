@@ -70,6 +70,16 @@ def put(path, values, *keys, sample="regular_ll_sfc_grib2", **more):
     return path
 
 
+def keys_of(path, *names):
+    """The values of some keys in each message of a GRIB file."""
+    rows = []
+    with path.open("rb") as file:
+        while handle := eccodes.codes_grib_new_from_file(file):
+            rows.append(tuple(eccodes.codes_get(handle, name) for name in names))
+            eccodes.codes_release(handle)
+    return rows
+
+
 def by_cfgrib(path, **options):
     return xr.open_dataset(path, engine="cfgrib", indexpath="", **options)
 

@@ -12,9 +12,11 @@ from tests.files import (
     PATTERN,
     T850,
     by_cfgrib,
+    keys_of,
     member,
     put,
     run,
+    span,
 )
 from tests.helpers import refuses
 
@@ -108,3 +110,68 @@ def test_the_real_ensemble_matches_cfgrib_when_cut_by_member(shared_data, tmp_pa
     pieces = [xdef.open_dataset(path).sel(number=slice(1, None)), theirs.sel(number=0)]
     ours = xdef.open_dataset(pieces)["t"].sel(isobaricInhPa=theirs["isobaricInhPa"].values)
     xr.testing.assert_equal(ours.variable.transpose(*theirs["t"].dims), theirs["t"].variable)
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+def test_a_hindcast_starts_at_its_hdate(tmp_path, edition):
+    """ECMWF files a hindcast under the date of the real-time forecast that it was made for."""
+    local = {"setLocalDefinition": 1, "localDefinitionNumber": 30}
+    filed = {"stream": "enfh", "type": "pf", "referenceDate": 20240104}
+    for year in (2004, 2005):
+        keys = (local, filed, T850, {"dataDate": year * 10_000 + 104, "step": 24})
+        put(path := tmp_path / "a.grib", year, *keys, sample=f"regular_ll_sfc_grib{edition}")
+    assert keys_of(path, "mars.date", "mars.hdate") == [(20240104, 20040104), (20240104, 20050104)]
+    found = xdef.open_forecast(path)
+    assert found["valid_time"].dt.strftime("%F").values.ravel().tolist() == [
+        "2004-01-05",
+        "2005-01-05",
+    ]
+    assert found["t"].max(["latitude", "longitude"]).values.ravel().tolist() == [2004, 2005]
+
+
+@pytest.mark.parametrize("together", [True, False])
+@pytest.mark.parametrize(("step_type", "last"), [("accum", 7), ("avg", 19), ("max", 13)])
+def test_any_variable_keeps_its_intervals(tmp_path, together, step_type, last):
+    """A newer run replaces the first of an older run's two statistics since its start."""
+    radiation = {"discipline": 0, "parameterCategory": 4, "parameterNumber": 7}
+    keys = radiation if step_type != "max" else T850
+    first = {"accum": 6, "avg": 7, "max": 6}[step_type]
+    for name, start, end, value in (("a", 0, 12, first), ("a", 0, 24, 13), ("b", 6, 6, 1)):
+        path = tmp_path / f"{'all' if together else name}.grib2"
+        put(path, value, keys, span(0, end, step_type), run(start))
+    (array,) = xdef.open_dataset(tmp_path).values()
+    assert array.max(["latitude", "longitude"]).values.ravel().tolist() == [1, last]
+    assert array[f"{array.name}_hours"].values.tolist() == [6, 24 if step_type == "max" else 12]
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_two_ensembles_with_the_same_numbers_lose_no_member(tmp_path, together):
+    for centre, step, number in itertools.product((7, 98), (6, 12), (1, 2)):
+        path = tmp_path / f"{'all' if together else centre}.grib2"
+        put(path, 200 + centre + number, member(number), T850, centre=centre, step=step)
+        put(path, 5500, member(number), T850, centre=centre, step=step, shortName="gh")
+    with pytest.warns(xdef.XdefWarning, match="same numbers.*xdef.pool"):
+        found = xdef.open_forecast(tmp_path).mean(["latitude", "longitude"]).squeeze()
+    assert found["member"].values.tolist() == [1, 2, 3, 4]
+    assert found["t"].values.tolist() == [[value] * 2 for value in (208, 209, 299, 300)]
+    assert (found["gh"] == 5500).all()
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_an_ensemble_that_overlaps_at_one_lead_gains_no_member(tmp_path, together):
+    for (name, step), number in itertools.product([(0, 6), (0, 12), (1, 12), (1, 18)], (1, 2)):
+        path = tmp_path / f"{'all' if together else name}.grib2"
+        put(path, 280 + name, member(number), T850, step=step)
+    with pytest.warns(xdef.XdefWarning, match="overlap and disagree"):
+        found = xdef.open_forecast(tmp_path)["t"].mean(["latitude", "longitude"]).squeeze()
+    assert found.values.tolist() == [[280, 280, 281]] * 2
+
+
+def test_the_packing_error_is_kept_for_scores(tmp_path):
+    noise = np.random.default_rng(0).uniform(250, 300, (2, 6, 12))
+    put(tmp_path / "a.grib2", noise[0], T850, bitsPerValue=8)
+    put(tmp_path / "b.grib2", noise[1], T850, step=6)
+    for source in (tmp_path, tmp_path / "a.grib2"):
+        array = xdef.open_dataset(source)["t"]
+        error = np.abs(array.isel(time=0).squeeze() - noise[0]).max()
+        assert error <= array.encoding["packing_error"] < 1.5 * error

@@ -172,3 +172,10 @@ def test_padding_does_not_hide_another_files_field(tmp_path, opened):
     ds = xdef.open_dataset([opened(path) for path in sorted(tmp_path.iterdir())])
     ds = pickle.loads(pickle.dumps(ds))
     np.testing.assert_array_equal(means(ds["t"]), [[250, 280], [np.nan, 281]])
+
+
+def test_a_file_with_repeated_member_numbers_loses_none():
+    joined = xr.concat([warm(value, number=value % 2) for value in range(4)], "number")
+    with pytest.warns(xdef.XdefWarning, match="repeats member numbers.*xdef.pool"):
+        ds = xdef.open_dataset([joined, warm(1, name="lsm")])
+    assert means(ds["t850"]) == ds["number"].values.tolist() == [0, 1, 2, 3]

@@ -24,9 +24,10 @@ import xarray as xr
 from xdef._conventions import coordinates, intervals
 from xdef._conventions.fields import Field, recognise
 from xdef._conventions.time_coordinates import REFERENCE
-from xdef._conventions.variables import VARIABLES, resolve
-from xdef._core.errors import InputError
+from xdef._conventions.variables import PRECIPITATION, VARIABLES, resolve
+from xdef._core.errors import InputError, warn
 
+PACKING_ERROR = "packing_error"  # in a variable's encoding, so that scores can tell ties
 TIME_DIMS = ("time", "init", "lead")
 PRESSURE_LEVELS = "isobaricInhPa"  # ecCodes' name for that level type
 
@@ -80,6 +81,7 @@ class FileVariable:
         scalars: The scalar coordinates that may tell this file's part from another file's.
         field: What the variable was recognised as, or None if it is not numeric.
         on_pressure_levels: Whether ``array`` has the pressure dimension.
+        packing_error: The most that packing has changed a value by, or 0 if that is not known.
         alternative: The same variable on the pressure dimension. It is set for an unknown variable
             beside a scalar pressure coordinate, which may or may not apply to it.
     """
@@ -90,6 +92,7 @@ class FileVariable:
     scalars: dict[Hashable, xr.Variable]
     field: Field | None
     on_pressure_levels: bool = False
+    packing_error: float = 0.0
     alternative: "FileVariable | None" = None
 
     @property
@@ -111,9 +114,8 @@ class FileVariable:
         return self.quantity in ("orography", "land_sea_mask")
 
     @property
-    def is_accumulated(self) -> bool:
-        """Whether its values are totals over an interval, or the rates of such totals."""
-        return self.field is not None and self.field.is_accumulated
+    def is_precipitation(self) -> bool:
+        return self.quantity == PRECIPITATION
 
     @property
     def method(self) -> intervals.Method:
@@ -151,13 +153,14 @@ class CommonAxes:
 
     def split(self, origin: str, order: tuple[int, int], ds: xr.Dataset) -> Iterator[FileVariable]:
         """Yield each gridded variable of a file's Dataset, on the common axes."""
-        ds = self._rename_members(self._align_grid(ds, origin))
+        ds = self._rename_members(self._align_grid(ds, origin), origin)
         fields = {field.name: field for field in recognise(ds, self.horizontal)}
         for name, array in ds.items():
             if not set(self.horizontal.dims) <= set(array.dims):
                 continue
             field = fields.get(name)
-            part = FileVariable(origin, order, array, {}, field, bool(field and field.level_name))
+            has_levels = bool(field and field.level_name)
+            part = FileVariable(origin, order, array, {}, field, has_levels, _packing_error(array))
             may_be_isobaric = str(array.attrs.get("GRIB_typeOfLevel", "isobaric")).startswith(
                 "isobaric"
             )
@@ -207,7 +210,7 @@ class CommonAxes:
         renames = {old: new for old, new in pairs if old != new}
         return ds.rename_dims(renames).assign_coords(first.coords)
 
-    def _rename_members(self, ds: xr.Dataset) -> xr.Dataset:
+    def _rename_members(self, ds: xr.Dataset, origin: str) -> xr.Dataset:
         """Give the member dimension, or the scalar member number, the common name."""
         scalars_as_dims = xr.Dataset(
             coords={n: ((n,), [0], c.attrs) for n, c in ds.variables.items() if not c.ndim}
@@ -220,6 +223,12 @@ class CommonAxes:
                 return ds
             ds = ds.assign_coords({(name := "realization"): number})
         ds = ds.set_coords([name]) if name in ds.data_vars else ds
+        if name in ds.indexes and not ds.indexes[name].is_unique:
+            warn(
+                f"{origin} repeats member numbers, so its members are numbered from 0 in their "
+                "order. To join ensembles, use xdef.pool."
+            )
+            ds = ds.assign_coords({name: (name, np.arange(ds.sizes[name]), ds[name].attrs)})
         self.member = self.member or name
         if name == self.member:
             return ds
@@ -241,6 +250,13 @@ class CommonAxes:
         values = values.astype(level.dtype) if (values == values.round()).all() else values
         array = array.rename({name: level.name}) if name != level.name else array
         return array.assign_coords({level.name: (level.name, values, level.attrs)})
+
+
+def _packing_error(array: xr.DataArray) -> float:
+    """Read the rounding error of a GRIB variable, or of netCDF values packed as integers."""
+    is_integer = np.dtype(array.encoding.get("dtype", float)).kind in "iu"
+    step = abs(array.encoding.get("scale_factor", 0)) if is_integer else 0
+    return float(array.encoding.get(PACKING_ERROR, step / 2))
 
 
 def group_by_variable(parts: Sequence[FileVariable]) -> dict[Hashable, list[FileVariable]]:

@@ -30,12 +30,13 @@ from xdef._core.errors import InputError, listing, require, warn
 from xdef._core.files import reading
 from xdef._core.grid import TOLERANCE
 from xdef._io import file_variables, precedence
-from xdef._io.file_variables import PRESSURE_LEVELS, GribKind, level_dimension
+from xdef._io.file_variables import PACKING_ERROR, PRESSURE_LEVELS, GribKind, level_dimension
 
 if TYPE_CHECKING:
     import cfgrib
 
 _HPA_PER_UNIT = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
+_STATISTICS = ("accum", "avg", "max", "min")  # the step types whose step range is their interval
 _ENSEMBLE_PRODUCTS = {"em": "mean", "es": "spread", "ep": "probability"}  # by ECMWF's dataType
 
 # A message's byte offset, with the field's number if the message holds several.
@@ -65,20 +66,24 @@ def open_grib(path: Path, forecast: bool = False) -> xr.Dataset:
             f"Fields of {listing(sorted(dropped))} in {path.name} are not on its main grid, and "
             "are left out."
         )
+    messages = _resolve_duplicates(messages, index, grids, path)
     by_parameter: dict[GribParameter, list[Message]] = collections.defaultdict(list)
     for message in messages:
         by_parameter[message.parameter].append(message)
     is_ensemble = any(message.member for message in messages)
     builder = _VariableBuilder(index, grids, forecast, is_ensemble)
     arrays: dict[str, xr.DataArray] = {}
+    errors: dict[str, float] = {}
     for parameter in sorted(by_parameter, key=lambda parameter: parameter.kind.priority):
         names = itertools.chain([parameter.name], parameter.kind.suffixed_names(parameter.name))
         name = next(name for name in names if name not in arrays)
         arrays[name] = builder.build(name, by_parameter[parameter])
-    builder.warn_if_duplicates_differ(path, messages)
+        errors[name] = max(message.packing_error for message in by_parameter[parameter])
 
     ds = xr.merge(arrays.values(), join="outer", compat="override", combine_attrs="override")
     ds.attrs = {}
+    for name, error in errors.items():
+        ds.variables[name].encoding[PACKING_ERROR] = error
     if PRESSURE_LEVELS in ds.coords:
         ds[PRESSURE_LEVELS].attrs = {"units": "hPa", "standard_name": "air_pressure"}
     if not is_ensemble and any(message.member == 0 for message in messages):
@@ -144,6 +149,7 @@ class Message:
     level: float
     layer_bottom: float
     member: int | None
+    packing_error: float
     previous_total: "Message | None" = None  # to be subtracted, which de-accumulates this one
 
     @classmethod
@@ -165,6 +171,7 @@ class Message:
             level,
             keys.get("bottomLevel:float", level) if level_type.endswith("Layer") else level,
             number,
+            keys.get("packingError:float", 0.0),
         )
 
 
@@ -265,6 +272,44 @@ def _main_grid(index: GribIndex, path: Path) -> dict[str, GribGrid]:
     return max(equivalent_grids, key=lambda grids: sum(counts[checksum] for checksum in grids))
 
 
+def _resolve_duplicates(
+    messages: list[Message], index: GribIndex, grids: dict[str, GribGrid], path: Path
+) -> list[Message]:
+    """Warn if messages with the same keys hold different values, in a sample of them.
+
+    If member numbers repeat at every time, the file holds several ensembles, as when two centres'
+    files are concatenated. Each repeat then becomes a further member.
+    """
+    by_keys: dict[object, list[Message]] = collections.defaultdict(list)
+    for m in messages:
+        times = (m.init, m.valid, m.length)
+        by_keys[m.parameter, times, m.member or 0, m.level, m.layer_bottom].append(m)
+    pairs = [(first, repeat) for first, *repeats in by_keys.values() for repeat in repeats]
+    sample = (pairs[i] for i in precedence.evenly_sampled(len(pairs)))
+    differing = (p for p in sample if precedence.fields_differ(*_decode(index.stream, p, grids)))
+    if (pair := next(differing, None)) is None:
+        return messages
+    parameter = pair[0].parameter
+    all_times = {(m.init, m.valid) for m in messages if m.parameter == parameter}
+    repeated_times = {(m.init, m.valid) for _, m in pairs if m.parameter == parameter}
+    numbers = [message.member for message in messages if message.member is not None]
+    if pair[1].member is None or not any(numbers) or repeated_times != all_times:
+        warn(
+            f"Messages of {parameter.name} in {path.name} overlap and disagree. The first is used."
+        )
+        return messages
+    warn(
+        f"{path.name} holds different members under the same numbers. All are kept, and the "
+        "repeats get higher numbers. To join ensembles, use xdef.pool."
+    )
+    stride = max(numbers) - min(numbers) + 1
+    return [
+        m if m.member is None else replace(m, member=m.member + repeat * stride)
+        for same_keys in by_keys.values()
+        for repeat, m in enumerate(same_keys)
+    ]
+
+
 @dataclass(frozen=True)
 class _VariableBuilder:
     """Arranges the messages of one parameter as a lazy DataArray."""
@@ -299,8 +344,9 @@ class _VariableBuilder:
             array = array.squeeze(vertical, drop=True).assign_attrs(GRIB_level=levels[0])
             if level_type == "heightAboveGround":
                 array.attrs["level_desc"] = f"{levels[0]:g} m"
-        if step_type == "accum" or intervals.is_precipitation(array):
-            lengths = [next((m.length for m in chunk if m), np.nan) for chunk in chunks]
+        lengths = [next((m.length for m in chunk if m), np.nan) for chunk in chunks]
+        states_interval = step_type in _STATISTICS and np.nanmax(lengths) > 0
+        if states_interval or intervals.is_total(name, array.attrs):
             hours = xr.Variable(tuple(coords)[:-1], np.reshape(lengths, shape) / 3600)
             array = intervals.write_intervals(
                 array, _intervals(hours, step_type), step_type == "accum"
@@ -336,21 +382,6 @@ class _VariableBuilder:
         fields = dask.delayed(decode, name=f"grib-{uuid.uuid4().hex}", traverse=False)()
         shape = (len(messages), *next(iter(self.grids.values())).shape)
         return dask.array.from_delayed(fields, shape, "float32")
-
-    def warn_if_duplicates_differ(self, path: Path, messages: list[Message]) -> None:
-        """Warn if messages with the same labels hold different values, in a sample of them."""
-        first_with: dict[object, Message] = {}
-        duplicates = []
-        for message in messages:
-            key = (message.parameter, message.init, message.length, message.layer_bottom)
-            first = first_with.setdefault((*key, *self._labels(message)), message)
-            if first is not message:
-                duplicates.append([first, message])
-        for pair in (duplicates[i] for i in precedence.evenly_sampled(len(duplicates))):
-            if precedence.fields_differ(*_decode(self.index.stream, pair, self.grids)):
-                name = pair[0].parameter.name
-                warn(f"Messages of {name} in {path.name} overlap and disagree. The first is used.")
-                return
 
 
 def _decode(

@@ -27,8 +27,14 @@ from xdef._conventions.time_axis import on_time_axis
 from xdef._conventions.time_coordinates import REFERENCE, TimeCoordinates
 from xdef._core.errors import InputError, XdefError, listing, one_line, warn
 from xdef._io import file_variables
-from xdef._io.file_variables import TIME_DIMS, CommonAxes, FileVariable
-from xdef._io.precedence import Precedence, deaccumulate_interrupted_runs, find_disagreement
+from xdef._io.file_variables import PACKING_ERROR, TIME_DIMS, CommonAxes, FileVariable
+from xdef._io.precedence import (
+    Precedence,
+    deaccumulate_interrupted_runs,
+    find_disagreement,
+    renumber_repeated_members,
+    repeats_members,
+)
 
 Array = np.ndarray | dask.array.Array
 _NO_PART = -1  # in a table of part numbers, a position that no file has
@@ -46,6 +52,7 @@ def merge(
         ranks: The rank of each file's source. Where files overlap, the lowest rank is used, then
             the newest forecast, and then the first file.
         forecast: Keep initial times and leads as two dimensions, in place of one valid time.
+            Files that repeat member numbers with other values then add members.
 
     Returns:
         The merged Dataset. It is NaN where no file has a field.
@@ -65,7 +72,7 @@ def merge(
         for part in axes.split(origin, (ranks[position] if ranks else 0, position), ds)
     ]
     try:
-        ds = _merge_variables(file_variables.expand_pressures(parts), axes)
+        ds = _merge_variables(file_variables.expand_pressures(parts), axes, forecast)
     except (ValueError, TypeError, pd.errors.InvalidIndexError) as error:
         if isinstance(error, XdefError):
             raise
@@ -76,34 +83,63 @@ def merge(
     return _with_initial_times(ds, parts)
 
 
-def _merge_variables(parts: list[FileVariable], axes: CommonAxes) -> xr.Dataset:
+def _merge_variables(parts: list[FileVariable], axes: CommonAxes, forecast: bool) -> xr.Dataset:
     member = axes.member
     scalar_members = {p.scalars[member].values.item() for p in parts if member in p.scalars}
     is_ensemble = len(scalar_members) > 1 or any(member in part.array.dims for part in parts)
-    state_times = _all_times([part for part in parts if not part.is_accumulated])
-    arrays, disagreements = [], {}
+    state_times = _all_times([part for part in parts if not part.is_precipitation])
+    variables = {}
     for name, group in file_variables.group_by_variable(parts).items():
         _require_same_units(name, group)
         group = file_variables.expand_members(group, member) if is_ensemble else group
         group = file_variables.expand_other_scalars(_align_time_stamps(group, state_times), name)
         group = [unique for part in group for unique in file_variables.split_repeated_times(part)]
-        precedence = Precedence(
-            group, _intervals_to_merge(group, state_times), axes.horizontal.dims
-        )
-        array = _merge_variable(name, deaccumulate_interrupted_runs(precedence))
-        arrays.append(array.assign_coords(axes.horizontal.coords))
-        if origins := find_disagreement(precedence):
-            disagreements[name] = origins
-    if disagreements:
-        used, other = next(iter(disagreements.values()))
-        warn(
-            f"The files overlap and disagree in {listing(disagreements)}. The first is used: "
-            f"for instance {used}, and not {other}."
-        )
+        group_intervals = _intervals_to_merge(group, state_times)
+        variables[name] = Precedence(group, group_intervals, axes.horizontal.dims)
+    variables = _resolve_disagreements(variables, member if forecast else None)
+    arrays = [
+        _merge_variable(name, deaccumulate_interrupted_runs(precedence))
+        for name, precedence in variables.items()
+    ]
+    arrays = [array.assign_coords(axes.horizontal.coords) for array in arrays]
     ds = xr.merge(arrays, join="outer", compat="override", combine_attrs="override")
+    for name, precedence in variables.items():
+        if error := max(part.packing_error for part in precedence.parts):
+            ds.variables[name].encoding[PACKING_ERROR] = error
     if is_ensemble or scalar_members <= {0}:
         return ds
     return ds.assign_coords({member: scalar_members.pop()})
+
+
+def _resolve_disagreements(
+    variables: dict[Hashable, Precedence], member: Hashable | None
+) -> dict[Hashable, Precedence]:
+    """Warn of files that overlap and differ. If they are ensembles along ``member``, keep all."""
+    disagreements = {
+        name: origins
+        for name, ranking in variables.items()
+        if (origins := find_disagreement(ranking))
+    }
+    if not disagreements:
+        return variables
+    for name, (first, second) in disagreements.items():
+        if repeats_members(variables[name], member):
+            warn(
+                f"{first} and {second} hold different members under the same numbers. All are "
+                "kept, and the repeats get higher numbers. To join ensembles, use xdef.pool."
+            )
+            numbers = np.concatenate(
+                [v.labels[member] for v in variables.values() if member in v.labels]
+            )
+            stride = int(np.ptp(numbers)) + 1
+            return {n: renumber_repeated_members(v, member, stride) for n, v in variables.items()}
+    first, second = next(iter(disagreements.values()))
+    advice = "" if member is None else " To keep the members of both, use xdef.pool."
+    warn(
+        f"The files overlap and disagree in {listing(disagreements)}. The first is used: "
+        f"for instance {first}, and not {second}.{advice}"
+    )
+    return variables
 
 
 def _require_same_units(name: Hashable, parts: list[FileVariable]) -> None:
@@ -119,12 +155,12 @@ def _all_times(parts: list[FileVariable]) -> pd.Index:
 
 
 def _align_time_stamps(parts: list[FileVariable], state_times: pd.Index) -> list[FileVariable]:
-    """Move the time stamps of totals to the ends of their intervals.
+    """Move the time stamps of precipitation to the ends of their intervals.
 
     They stay if all have the same offset and the other variables have the same stamps, as in daily
     data that is stamped at noon.
     """
-    if not all("time" in part.array.dims for part in parts):
+    if not all(part.is_precipitation and "time" in part.array.dims for part in parts):
         return parts
     moved = [replace(p, array=intervals.stamped_at_ends(p.array, p.array.name)) for p in parts]
     if all(new.array is old.array for new, old in zip(moved, parts, strict=True)):
@@ -146,7 +182,7 @@ def _intervals_to_merge(parts: list[FileVariable], state_times: pd.Index) -> lis
         return [intervals.read(part.array) for part in parts]
     # Other variables add times to the axis, which must not be taken for this variable's spacing.
     gains_times = not state_times.isin(_all_times(parts)).all()
-    if parts[0].is_accumulated and periods[0] is None and gains_times:
+    if parts[0].method != "point" and periods[0] is None and gains_times:
         unstated = [intervals.read(part.array) for part in parts]
         return unstated if unstated[0].basis == Basis.UNSTATED else None
     return None

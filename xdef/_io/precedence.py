@@ -13,7 +13,8 @@ level and so on. `Precedence` lists every file that has a field for each positio
 If a newer forecast replaces the first steps of an older one, the older one's remaining running
 totals have lost the totals that must be subtracted from them. `deaccumulate_interrupted_runs`
 does that subtraction while both are still at hand. `find_disagreement` compares the fields of
-overlapping files, so that the user can be warned if they differ.
+overlapping files, so that the user can be warned if they differ. If those files are two ensembles
+that number their members alike, `renumber_repeated_members` keeps both.
 """
 
 import math
@@ -177,9 +178,10 @@ class Precedence:
 
 def deaccumulate_interrupted_runs(precedence: Precedence) -> Precedence:
     """Add a de-accumulated part for each running total whose earlier totals were replaced."""
-    ranked = precedence.ranked
+    ranked, method = precedence.ranked, precedence.parts[0].method
     overlaps = "time" in precedence.labels and not ranked["position"].is_unique
-    if precedence.intervals is None or not overlaps:
+    # Neither a maximum nor a minimum over part of an interval follows from two longer ones.
+    if precedence.intervals is None or not overlaps or method not in ("sum", "mean"):
         return precedence
     totals = pd.DataFrame(
         {
@@ -199,7 +201,7 @@ def deaccumulate_interrupted_runs(precedence: Precedence) -> Precedence:
             for row in (total, previous)
         )
         part = parts[total.part]
-        fraction, is_mean = previous.hours / total.hours, part.method == "mean"
+        fraction, is_mean = previous.hours / total.hours, method == "mean"
         remainder = deaccumulate(array.variable, previous_array.variable, fraction, is_mean)
         array = array.copy(data=remainder.transpose(*array.dims).data)
         parts.append(replace(part, array=array, order=(-1, 0)))  # ahead of every source
@@ -263,6 +265,37 @@ def _read_fields(precedence: Precedence, number: int, positions: np.ndarray) -> 
     points = {dim: xr.Variable("position", indexer) for dim, indexer in indexers.items()}
     variable = precedence.parts[number].array.variable
     return variable.isel(points).transpose(..., *precedence.horizontal_dims).values
+
+
+def repeats_members(precedence: Precedence, member: Hashable) -> bool:
+    """Return whether files repeat member numbers at every time, as two ensembles do.
+
+    Files that overlap at only some times are parts of one ensemble.
+    """
+    if member not in precedence.labels or precedence.labels[member].dtype.kind not in "iu":
+        return False
+    rows = precedence.candidates[~precedence.candidates["shared"]]
+    indexes = np.unravel_index(rows["position"], precedence.shape)
+    times = [at for dim, at in zip(precedence.labels, indexes, strict=True) if dim in TIME_DIMS]
+    return bool(times) and bool(rows["priority"].groupby(times).max().all())
+
+
+def renumber_repeated_members(precedence: Precedence, member: Hashable, stride: int) -> Precedence:
+    """Add ``stride`` to a member's number for each better-ranked file that has the same number."""
+    if member not in precedence.labels:
+        return precedence
+    rows = precedence.candidates[~precedence.candidates["shared"]]
+    index = np.unravel_index(rows["position"], precedence.shape)[
+        list(precedence.labels).index(member)
+    ]
+    repeats = rows["priority"].groupby([rows["part"], precedence.labels[member][index]]).max()
+    parts = list(precedence.parts)
+    for number in repeats.index.unique(0):
+        array = parts[number].array
+        shift = stride * repeats[number].reindex(array.indexes[member], fill_value=0).to_numpy()
+        numbers = (member, array[member].values + shift, array[member].attrs)
+        parts[number] = replace(parts[number], array=array.assign_coords({member: numbers}))
+    return replace(precedence, parts=parts)
 
 
 def evenly_sampled(count: int, limit: int = 64) -> np.ndarray:
