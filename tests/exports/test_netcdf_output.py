@@ -86,8 +86,8 @@ def test_an_export_replaces_only_an_export_and_all_of_it(fc, tmp_path):
     np.testing.assert_array_equal(xdef.open_dataset(path)["temperature"][0], one["temperature"])
     with refuses("name a folder"):
         one.defens.to_cdo(tmp_path / "one.nc")
-    with refuses("has no member"):
-        fc.mean("member").defens.to_cdo(tmp_path / "mean")
+    (path,) = fc.isel(init=0).mean("member").defens.to_cdo(tmp_path, overwrite=True)
+    assert sorted(tmp_path.iterdir()) == [path, tmp_path / "mine.nc"]
 
 
 def cdo(*arguments):
@@ -108,3 +108,19 @@ def test_cdo_opens_the_exports(fc, tmp_path):
     warmth = fc["temperature"].sel(level=850).astype(float).weighted(fc.defens.weights)
     expected = warmth.mean(["member", "latitude", "longitude"])
     np.testing.assert_allclose(np.array(found, float), expected, atol=0.02)
+
+
+@pytest.mark.skipif(not shutil.which("cdo"), reason="cdo is not installed")
+def test_cdo_opens_aggregates_and_stations(fc, tmp_path):
+    warmth = fc[["temperature"]].isel(init=0, member=0, drop=False).sel(level=850)
+    highest = warmth.defens.aggregate("12h", "max")
+    highest.defens.to_grib(grib := tmp_path / "max.grib2")
+    for path in (grib, *highest.defens.to_cdo(tmp_path / "max")):
+        assert cdo("showtimestamp", path) == ["2002-10-01T18:00:00"]
+        found = float(*cdo("outputf,%.4f", "-fldmax", path))
+        assert found == pytest.approx(float(warmth["temperature"][:2].max()), abs=1e-3)
+    stations = warmth.defens.at([60, 40], [10, 20], names=[1001, 1002])
+    found = cdo("outputf,%.4f", *stations.defens.to_cdo(tmp_path / "stations"))
+    np.testing.assert_allclose(
+        np.array(found, float), stations["temperature"].values.ravel(), atol=1e-3
+    )

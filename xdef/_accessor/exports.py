@@ -2,8 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Literal
 
 import xarray as xr
+
+from xdef._core.files import local_path
 
 
 class ExportMethods:
@@ -19,30 +22,38 @@ class ExportMethods:
         """Write a netCDF file for each initial time and member, which is how cdo takes ensembles.
 
         Each is over ``(time, [level,] latitude, longitude)``, where ``time`` is the valid time.
+        A forecast at stations has ``station`` in place of the grid.
 
         Args:
-            folder: The folder for the files. It is made if it does not exist.
+            folder: The local folder for the files. It is made if it does not exist.
             overwrite: Replace an earlier export in the folder. Other files are left alone.
             progress: Show a progress bar. By default it shows on a terminal or in a notebook.
 
         Returns:
-            The paths of the files, with names such as ``2002-10-01T0000_member003.nc``.
+            The paths of the files, with names such as ``2002-10-01T0000_member003.nc``, or
+            ``2002-10-01T0000_deterministic.nc`` for a forecast without members.
         """
         from xdef._io import exports
 
-        return exports.export_cdo(self._ds, Path(folder).expanduser(), overwrite, progress)
+        return exports.export_cdo(self._ds, local_path(folder, "folder"), overwrite, progress)
 
     def to_grib(
         self,
         path: str | os.PathLike[str],
         *,
+        packing: Literal["simple", "ieee"] = "simple",
         overwrite: bool = False,
         progress: bool | None = None,
     ) -> None:
-        """Write GRIB 2 ensemble messages, in the units of WMO's tables and with no rounding.
+        """Write this forecast as GRIB 2, with the codes and units of WMO's tables.
+
+        Sums, means, maxima and minima are written with their intervals. A variable that those
+        tables cannot describe is refused by name, as is a forecast at stations.
 
         Args:
-            path: The file to write.
+            path: The local file to write.
+            packing: ``"simple"``, which every reader knows, rounds each field to 24 bits of its
+                range. ``"ieee"`` keeps every bit of a float32, but Panoply cannot read it.
             overwrite: Replace a GRIB file that xdef wrote. No other file is ever replaced.
             progress: Show a progress bar. By default it shows on a terminal or in a notebook.
 
@@ -51,7 +62,7 @@ class ExportMethods:
         """
         from xdef._io import grib_export
 
-        grib_export.export(self._ds, Path(path).expanduser(), overwrite, progress)
+        grib_export.export(self._ds, local_path(path, "path"), packing, overwrite, progress)
 
     def to_climpred(self) -> xr.Dataset:
         """Convert this forecast to the layout that climpred's ``HindcastEnsemble`` takes.
