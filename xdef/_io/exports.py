@@ -216,7 +216,7 @@ def _with_statistic(
     stated = intervals.read(source)
     if (stated.basis == Basis.UNSTATED).any():
         return array
-    if field.period and not stated.after.values.any():
+    if field.period and stated.hours.notnull().all() and not stated.after.values.any():
         return array.assign_attrs(intervals.with_period(array.attrs, field.period))
     parts = [xr.Variable([renames[str(dim)] for dim in p.dims], p.values) for p in stated.parts]
     return intervals.write_intervals(array, Intervals(*parts))

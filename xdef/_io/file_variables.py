@@ -23,6 +23,7 @@ import xarray as xr
 
 from xdef._conventions import coordinates, intervals
 from xdef._conventions.fields import Field, recognise
+from xdef._conventions.precision import packing_error
 from xdef._conventions.time_coordinates import REFERENCE
 from xdef._conventions.variables import PRECIPITATION, VARIABLES, resolve
 from xdef._core.errors import InputError, warn
@@ -160,7 +161,7 @@ class CommonAxes:
                 continue
             field = fields.get(name)
             has_levels = bool(field and field.level_name)
-            part = FileVariable(origin, order, array, {}, field, has_levels, _packing_error(array))
+            part = FileVariable(origin, order, array, {}, field, has_levels, packing_error(array))
             may_be_isobaric = str(array.attrs.get("GRIB_typeOfLevel", "isobaric")).startswith(
                 "isobaric"
             )
@@ -250,13 +251,6 @@ class CommonAxes:
         values = values.astype(level.dtype) if (values == values.round()).all() else values
         array = array.rename({name: level.name}) if name != level.name else array
         return array.assign_coords({level.name: (level.name, values, level.attrs)})
-
-
-def _packing_error(array: xr.DataArray) -> float:
-    """Read the rounding error of a GRIB variable, or of netCDF values packed as integers."""
-    is_integer = np.dtype(array.encoding.get("dtype", float)).kind in "iu"
-    step = abs(array.encoding.get("scale_factor", 0)) if is_integer else 0
-    return float(array.encoding.get(PACKING_ERROR, step / 2))
 
 
 def group_by_variable(parts: Sequence[FileVariable]) -> dict[Hashable, list[FileVariable]]:
