@@ -274,3 +274,10 @@ def test_the_plausible_range_is_in_a_fields_own_units(name, units, right, wrong)
     low, high = plausible_range(Contents.of(series(right, [6], name, units=units)).fields[0])
     assert low < right < high
     assert not low < wrong < high
+
+
+def test_gfs_labels_a_maximum_as_an_instant_and_still_gives_its_steps(shared_data):
+    path = shared_data / "formats" / "gfs_forecast.grib2"
+    ds = standardise_times(by_cfgrib(path, filter_by_keys={"shortName": "tmax"}))
+    (field,) = Contents.of(ds).fields
+    assert (field.method, field.period) == ("maximum", 6 * HOUR)

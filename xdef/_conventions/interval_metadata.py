@@ -129,7 +129,10 @@ def _from_grib_attributes(
         return _uniform(time, MONTHLY[step_type])
     # GRIB 1 labels ECMWF's running totals as instants.
     has_interval = step_type in _STEP_TYPES or (step_type == "instant" and method == "sum")
-    if has_interval and (exact := _from_grib_file(ds, array, time)) is not None:
+    # Some GFS files label their extremes as instants too, and still give the range of steps.
+    is_extreme = step_type == "instant" and method in ("maximum", "minimum")
+    exact = _from_grib_file(ds, array, time) if has_interval or is_extreme else None
+    if exact is not None and (has_interval or (exact > 0).any()):
         return Intervals.ending_at_stamps(exact)
     if time.reference is not None:
         lead = hours_between(time.reference, time.valid)
@@ -238,10 +241,9 @@ class GribStep:
         reference = _grib_seconds(keys["dataDate"], keys["dataTime"])
         valid = _grib_seconds(keys["validityDate"], keys["validityTime"])
         kind = str(keys["stepType"])
-        if kind == "instant" and not _is_total(keys.get("cfVarName", ""), keys["units"]):
-            return cls(kind, reference, valid, 0)
         # GRIB 1 labels ECMWF's running totals as instants, and ERA5-Land's are running totals too.
-        if kind == "instant" or (kind == "accum" and keys.get("marsClass") == _ERA5_LAND):
+        is_mislabelled = kind == "instant" and _is_total(keys.get("cfVarName", ""), keys["units"])
+        if is_mislabelled or (kind == "accum" and keys.get("marsClass") == _ERA5_LAND):
             return cls("accum", reference, valid, valid - reference)
         steps = keys.get("endStep:int", 0) - keys.get("startStep:int", 0)
         return cls(kind, reference, valid, steps * _STEP_UNITS.get(keys.get("stepUnits:int", 1), 0))
