@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from xdef._io.catalogs import catalog
     from xdef._io.forecasts import open_forecast
     from xdef._io.sources import open_dataset
+    from xdef._io.stations import open_stations
     from xdef._model import Model, load_model
     from xdef._models.perturbers.protocol import Perturber, PerturberContext
     from xdef._rollout.forecaster import Forecaster
@@ -38,6 +39,7 @@ __all__ = [
     "metrics",
     "open_dataset",
     "open_forecast",
+    "open_stations",
     "set_options",
     "sweep",
 ]
@@ -53,6 +55,7 @@ _LAZY_MODULES = {
     "load_model": "_model",
     "open_dataset": "_io.sources",
     "open_forecast": "_io.forecasts",
+    "open_stations": "_io.stations",
     "sweep": "_sweep",
 }
 

@@ -130,7 +130,7 @@ class _SourceOpener:
         if catalog:
             return self._open_entry(catalog["entry"], Path(catalog["file"]).expanduser())
         if glob.has_magic(text):
-            if not (files := list(self._open_data_in(_expand_glob(path)))):
+            if not (files := list(self._open_data_in(expand_glob(path)))):
                 raise NotFoundError(f"No file matches {text} that is netCDF, zarr or GRIB.")
             return files
         if len(path.parts) > 1 or _DATA_SUFFIX.search(text) or path.suffix == ".zarr":
@@ -181,7 +181,7 @@ class _SourceOpener:
         return replace(self, zarr_options=entry.options).open_all(entry.urlpath)
 
 
-def _expand_glob(pattern: Path) -> list[Path]:
+def expand_glob(pattern: Path) -> list[Path]:
     """List what a glob matches. Brackets are taken literally if they match nothing otherwise."""
     root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
     relative = str(pattern.relative_to(root))
