@@ -8,7 +8,7 @@ INSTALL = -m pip install --quiet --constraint constraints.txt
 PARALLEL ?= --numprocesses auto --maxprocesses 8 --dist worksteal
 export XDEF_TEST_DATA = $(abspath $(DATA))
 
-.PHONY: demo test lint docs tutorials test-install starter speedy skill skill-outside speed paper-step \
+.PHONY: demo test test-oldest lint docs tutorials test-install starter speedy skill skill-outside speed paper-step \
 	earth2studio-table test-earth2studio test-aurora example-neuralgcm
 
 .venv/.base: pyproject.toml constraints.txt
@@ -25,6 +25,17 @@ demo: .venv/.base
 
 test: .venv/.dev
 	$(BIN)/pytest $(PARALLEL)
+
+# The oldest release of every dependency that pyproject.toml allows. It takes about 7 GB, since that
+# torch comes with CUDA libraries.
+.venv-oldest/.done: pyproject.toml tools/oldest_requirements.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python tools/oldest_requirements.py >$(@D)/pins.txt
+	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $(@D)/pins.txt --editable ".[test]"
+	touch $@
+
+test-oldest: .venv-oldest/.done
+	.venv-oldest/bin/pytest $(PARALLEL)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
