@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from xdef._rollout.forecaster import Forecaster
     from xdef._sweep import sweep
     from xdef._training.fit import fit
+    from xdef._verification.pooling import pool
 
 __all__ = [
     "Forecaster",
@@ -40,6 +41,7 @@ __all__ = [
     "open_dataset",
     "open_forecast",
     "open_stations",
+    "pool",
     "set_options",
     "sweep",
 ]
@@ -56,6 +58,7 @@ _LAZY_MODULES = {
     "open_dataset": "_io.sources",
     "open_forecast": "_io.forecasts",
     "open_stations": "_io.stations",
+    "pool": "_verification.pooling",
     "sweep": "_sweep",
 }
 

@@ -27,7 +27,8 @@ class ForecastMethods:
         """Sum or average each member, or take its extremes, over windows of lead time.
 
         Windows are counted from the initial time and labelled by their ends: the first daily one
-        holds the leads after 0 h, up to and including 24 h. A window that lacks a lead is dropped.
+        holds the leads after 0 h, up to and including 24 h. A window that lacks a lead is left
+        out with a warning. Where the step lengthens, a mean weights each value by its step.
         `score`, `align` and the figures then aggregate the truth in the same way.
 
         Args:
@@ -110,11 +111,15 @@ class ForecastMethods:
         from xdef._conventions.contents import Contents
         from xdef._conventions.forecasts import Forecast, is_forecast
         from xdef._conventions.places import with_stations
+        from xdef._io import cf
         from xdef._packing.regrid import at
 
         ds = self._ds
         data = Forecast.of(ds) if is_forecast(ds) else Contents.of(with_stations(ds))
-        return at(data, latitude, longitude, method, names)
+        title = (
+            None if isinstance(data, Forecast) else str(ds.attrs.get("title", "Values at places"))
+        )
+        return cf.with_metadata(at(data, latitude, longitude, method, names), title)
 
     @property
     def plot(self) -> Plots:

@@ -4,7 +4,8 @@ Scores, figures, products and exports all begin with `Forecast.of`. It takes a r
 forecast in the layout of cfgrib, WeatherBench 2, climpred, earth2studio or CF, and returns it
 
 - over ``([init,] [member,] lead, ..., latitude, longitude)``, or with ``station`` last,
-- with ``valid_time`` as a coordinate, and
+- with ``valid_time`` as a coordinate,
+- with a distinct label for each member, and members of earlier runs aligned by valid time, and
 - with running totals de-accumulated to one period.
 
 Variables keep their names and units, and the grid keeps its order. The grid and the fields are
@@ -18,21 +19,30 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xdef._conventions import accumulation, coordinates, intervals, post_processing, times
 from xdef._conventions.contents import Contents
 from xdef._conventions.fields import Field, recognise
+from xdef._conventions.forecast_times import (
+    TIME_DIMS,
+    by_lead,
+    has_standard_times,
+    initial_times,
+    moved_to_later_init,
+    with_hindcast_dates,
+    with_single_init_as_scalar,
+)
+from xdef._conventions.forecast_times import with_valid_time as with_valid_time  # TRANSITIONAL
 from xdef._conventions.places import Space, space_of, with_stations
 from xdef._conventions.resampling import require_not_resampled
 from xdef._conventions.time_axis import with_time_coordinates
-from xdef._conventions.time_coordinates import TimeCoordinates, as_timedelta, hours_between, later
+from xdef._conventions.time_coordinates import TimeCoordinates, holds_times, later, leads, seconds
 from xdef._conventions.variables import PRECIPITATION, accumulation_hours
 from xdef._core.channel import Channel
-from xdef._core.errors import InputError, finite_number, listed, listing
+from xdef._core.errors import InputError, finite_number, listed, listing, warn
 
-_TIMES = ("init", "lead")
+LAG = "lag_hours"  # the coordinate that says how much earlier than init each member started
 # The period of a total that states none: the step of most models.
 DEFAULT_PERIOD = datetime.timedelta(hours=6)
 # A forecast larger than this is put on dask, so that it is not read whole.
@@ -54,18 +64,22 @@ class Forecast(Contents):
         """
         if isinstance(ds, Forecast):
             return ds
+        ds = with_stations(_with_member(_with_plain_variables(ds)))
+        ds = _with_distinct_members(_with_periods_from_names(_with_windows_along_lead(ds)))
+        keeps_init = "init" in ds.dims
+        ds = with_hindcast_dates(ds)
         require_not_resampled(ds)
-        ds = _with_periods_from_names(with_stations(_with_member(with_plain_variables(ds))))
-        running = [name for name, array in ds.items() if _needs_deaccumulation(array)]
-        if running or not _has_standard_times(ds):
-            _require_initial_time(ds)
-            keeps_init, ds = "init" in ds.dims, by_lead(ds)
-        else:
-            keeps_init = True
+        if len(runs := _runs_of_members(ds)) > 1:
+            return _lagged_ensemble(runs, keeps_init)
+        ds = runs[0][1]
+        if has_standard_times(ds) and any(map(_has_unrecorded_intervals, ds.values())):
+            ds, _ = with_time_coordinates(ds)
+        running = [name for name, array in ds.items() if _needs_deaccumulation(array, ds)]
+        if running or not has_standard_times(ds):
+            ds = by_lead(ds)
         space = space or space_of(ds)
         fields = recognise(ds, space)
-        if running:
-            ds = totals_between_leads(ds, fields=[f for f in fields if f.name in running])
+        ds = totals_between_leads(ds, fields=[field for field in fields if field.name in running])
         ds = ds if keeps_init else with_single_init_as_scalar(ds)
         ds = ds.transpose("init", "member", "lead", ..., *space.dims, missing_dims="ignore")
         return cls(ds, space, tuple(fields)).with_data(ds)
@@ -94,11 +108,11 @@ class Forecast(Contents):
 
         Nothing is recognised again, so the points and the levels must be unchanged.
         """
-        fields = (
-            replace(field, attrs=dict(ds.variables[field.name].attrs))
-            for field in self.fields
-            if field.name in ds.data_vars
-        )
+        fields = []
+        for field in (field for field in self.fields if field.name in ds.data_vars):
+            attrs = dict(ds.variables[field.name].attrs)
+            period = None if field.method == "point" else intervals.recorded_period(ds[field.name])
+            fields.append(replace(field, attrs=attrs, recorded_period=period))
         return replace(self, ds=ds, fields=tuple(fields))
 
     def without_constants(self) -> Self:
@@ -144,8 +158,8 @@ class Forecast(Contents):
         if "init" not in ds.coords:
             starts = later(valid, -ds["lead"].variable.to_base_variable())
             ds = ds.assign_coords(init=starts.isel(lead=0, missing_dims="ignore"))
-        ds = ds.expand_dims([dim for dim in _TIMES if dim not in ds.dims])
-        sizes = {dim: ds.sizes[dim] for dim in _TIMES}
+        ds = ds.expand_dims([dim for dim in TIME_DIMS if dim not in ds.dims])
+        sizes = {dim: ds.sizes[dim] for dim in TIME_DIMS}
         return self.with_data(ds.assign_coords(valid_time=valid.compute().set_dims(sizes)))
 
     def at_leads(self, leads: object) -> Self:
@@ -198,12 +212,9 @@ def streamed(ds: xr.Dataset) -> xr.Dataset:
     return ds.chunk(init=1) if is_large and not is_lazy else ds
 
 
-# What counts as a forecast
-
-
 def is_forecast(ds: xr.Dataset) -> bool:
     """Whether ``ds`` has leads, in any layout. Analyses and observations have only valid times."""
-    return _has_standard_times(ds) or any(
+    return has_standard_times(ds) or any(
         coord.dtype.kind == "m" or name == "lead" for name, coord in ds.coords.items()
     )
 
@@ -213,96 +224,16 @@ def is_by_lead(ds: xr.Dataset) -> bool:
     return "lead" in ds.dims and "init" in ds.coords
 
 
-def _has_standard_times(ds: xr.Dataset) -> bool:
-    if "valid_time" not in ds.coords or "time" in ds.coords or set(_TIMES).isdisjoint(ds.coords):
-        return False
-    lead_is_duration = "lead" not in ds.coords or ds["lead"].dtype.kind == "m"
-    return lead_is_duration and set(ds["valid_time"].dims) == set(_TIMES) & set(ds.dims)
-
-
-def _require_initial_time(ds: xr.Dataset) -> None:
-    time = TimeCoordinates.find(ds)
-    if time is None or _initial_times(time) is None:
-        raise _not_a_forecast()
-
-
-def _not_a_forecast() -> InputError:
-    return InputError(
-        "This Dataset is not a forecast: it does not say when it began. Give it an init and a "
-        "lead, a step beside its time, or a forecast_reference_time."
-    )
-
-
-# Initial times and leads
-
-
-def by_lead(ds: xr.Dataset) -> xr.Dataset:
-    """Give a forecast the sorted dimensions ``init`` and ``lead``, and their ``valid_time``.
-
-    This is the part of `Forecast.of` that each file needs before files are merged. Members, levels,
-    names and units are left as they are.
-    """
-    ds, time = with_time_coordinates(ds)
-    if time is None or (init := _initial_times(time)) is None:
-        raise _not_a_forecast()
-    lead = as_timedelta(hours_between(init, time.valid))
-    labels = {"init": _without_constant_dims(init), "lead": _without_constant_dims(lead)}
-    time_dims = {*time.valid.dims, *init.dims}
-    ds = ds.drop_vars({*time.spellings, *time_dims}, errors="ignore")
-    new_names = {axis.dims[0]: name for name, axis in labels.items() if axis.ndim == 1}
-    unused = [dim for dim in time_dims if dim not in new_names]
-    has_own_dims = len(new_names) == sum(axis.ndim for axis in labels.values())
-    if not has_own_dims or any(ds.sizes[dim] > 1 for dim in unused):
-        ds = _unstacked(ds, labels, sorted(time_dims, key=str))
-    else:
-        ds = ds.squeeze([dim for dim in unused if dim in ds.dims])
-        ds = ds.rename_dims({a: b for a, b in new_names.items() if a != b and a in ds.dims})
-        ds = ds.assign_coords({n: ((n,) * axis.ndim, axis.values) for n, axis in labels.items()})
-        for name in ("lead", "init"):
-            ds = ds if name in ds.dims else ds.expand_dims(name)
-    for name in labels:
-        ds = ds if ds.indexes[name].is_monotonic_increasing else ds.sortby(name)
-    return with_valid_time(ds)
-
-
-def with_valid_time(ds: xr.Dataset) -> xr.Dataset:
-    """Assign ``init + lead`` as the coordinate ``valid_time``."""
-    return ds.assign_coords(valid_time=later(ds["init"].variable, ds["lead"].variable))
-
-
-def with_single_init_as_scalar(ds: xr.Dataset) -> xr.Dataset:
-    return ds.squeeze("init") if ds.sizes.get("init") == 1 else ds
-
-
-def _initial_times(time: TimeCoordinates) -> xr.Variable | None:
-    return time.reference if time.offsets is None else later(time.valid, -time.offsets)
-
-
-def _without_constant_dims(axis: xr.Variable) -> xr.Variable:
-    """Reduce ``axis`` to the dimensions that it varies along."""
-    axis = axis.to_base_variable()
-    for dim in axis.dims:
-        if (axis == axis.isel({dim: 0})).all():
-            axis = axis.isel({dim: 0})
-    return axis
-
-
-def _unstacked(ds: xr.Dataset, labels: dict[str, xr.Variable], dims: list[Hashable]) -> xr.Dataset:
-    """Arrange by ``init`` and ``lead`` the fields that are listed one by one along ``dims``."""
-    sizes = {dim: ds.sizes[dim] for dim in dims}
-    columns = [axis.set_dims(sizes).values.ravel() for axis in labels.values()]
-    pairs = pd.MultiIndex.from_arrays(columns, names=list(labels))
-    if not pairs.is_unique:
-        raise InputError("The forecast holds a lead of one initial time twice. Drop one of them.")
-    ds = ds.stack(_field=dims, create_index=False)
-    ds = ds.assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, "_field"))
-    return ds.unstack("_field").transpose("init", "lead", ...)
-
-
 # Variables, members and leads as other libraries store them
 
 
-def with_plain_variables(ds: xr.Dataset) -> xr.Dataset:
+def for_merging(ds: xr.Dataset) -> xr.Dataset:
+    """Prepare one of several files. Running totals are kept, since they need the other files."""
+    ds = _with_windows_along_lead(_with_plain_variables(ds))
+    return Forecast.of(ds).ds if len(_runs_of_members(_with_member(ds))) > 1 else ds
+
+
+def _with_plain_variables(ds: xr.Dataset) -> xr.Dataset:
     """Split stacked variables, widen float16, and give climpred's leads units that CF knows."""
     return _with_lead_in_days(_split_by_variable(_in_single_precision(ds)))
 
@@ -346,6 +277,77 @@ def _with_member(ds: xr.Dataset) -> xr.Dataset:
     return ds if dim is None else ds.drop_vars("member", errors="ignore").rename({dim: "member"})
 
 
+def _with_windows_along_lead(ds: xr.Dataset) -> xr.Dataset:
+    """In files for cdo, the cell methods of `aggregate` name ``time``. Give them ``lead`` again."""
+    restored = {}
+    for name, array in ds.items():
+        methods = str(array.attrs.get("cell_methods", ""))
+        if "lead:" not in methods and (windows := post_processing.windows_of(array.attrs)):
+            along_lead = "lead:".join(methods.rsplit("time:", len(windows)))
+            restored[name] = array.assign_attrs(cell_methods=along_lead)
+    return ds.assign(restored) if restored else ds
+
+
+# Members
+
+
+def _with_distinct_members(ds: xr.Dataset) -> xr.Dataset:
+    """Renumber members whose labels repeat, as they do after ``xr.concat``. None is lost."""
+    if "member" not in ds.indexes or (labels := ds.indexes["member"]).is_unique:
+        return ds
+    warn(
+        f"The member {listing(labels[labels.duplicated()].unique(), 5)} comes more than once, so "
+        f"all {len(labels)} members are numbered again from 0. To join ensembles, use xdef.pool."
+    )
+    return ds.assign_coords(member=("member", np.arange(len(labels)), ds["member"].attrs))
+
+
+def _runs_of_members(ds: xr.Dataset) -> list[tuple[np.ndarray, xr.Dataset]]:
+    """Split members by their reference times. Each run comes with its members' indices."""
+    by_member = [name for name, coord in ds.coords.items() if "member" in coord.dims]
+    timed = [name for name in by_member if holds_times(ds[name]) or name in leads(ds)]
+    time = TimeCoordinates.find(ds) if timed and "member" not in timed else None
+    if time is None or (init := initial_times(time)) is None:
+        return [(np.arange(ds.sizes.get("member", 1)), ds)]
+    size = ds.sizes["member"]
+    starts = init.to_base_variable().set_dims({"member": size, **init.sizes}).values
+    groups = np.unique(seconds(starts).reshape(size, -1), axis=0, return_inverse=True)[1].ravel()
+    runs = []
+    for group in range(groups.max() + 1):
+        indices = np.flatnonzero(groups == group)
+        run = ds.isel(member=indices)
+        runs.append(
+            (indices, run.assign_coords({n: run[n].variable[{"member": 0}] for n in timed}))
+        )
+    return runs
+
+
+def _lagged_ensemble(runs: list[tuple[np.ndarray, xr.Dataset]], keeps_init: bool) -> Forecast:
+    """Join runs, oldest first, at the valid times that all have. Leads count from the newest."""
+    forecasts = [Forecast.of(ds).over_init_and_lead() for _, ds in runs]
+    newest, parts = forecasts[-1], []
+    for forecast in forecasts:
+        starts, newest_starts = (seconds(each.ds["init"].values) for each in (forecast, newest))
+        if starts.shape != newest_starts.shape or np.ptp(lags := newest_starts - starts):
+            raise InputError(
+                "The members of this lagged ensemble trail each other by times that vary. Join "
+                "its runs with xdef.pool."
+            )
+        for field, newest_field in zip(forecast.fields, newest.fields, strict=True):
+            if field.is_accumulated and field.period != newest_field.period:
+                raise InputError(
+                    f"The members of this lagged ensemble hold {field.name} over different "
+                    "periods. Keep their earlier leads, or select the other variables."
+                )
+        ds = moved_to_later_init(forecast.ds, np.timedelta64(int(lags[0]), "s"))
+        parts.append(ds.assign_coords({LAG: ("member", [lags[0] / 3600] * ds.sizes["member"])}))
+    ds = xr.concat(parts, "member", "minimal", "different", "equals", join="inner")
+    if not (begun := ds["lead"].values >= np.timedelta64(0)).any():
+        raise InputError("The members of this lagged ensemble share no valid time.")
+    ds = ds.isel(lead=begun, member=np.concatenate([indices for indices, _ in runs]).argsort())
+    return newest.with_data(ds if keeps_init else with_single_init_as_scalar(ds))
+
+
 # De-accumulation
 
 
@@ -364,7 +366,8 @@ def totals_between_leads(
     Returns:
         The forecast, with NaN at each lead whose total the data does not determine.
     """
-    for field in Contents.of(ds).fields if fields is None else fields:
+    fields = Contents.of(ds).fields if fields is None else fields
+    for field in {field.name: field for field in fields}.values():
         array = ds[field.name]
         if not field.is_accumulated or "lead" not in array.dims:
             continue
@@ -390,8 +393,30 @@ def _with_periods_from_names(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign({name: ds[name].assign_attrs(attrs) for name, attrs in stated.items()})
 
 
-def _needs_deaccumulation(array: xr.DataArray) -> bool:
-    if not intervals.is_precipitation(array):
+def _has_unrecorded_intervals(array: xr.DataArray) -> bool:
+    is_recorded = intervals.PERIOD in array.attrs or intervals.interval_coordinates(array)
+    return not is_recorded and intervals.has_intervals(array)
+
+
+def _needs_deaccumulation(array: xr.DataArray, ds: xr.Dataset) -> bool:
+    if not intervals.is_total(array.name, array.attrs):
         return False
-    has_one_period = intervals.period_of("", array.attrs) is not None
-    return not has_one_period or bool(intervals.interval_coordinates(array))
+    if intervals.interval_coordinates(array):
+        return True
+    if intervals.PERIOD in array.attrs:
+        return intervals.period_of("", array.attrs) is None
+    return intervals.is_precipitation(array) or not is_as_stored(array, ds)
+
+
+def is_as_stored(array: xr.DataArray, ds: xr.Dataset) -> bool:
+    """Whether a variable that states no interval is compared with the truth value by value.
+
+    That holds for a rollout, whose model took the variable as its training data stored it, and for
+    a flux that is not said to be a mean. Otherwise the interval is the spacing of the leads.
+    """
+    is_flux = intervals.method_of(array.name, array.attrs) == "mean"
+    return (
+        "xdef_version" in ds.attrs
+        or post_processing.ATTRIBUTE in array.attrs
+        or (is_flux and intervals.stated_method(array.attrs) is None)
+    )

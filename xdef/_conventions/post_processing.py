@@ -11,17 +11,18 @@ Released files hold this attribute, so each step's ``kind`` and the names of its
 """
 
 import dataclasses
-import datetime
 import functools
 import json
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
-from xdef._conventions.times import HOUR
+from xdef._conventions import directions, intervals
+from xdef._conventions.fields import Field
+from xdef._conventions.time_coordinates import as_timedelta
 from xdef._conventions.units import GRAVITY
 from xdef._conventions.variables import VARIABLES
 from xdef._core.channel import Channel
@@ -29,7 +30,7 @@ from xdef._core.errors import InputError, one_line
 
 ATTRIBUTE = "xdef_recipe"
 # For each method of `aggregate`: CF's name for it, and the function that combines two values.
-METHODS: dict[str, tuple[str, Callable[..., object]]] = {
+METHODS: dict[str, tuple[intervals.Method, Callable[..., object]]] = {
     "sum": ("sum", np.add),
     "mean": ("mean", np.add),
     "min": ("minimum", np.minimum),
@@ -40,23 +41,66 @@ Attributes = Mapping[Any, object]  # xarray's keys are Hashable, and a Field's a
 
 @dataclass(frozen=True)
 class Window:
-    """A sum, mean or extreme over ``hours`` up to each lead, of values ``every`` hours apart."""
+    """A sum, mean or extreme over the ``hours`` up to each lead.
+
+    Attributes:
+        every: The hours between the values that are reduced.
+        changes: Where the forecast's step lengthens, pairs of a lead and the step after it. The
+            IFS has ``every=3`` and ``changes=((144, 6),)``. If empty, it is not recorded.
+    """
 
     kind: ClassVar[str] = "window"
     method: str
     hours: float
     every: float
+    changes: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "changes", tuple(map(tuple, self.changes)))  # JSON has lists
 
     @property
-    def offsets(self) -> list[datetime.timedelta]:
-        """How long before the window's end each value is: 0, 6, 12 and 18 h for a 6-hourly day."""
-        return [back * self.every * HOUR for back in range(round(self.hours / self.every))]
+    def statistic(self) -> intervals.Method:
+        """CF's word for the method."""
+        return METHODS[self.method][0]
 
-    def combine(self, values: Iterable[xr.Variable]) -> xr.Variable:
-        """Reduce the values at the `offsets`. The result is NaN where any of them is."""
+    def steps_back(self, end: float) -> list[float]:
+        """List the steps, in hours, from the lead ``end`` back to the start of its window.
+
+        Each value stands for the step that ends at it. The steps add up to more than `hours` if
+        the window does not start at a lead.
+        """
+        steps: list[float] = []
+        while (covered := round(sum(steps), 6)) < round(self.hours, 6):
+            passed = [step for lead, step in self.changes if lead < round(end - covered, 6)]
+            steps.append(passed[-1] if passed else self.every)
+        return steps
+
+    def samples(self, ends: xr.Variable, dim: str) -> tuple[xr.Variable, xr.Variable]:
+        """Return how long before the end each value is, and its share of the window.
+
+        Both lie along ``dim``. If the step changes, they also have the dimensions of the leads
+        ``ends``, and shorter windows are padded with their last value, at a share of zero.
+        """
+        ends = ends if self.changes else xr.Variable((), np.timedelta64(0, "h"))
+        rows = [self.steps_back(end) for end in np.ravel(ends.values / np.timedelta64(1, "h"))]
+        length = max(map(len, rows))
+        steps = np.array([[0] * (length - len(row)) + row for row in rows], float)
+        dims, shape = (*ends.dims, dim), (*ends.shape, length)
+        offsets = xr.Variable(dims, (steps.cumsum(1) - steps).reshape(shape))
+        return as_timedelta(offsets), xr.Variable(dims, steps.reshape(shape) / self.hours)
+
+    def reduce(
+        self, samples: Sequence[xr.Variable], shares: xr.Variable, dim: str, field: Field
+    ) -> xr.Variable:
+        """Reduce the values of ``field`` at the `samples`. It is NaN where any of them is."""
         join = functools.partial(xr.apply_ufunc, METHODS[self.method][1], dask="allowed")
-        joined = functools.reduce(join, values)
-        return joined / len(self.offsets) if self.method == "mean" else joined
+        if self.method != "mean":
+            return functools.reduce(join, samples)
+        if not self.changes and not field.is_direction:
+            return functools.reduce(join, samples) / len(samples)
+        values = xr.Variable.concat(samples, dim)
+        weights = shares.astype(np.result_type(values.dtype, "float32"))
+        return averaged(lambda part: (part * weights).sum(dim, skipna=False), values, field)
 
 
 @dataclass(frozen=True)
@@ -142,12 +186,41 @@ def with_step(attrs: Attributes, step: Step) -> dict[Hashable, object]:
     """Return ``attrs`` with one more step recorded."""
     steps = sorted([*steps_of(attrs), step], key=lambda each: isinstance(each, Anomaly))
     records = [{"step": each.kind, **dataclasses.asdict(each)} for each in steps]
+    # Release 1.1 knows no `changes`, and can still read any window that has none.
+    records = [{key: value for key, value in each.items() if value != ()} for each in records]
     return {**attrs, ATTRIBUTE: json.dumps(records)}
+
+
+def windows_of(attrs: Attributes) -> list[Window]:
+    return [step for step in steps_of(attrs) if isinstance(step, Window)]
+
+
+def averaged(average: Callable[[Any], Any], values: Any, field: Field | None) -> Any:
+    """Apply an average or an interpolation to the values of ``field``, as angles if they are."""
+    if field is None or (turn := field.full_turn) is None:
+        return average(values)
+    return directions.as_vectors(average, values, turn, signed=is_anomaly(field.attrs))
 
 
 def history(attrs: Attributes) -> dict[Hashable, object]:
     """Pick the attributes that say how a variable was made."""
     return {key: attrs[key] for key in (ATTRIBUTE, "cell_methods") if key in attrs}
+
+
+def inherited(field: Field) -> dict[Hashable, object]:
+    """Return the attributes that give a new variable the steps and the intervals of ``field``.
+
+    A statistic that only GRIB's keys or the name implied is stated as a cell method.
+    """
+    attrs = history(field.attrs)
+    if field.method == "point":
+        return attrs
+    attrs |= {
+        k: field.attrs[k] for k in (intervals.PERIOD, "ancillary_variables") if k in field.attrs
+    }
+    if not field.is_accumulated and field.method != "other" and not intervals.cell_method(attrs):
+        attrs["cell_methods"] = f"time: {field.method} {attrs.get('cell_methods', '')}".strip()
+    return attrs
 
 
 def without_interpolation(steps: Sequence[Step]) -> list[Step]:

@@ -28,7 +28,8 @@ def require_not_resampled(ds: xr.Dataset) -> None:
     for name, array in ds.items():
         method = _METHOD_OVER_LEADS.search(str(array.attrs.get("cell_methods", "")))
         totals = totals_per_lead_step(array)
-        if method and post_processing.ATTRIBUTE not in array.attrs and totals != 1:
+        is_described = post_processing.ATTRIBUTE in array.attrs or _has_bounds(ds, array)
+        if method and not is_described and totals != 1:
             raise InputError(f"{name} is a {method[1]} over leads that are not known. {ADVICE}")
         if totals > 1 and _has_resampled_leads(ds, array):
             raise InputError(
@@ -53,6 +54,13 @@ def totals_per_lead_step(array: xr.DataArray) -> float:
         return 0
     leads = pd.TimedeltaIndex(array["lead"].values)
     return (times.spacing(leads) or datetime.timedelta(0)) / period
+
+
+def _has_bounds(ds: xr.Dataset, array: xr.DataArray) -> bool:
+    """Whether CF's bounds of the leads, or coordinates, say what each value is over."""
+    lead = ds.variables.get("lead", xr.Variable((), 0))
+    names = {lead.attrs.get("bounds"), lead.encoding.get("bounds"), "lead_bounds", "lead_bnds"}
+    return bool(names & ds.variables.keys() or intervals.interval_coordinates(array))
 
 
 def _has_resampled_leads(ds: xr.Dataset, array: xr.DataArray) -> bool:

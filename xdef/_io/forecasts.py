@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from xdef._conventions.forecasts import Forecast, with_plain_variables, with_single_init_as_scalar
+from xdef._conventions.forecast_times import with_single_init_as_scalar
+from xdef._conventions.forecasts import Forecast, for_merging
 from xdef._io.merging import merge
 from xdef._io.sources import open_forecast_files
 
@@ -16,8 +17,9 @@ def open_forecast(source: Openable | xr.DataArray) -> xr.Dataset:
     """Open anyone's forecast lazily, over ``([init,] [member,] lead, ..., latitude, longitude)``.
 
     It may be GRIB, or in the layout of cfgrib, WeatherBench 2, climpred, earth2studio or CF.
-    Names, units and grid stay as they are. Running totals of precipitation become totals since
-    the lead before. ``init`` is a scalar where there is one initial time.
+    Names, units and grid stay as they are. Running totals become totals over one period.
+    Members of earlier runs are aligned by valid time, and a hindcast starts at its ``hdate``.
+    ``init`` is a scalar where there is one initial time.
 
     Args:
         source: Whatever `xdef.open_dataset` opens. Several files are joined by variable, initial
@@ -45,8 +47,8 @@ def read_forecast(source: Openable | xr.DataArray | Forecast) -> Forecast:
     if len(files) == 1:
         forecast = Forecast.of(files[0][1])
     else:
-        plain = [(origin, with_plain_variables(ds)) for origin, ds in files]
-        forecast = Forecast.of(merge(plain, forecast=True))
+        parts = [(origin, for_merging(ds)) for origin, ds in files]
+        forecast = Forecast.of(merge(parts, forecast=True))
     if "xdef_version" in forecast.ds.attrs:  # a rollout keeps the dimensions that it was saved with
         return forecast
     return forecast.with_data(with_single_init_as_scalar(forecast.ds))

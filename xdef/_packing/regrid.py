@@ -6,7 +6,9 @@ A `PointMap` takes a variable from a source `Space` to a target. There are three
 - `StationInterpolation` interpolates from a grid to stations.
 - `StationSelection` picks stations out of a longer list.
 
-`point_map` chooses among them, and `move` applies one to a whole Dataset. All are lazy on dask.
+`point_map` chooses among them, and `move` applies one to a whole Dataset. All are lazy on dask,
+and move directions as angles.
+
 The module also finds the grid that two datasets can be compared on (`common_grid`), and puts a
 user's weights, masks or thresholds on the points that are scored (`on_points`).
 """
@@ -47,6 +49,7 @@ _INTERPOLATION_METHODS = ("linear", "nearest")
 # A grid is coarser if its step is longer by this factor. So a Gaussian grid and an equiangular one
 # of the same size count as equally fine.
 _COARSER = 1.1
+_AXIS_ROUNDING = 5e-5  # degrees: float32 holds a longitude near 360 no better than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +65,13 @@ class GridAverage:
     by_blocks: bool = False
 
     def apply(self, variable: xr.Variable, field: Field | None = None) -> xr.Variable:
-        """Move ``variable``. Its ``field`` tells whether NaN marks a mask or missing data."""
         if self.source.grid.matches(self.target.grid):
             order = self.source.to_grid_order.then(self.target.to_user_order)
             variable = variable.isel(order.indexers(self.source.dims))
             names = dict(zip(self.source.dims, self.target.dims, strict=True))
             dims = [names.get(dim, dim) for dim in variable.dims]
             return xr.Variable(dims, variable.data, variable.attrs)
-        masked = field is not None and may_be_masked(field.channel)
-        return _map_planes(self, variable, partial(self._average, masked=masked))
+        return _map_planes(self, variable, field, self._average)
 
     def _average(self, planes: np.ndarray, masked: bool) -> np.ndarray:
         return self._regridding.apply(self.source.to_grid_order.apply(planes), masked)
@@ -87,7 +88,8 @@ class StationInterpolation:
     """Interpolates from a grid to stations, bilinearly or from the nearest point.
 
     Between the outermost points and the edge of their cells, the values of those points hold. A
-    station outside all cells gets NaN.
+    station outside all cells gets NaN. At a coast, a masked field such as sea surface temperature
+    is interpolated from those of the four points that have a value.
     """
 
     source: Horizontal
@@ -95,18 +97,24 @@ class StationInterpolation:
     method: str = "linear"
 
     def apply(self, variable: xr.Variable, field: Field | None = None) -> xr.Variable:
-        return _map_planes(self, variable, self._interpolate)
+        return _map_planes(self, variable, field, self._interpolate)
 
-    def _interpolate(self, planes: np.ndarray) -> np.ndarray:
+    def _interpolate(self, planes: np.ndarray, masked: bool) -> np.ndarray:
         rows, columns, weights = self._corners
-        return (planes[..., rows, columns] * weights).sum((-3, -2))
+        corners = planes[..., rows, columns]
+        if not masked or (valid := np.isfinite(corners)).all():
+            return (corners * weights).sum((-3, -2))
+        total, share = (
+            (part * weights).sum((-3, -2)) for part in (np.where(valid, corners, 0), valid)
+        )
+        return total / np.where(share > 0, share, np.nan)
 
     @cached_property
     def _corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, columns and weights of the points around each station: ``(2, 2, station)``."""
         grid, first = self.source.grid, self.source.grid.longitude[0]
         east = np.array([*grid.longitude, first + 360] if grid.periodic else grid.longitude)
-        west = first if grid.periodic else grid.longitude_edges[0]
+        west = first if grid.periodic else grid.longitude_edges[0] - TOLERANCE
         longitude = (self.target.longitude.values - west) % 360 + west
         rows, by_row = self._neighbours(np.array(grid.latitude), self.target.latitude.values)
         columns, by_column = self._neighbours(east, longitude)
@@ -120,7 +128,9 @@ class StationInterpolation:
         A place that lies on a point has that index twice, so a NaN beside it has no effect.
         """
         index = np.interp(np.nan_to_num(places), axis, np.arange(len(axis)))
-        index = index.round() if self.method == "nearest" else index.round(6)
+        nearest = index.round()
+        is_on_point = abs(axis[nearest.astype(int)] - places) <= _AXIS_ROUNDING
+        index = np.where(is_on_point | (self.method == "nearest"), nearest, index)
         neighbours = np.array([np.floor(index), np.ceil(index)], int)
         return neighbours, np.array([1 - index % 1, index % 1])
 
@@ -169,13 +179,21 @@ def take_or_nan(variable: xr.Variable, dim: Hashable, indices: np.ndarray) -> xr
 
 
 def _map_planes(
-    points: PointMap, variable: xr.Variable, function: Callable[[np.ndarray], np.ndarray]
+    points: PointMap,
+    variable: xr.Variable,
+    field: Field | None,
+    function: Callable[..., np.ndarray],
 ) -> xr.Variable:
-    """Apply ``function``, which takes arrays that end in the source's dimensions."""
+    """Apply ``function``, which averages arrays that end in the source's dimensions.
+
+    ``field`` tells whether the values are directions, and whether a NaN among them is a mask or
+    missing data. In values of no known field, such as a user's thresholds, it is a mask.
+    """
+    average = partial(function, masked=field is None or may_be_masked(field.channel))
     dims, dtype = points.source.dims, np.result_type(variable.dtype, "float32")
     sizes = {**points.target.latitude.sizes, **points.target.longitude.sizes}
     return xr.apply_ufunc(
-        lambda values: function(values).astype(dtype),
+        lambda values: post_processing.averaged(average, values, field).astype(dtype),
         variable.chunk(dict.fromkeys(dims, -1)) if variable.chunks else variable,
         input_core_dims=[list(dims)],
         output_core_dims=[list(sizes)],
@@ -194,6 +212,7 @@ def move(data: Recognised, points: PointMap) -> Recognised:
     """Move every field to ``points.target``, and coordinates such as an anomaly's climatology."""
     ds, dims = streamed(data.ds), points.source.dims
     fields = {field.name: field for field in data.fields}
+    fields |= {post_processing.climatology_coordinate(f.attrs): f for f in data.fields}
     moved = {
         name: points.apply(variable, fields.get(name))
         for name, variable in ds.variables.items()
@@ -225,9 +244,9 @@ def to_stations(data: Recognised, stations: Stations, method: str = "linear") ->
 
 
 def inside(grid: Grid, stations: Stations) -> np.ndarray:
-    """Return whether each station lies in a cell of ``grid``."""
-    south, north = grid.latitude_edges[[0, -1]]
-    west, east = grid.longitude_edges[[0, -1]]
+    """Return whether each station lies in a cell of ``grid``, or on the edge of one."""
+    south, north = grid.latitude_edges[[0, -1]] + [-TOLERANCE, TOLERANCE]
+    west, east = grid.longitude_edges[[0, -1]] + [-TOLERANCE, TOLERANCE]
     latitude, longitude = stations.latitude.values, stations.longitude.values
     return (south <= latitude) & (latitude <= north) & ((longitude - west) % 360 <= east - west)
 
@@ -238,7 +257,7 @@ def at(
     longitude: ArrayLike,
     method: str = "linear",
     names: Sequence[str] | None = None,
-) -> xr.Dataset:
+) -> Contents:
     """Interpolate to the places that a user names. This is ``ds.defens.at``."""
     if method not in _INTERPOLATION_METHODS:
         raise unknown("method", method, _INTERPOLATION_METHODS)
@@ -247,7 +266,7 @@ def at(
     stations, grid = _named_places(latitude, longitude, names), data.space.grid
     if (outside := ~inside(grid, stations)).any():
         raise InputError(f"Station {stations.take(outside)} is outside the grid {grid}.")
-    return to_stations(data, stations, method).ds
+    return to_stations(data, stations, method)
 
 
 def _named_places(
@@ -347,9 +366,7 @@ def on_points(array: xr.DataArray, name: str, origin: Space, space: Space) -> xr
 
 
 def _moved_array(array: xr.DataArray, points: PointMap) -> xr.DataArray:
-    """Move an array of no known quantity. NaN in it is a mask, as in a sea-only threshold."""
-    (field,) = Contents.of(array.to_dataset(name="field"), points.source).fields[:1]
-    moved = points.apply(array.variable.astype(float), field)
+    moved = points.apply(array.variable.astype(float))
     coords = _without_spatial_coords(array, points.source).coords
     return xr.DataArray(moved, coords)
 

@@ -1,21 +1,42 @@
 """Totals, means and extremes of a forecast over windows of lead time: ``fc.defens.aggregate``.
 
-Windows are counted from the initial time and labelled by their ends. Each variable records its
-window as a post-processing step, so that verification treats the truth alike.
+Windows are counted from the initial time and labelled by their ends. A variable is reduced in one
+of two ways:
+
+- If its values already are that statistic over shorter intervals, as 6 h totals are for a sum, the
+  intervals are joined. The result states the window as its period.
+- Otherwise the values at the leads within the window are reduced. Where the step of the forecast
+  lengthens, a mean weights each value by the step that ends at it.
+
+Either way the window is recorded as a post-processing step, so that the truth is treated alike.
 """
 
 import datetime
+import itertools
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import intervals, post_processing, times
+from xdef._conventions import accumulation, intervals, post_processing, times
 from xdef._conventions.fields import Field
-from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast
-from xdef._conventions.post_processing import Window
-from xdef._core.errors import InputError, unknown
+from xdef._conventions.forecasts import Forecast, is_as_stored
+from xdef._conventions.intervals import Basis
+from xdef._conventions.post_processing import Derivation, Interpolated, Window
+from xdef._conventions.time_coordinates import later
+from xdef._conventions.times import HOUR
+from xdef._core.errors import InputError, listing, unknown, warn
+from xdef._io import cf
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    """One variable over all windows, with any climatology of it, and which windows are whole."""
+
+    variables: dict[Hashable, xr.Variable]
+    is_whole: np.ndarray
 
 
 def aggregate(ds: xr.Dataset, period: times.Duration, method: str) -> xr.Dataset:
@@ -25,66 +46,204 @@ def aggregate(ds: xr.Dataset, period: times.Duration, method: str) -> xr.Dataset
     forecast = Forecast.of(ds)
     if "lead" not in forecast.ds.dims:
         raise InputError("The forecast has one lead, so there is nothing to aggregate.")
+    forecast = forecast.without_constants().streamed()
+    if not forecast.ds.indexes["lead"].is_monotonic_increasing:
+        forecast = forecast.with_data(forecast.ds.sortby("lead"))
     leads = pd.TimedeltaIndex(forecast.ds["lead"].values)
-    window = _window(leads, times.duration(period, "period"), method)
-    indices = _lead_indices(leads, window)
-    ds = forecast.without_constants().streamed().ds
-
-    def reduced(name: Hashable) -> xr.Variable:
-        return window.combine(ds[name].variable.isel(lead=leads) for leads in indices)
-
-    result = ds.isel(lead=indices[0])
-    for name, (field, *_) in forecast.variables.items():
-        variable = reduced(name)
-        variable.attrs = _attributes(field, window)
-        result[name] = variable
-        if climatology := post_processing.climatology_coordinate(variable.attrs):
-            result.coords[climatology] = reduced(climatology)
-    return result
+    length = times.duration(period, "period")
+    window = _window(leads, length, method)
+    # One more window than the leads reach, which values that are stamped at noon may complete.
+    ends = pd.to_timedelta([length * count for count in range(1, leads[-1] // length + 2)])
+    reduced = [_reduce(forecast, fields[0], window, ends) for fields in forecast.variables.values()]
+    is_whole = np.all([each.is_whole for each in reduced], axis=0)
+    _report_gaps(leads, ends, is_whole, window)
+    result = _coordinates(forecast.ds, ends[is_whole])
+    for name, variable in (item for each in reduced for item in each.variables.items()):
+        result[name] = variable.isel(lead=np.flatnonzero(is_whole))
+    result = result.set_coords([name for name in result if name in forecast.ds.coords])
+    return cf.with_metadata(forecast.with_data(cf.with_lead_bounds(result, length)))
 
 
 def _window(leads: pd.TimedeltaIndex, period: datetime.timedelta, method: str) -> Window:
-    every = times.spacing(leads) or leads[0].to_pytimedelta()
+    """Find the forecast's step, and the leads after which it lengthens.
+
+    A gap is a step if it comes at least twice in a row and no shorter step follows it. Any other
+    gap is a missing lead.
+    """
+    steps: list[tuple[float, float]] = []
+    hours, start = (leads / HOUR).to_numpy(), 0
+    for gap, run in itertools.groupby(np.diff(hours).round(6).tolist()):
+        if (count := len(list(run))) > 1:
+            steps = [step for step in steps if step[1] <= gap]
+            steps += [] if steps and steps[-1][1] == gap else [(float(hours[start]), gap)]
+        start += count
+    every = steps[0][1] * HOUR if steps else times.spacing(leads) or leads[0].to_pytimedelta()
     if not every or period < every or period % every:
         raise InputError(
-            f"period must be a whole number of the forecast's steps of {every / times.HOUR:g} h, "
-            f"not {period / times.HOUR:g} h."
+            f"period must be a whole number of the forecast's steps of {every / HOUR:g} h, "
+            f"not {period / HOUR:g} h."
         )
-    return Window(method, period / times.HOUR, every / times.HOUR)
+    return Window(method, period / HOUR, every / HOUR, tuple(steps[1:]))
 
 
-def _lead_indices(leads: pd.TimedeltaIndex, window: Window) -> np.ndarray:
-    """Return the indices of the leads in each complete window, over ``(offset, window)``."""
-    ends = leads[
-        (leads > pd.Timedelta(0)) & (leads % (window.hours * times.HOUR) == pd.Timedelta(0))
-    ]
-    indices = np.array([leads.get_indexer(ends - offset) for offset in window.offsets])
-    if not (whole := (indices >= 0).all(0)).any():
-        raise InputError(
-            f"The leads, {leads.min() / times.HOUR:g} to {leads.max() / times.HOUR:g} h, "
-            f"fill no window of {window.hours:g} h. Windows are counted from the initial time."
-        )
-    return indices[:, whole]
+def _reduce(forecast: Forecast, field: Field, window: Window, ends: pd.Index) -> _Reduced:
+    _require_meaningful(field, window)
+    ds, array = forecast.ds, forecast.ds[field.name]
+    names = [field.name, *filter(None, [post_processing.climatology_coordinate(field.attrs)])]
+    attrs = intervals.without_intervals(field.attrs)
+    is_stated = not (intervals.read(array).basis == Basis.UNSTATED).all()
+    has_intervals = field.method not in ("point", "other") and (
+        is_stated or not is_as_stored(array, ds)
+    )
+    if has_intervals and _joins_intervals(field, window):
+        period, variables = window.hours * HOUR, {}
+        for name in names:
+            # An anomaly's climatology has no members, and is over the anomaly's intervals.
+            values = array.isel({dim: 0 for dim in array.dims if dim not in ds[name].dims})
+            values = values.copy(data=ds[name].variable.transpose(*values.dims).data)
+            variables[name], is_whole = accumulation.over_windows(
+                values, field, ends, period, window.statistic
+            )
+        if not is_whole.any() and field.period and field.period < window.every * HOUR:
+            raise _gaps_between_intervals(field, window)
+        attrs = intervals.with_period(attrs, period)
+        window = replace(window, every=field.period / HOUR if field.period else window.every)
+        window = replace(window, changes=())
+    else:
+        if has_intervals:
+            attrs = intervals.with_period(attrs, period := _one_period(array, field, window))
+            window = _without_overlaps(window, period)
+        if window.method == "sum" and window.changes:
+            raise InputError(
+                f"{field.name} holds no totals, and the step of the forecast changes, so its sums "
+                "would not be comparable. Take the mean, or select the totals."
+            )
+        variables, is_whole = _reduce_leads(ds, names, field, window, ends)
+    variables[field.name].attrs = _attributes(attrs, field, window)
+    for name in names[1:]:
+        variables[name].attrs = ds[name].attrs
+    return _Reduced(variables, is_whole)
 
 
-def _attributes(field: Field, window: Window) -> dict[Hashable, object]:
-    """Return the attributes of the aggregated variable, or refuse a window that is meaningless."""
-    attrs: dict[Hashable, object] = dict(field.attrs.items())
-    if post_processing.is_anomaly(attrs) and window.method in ("min", "max"):
+def _require_meaningful(field: Field, window: Window) -> None:
+    if post_processing.is_anomaly(field.attrs) and window.method in ("min", "max"):
         raise InputError(
             f"{field.name} is an anomaly. Take the {window.method} first, and then its anomaly."
         )
-    word = post_processing.METHODS[window.method][0]
-    if field.method == window.method == "sum":
-        if (hours := (field.period or DEFAULT_PERIOD) / times.HOUR) != window.every:
-            raise InputError(
-                f"{field.name} holds {hours:g} h totals at leads {window.every:g} h apart, so "
-                f"their sum is no {window.hours:g} h total. Keep a lead for each {hours:g} h."
-            )
-        attrs = intervals.with_period(attrs, window.hours * times.HOUR)
-    else:
+    if field.is_direction and window.method != "mean":
+        raise InputError(
+            f"{field.name} is a direction, which has a mean but no {window.statistic}. "
+            "Select the other variables."
+        )
+
+
+def _joins_intervals(field: Field, window: Window) -> bool:
+    """Whether the result is the variable's own statistic over the whole window.
+
+    The mean of the speeds of daily mean winds is not the speed of the weekly mean wind, so an
+    earlier step that is not linear prevents this.
+    """
+    if field.method != window.statistic:
+        return False
+    for step in post_processing.steps_of(field.attrs):
+        is_other_window = isinstance(step, Window) and step.hours * HOUR > (
+            field.period or HOUR * 0
+        )
+        if isinstance(step, Derivation) or is_other_window:
+            return False
+        if isinstance(step, Interpolated) and window.method in ("min", "max") and field.period:
+            return False
+    return True
+
+
+def _gaps_between_intervals(field: Field, window: Window) -> InputError:
+    hours, values = (field.period or HOUR) / HOUR, "totals" if field.method == "sum" else "values"
+    return InputError(
+        f"{field.name} holds {hours:g} h {values} at leads {window.every:g} h apart, so they give "
+        f"no {window.hours:g} h {window.statistic}. Keep a lead for each {hours:g} h."
+    )
+
+
+def _one_period(array: xr.DataArray, field: Field, window: Window) -> datetime.timedelta:
+    """Return the length of the variable's intervals, and refuse intervals that are not alike."""
+    after, lengths = (part.dropna() for part in accumulation.intervals_by_lead(array, field))
+    if lengths.nunique() != 1 or (after != pd.Timedelta(0)).any():
+        raise InputError(
+            f"The intervals of {field.name} differ in length or do not end at its leads, so their "
+            f"{window.statistic} is not defined. Aggregate it by its own statistic, the "
+            f"{field.method}, first."
+        )
+    return lengths[0].to_pytimedelta()
+
+
+def _without_overlaps(window: Window, period: datetime.timedelta) -> Window:
+    """Count no hour twice in a sum or a mean, as the IFS's 6 h totals at every third hour would."""
+    hours = period / HOUR
+    steps = [window.every, *(step for _, step in window.changes)]
+    tiles = not window.hours % hours and not any(hours % step for step in steps)
+    return (
+        replace(window, every=hours, changes=())
+        if tiles and window.method in ("sum", "mean")
+        else window
+    )
+
+
+def _reduce_leads(
+    ds: xr.Dataset, names: list[Hashable], field: Field, window: Window, ends: pd.Index
+) -> tuple[dict[Hashable, xr.Variable], np.ndarray]:
+    """Reduce the values at the leads within each window, and say which windows have them all."""
+    lead = xr.Variable("lead", ends.values)
+    offsets, shares = window.samples(lead, "sample")
+    sought = later(lead, -offsets).transpose("lead", "sample").values
+    indices = ds.indexes["lead"].get_indexer(sought.ravel()).reshape(sought.shape)
+    is_whole = (indices >= 0).all(1) & np.isclose(shares.sum("sample"), 1)
+    variables = {}
+    for name in names:
+        samples = [ds[name].variable.isel(lead=column) for column in indices.clip(min=0).T]
+        variables[name] = window.reduce(samples, shares, "sample", field)
+    return variables, is_whole
+
+
+def _attributes(
+    attrs: dict[Hashable, object], field: Field, window: Window
+) -> dict[Hashable, object]:
+    if not field.method == window.method == "sum":
         name = attrs.get("long_name", field.channel.variable.replace("_", " "))
-        attrs["long_name"] = f"{name}, {window.hours:g} h {word}"
-    method = f"lead: {word} (interval: {window.every:g} hours)"
+        attrs["long_name"] = f"{name}, {window.hours:g} h {window.statistic}"
+    spacing = "" if window.changes else f" (interval: {window.every:g} hours)"
+    method = f"lead: {window.statistic}{spacing}"
     attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} {method}".strip()
     return post_processing.with_step(attrs, window)
+
+
+def _report_gaps(
+    leads: pd.TimedeltaIndex, ends: pd.Index, is_whole: np.ndarray, window: Window
+) -> None:
+    """Refuse if no window is whole, and name those that are left out between the leads."""
+    if not is_whole.any():
+        raise InputError(
+            f"The leads, {leads[0] / HOUR:g} to {leads[-1] / HOUR:g} h, fill no window of "
+            f"{window.hours:g} h. Windows are counted from the initial time."
+        )
+    if len(gaps := ends[~is_whole & (ends >= leads[0]) & (ends <= leads[-1])]):
+        warn(
+            f"The {window.hours:g} h windows that end at the leads "
+            f"{listing((f'{end / HOUR:g}' for end in gaps), 6)} h lack a lead, and are left out."
+        )
+
+
+def _coordinates(ds: xr.Dataset, ends: pd.Index) -> xr.Dataset:
+    """Return the coordinates of ``ds`` at the leads ``ends``, less those of the old intervals."""
+    spent = {name for array in ds.values() for name in intervals.interval_coordinates(array)}
+    spent |= {post_processing.climatology_coordinate(array.attrs) or "" for array in ds.values()}
+    coords = cf.without_bounds(ds).drop_vars([*ds.data_vars, *spent], errors="ignore")
+    valid = ds["valid_time"].variable
+    lead = xr.Variable("lead", ends.values.astype(ds["lead"].dtype), ds["lead"].attrs)
+    times_at_ends = later(valid.isel(lead=0), lead.to_base_variable() - ds["lead"].values[0])
+    return (
+        coords.drop_vars("valid_time")
+        .reindex(lead=lead.values)
+        .assign_coords(
+            valid_time=(valid.dims, times_at_ends.transpose(*valid.dims).values, valid.attrs)
+        )
+    )

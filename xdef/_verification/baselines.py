@@ -17,7 +17,8 @@ from xdef._conventions.forecasts import Forecast
 from xdef._conventions.time_coordinates import seconds
 from xdef._core.errors import InputError, listing
 from xdef._core.remap import indexer
-from xdef._verification.matching import ReferenceReader, VariableMatch, input_channels
+from xdef._verification.matching import ReferenceReader
+from xdef._verification.variable_match import input_channels
 
 _CLIMATOLOGY_MEMBERS = 20
 _SEASON_DAYS = 15  # members come from this many days to either side of the day of the year
@@ -28,6 +29,7 @@ class OtherForecast(ReferenceReader):
     """A second forecast, read by lead. It has the first one's initial times, in the same order."""
 
     axis = "lead"
+    dtype = None
 
     def __init__(self, forecast: Forecast, other: Forecast) -> None:
         self._inits = times.as_index(forecast.ds["init"].values)
@@ -36,6 +38,7 @@ class OtherForecast(ReferenceReader):
         super().__init__(forecast, other, "other forecast")
         if not self.has(forecast.ds["lead"].variable).any():
             raise InputError("The two forecasts have no lead in common.")
+        self.warn_of_statistics(forecast)
 
     @cached_property
     def index(self) -> pd.Index:
@@ -44,11 +47,9 @@ class OtherForecast(ReferenceReader):
     def read(self, cases: xr.Dataset, valid: xr.Variable | None = None) -> xr.Dataset:
         return super().read(cases, cases["lead"].variable.to_base_variable())
 
-    def series(
-        self, match: VariableMatch, cases: xr.Dataset, needed: xr.Variable
-    ) -> tuple[xr.Dataset, pd.Index]:
+    def data_for(self, cases: xr.Dataset) -> xr.Dataset:
         inits = self._inits.get_indexer(times.as_index(cases["init"].values))
-        return self.reference.ds[match.names].isel(init=indexer(inits)), self.index
+        return self.reference.ds.isel(init=indexer(inits))
 
 
 def shared_variables(forecast: Forecast, other: Forecast) -> list[Hashable]:

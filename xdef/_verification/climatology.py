@@ -9,22 +9,25 @@ look-up, `at_dates`.
 import datetime
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import intervals, times
-from xdef._conventions.contents import Contents
+from xdef._conventions import intervals, post_processing, times
+from xdef._conventions.contents import ChannelMatch, Contents
 from xdef._conventions.forecasts import Forecast
 from xdef._conventions.places import with_stations
-from xdef._conventions.time_axis import standardise_times, time_index
+from xdef._conventions.time_axis import standardise_times
+from xdef._conventions.time_coordinates import later
 from xdef._core.errors import InputError, listing
 from xdef._io.forecasts import Openable
 from xdef._io.sources import open_dataset
-from xdef._verification.matching import ReferenceReader, VariableMatch, earlier
+from xdef._verification.matching import NO_LEAD, ReferenceReader
 
 CYCLES = ("hour", "dayofyear", "month", "season")
+_DAY = datetime.timedelta(days=1)
 _ROLE = "climatology"
 _TIMES_IN_A_CHUNK = 8
 
@@ -56,46 +59,64 @@ class CyclicClimatology(Climatology):
     """A climatology over some of `CYCLES`, or a constant one."""
 
     def require(self, valid: xr.Variable) -> None:
-        first = xr.Variable("time", valid.values.ravel()[:1])
+        first = valid.values.ravel()[:1]
         for match in self.matches.values():
-            needed = match.times_needed(valid)
+            needed, _ = match.sampling(valid, NO_LEAD)
             _require_all(_cycle_indices(self.reference.ds, needed), needed, _ROLE)
-            ds, _ = self.series(match, xr.Dataset(), first)
-            self.require_plausible(match, ds, times.as_index(first.values))
+            self.require_plausible(match, self._series(match.inputs, first), times.as_index(first))
 
-    def series(
-        self, match: VariableMatch, cases: xr.Dataset, needed: xr.Variable
-    ) -> tuple[xr.Dataset, pd.Index]:
-        """Look up the ``needed`` dates, and for a total the earlier dates that add up to it."""
-        ds, field, period = (
-            self.reference.ds[match.names],
-            match.inputs.fields[0],
-            match.inputs.step,
+    def values_at(self, inputs: ChannelMatch, cases: xr.Dataset, ends: np.ndarray) -> xr.Variable:
+        """Sum a total and average a mean over the interval. An extreme is taken as it stands."""
+        ds = self._series(inputs, ends)
+        if inputs.fields[0].is_accumulated:
+            return inputs.read(ds, times.as_index(ends))
+        stored = replace(inputs, method=None)
+        if inputs.method != "mean":
+            return stored.read(ds, times.as_index(ends))
+        samples = [stored.read(ds, times.as_index(dates)) for dates in self._dates(inputs, ends)]
+        return post_processing.averaged(
+            lambda values: values.mean("sample", skipna=False),
+            xr.Variable.concat(samples, "sample"),
+            inputs.fields[0],
         )
-        own_period = min(period, self._period_of_totals(match))
-        count = math.ceil(period / own_period) if field.is_accumulated else 1
-        dates = earlier(needed, [back * own_period for back in range(count)], "earlier")
-        dates = xr.Variable("time", np.unique(dates.values))
+
+    def _series(self, inputs: ChannelMatch, ends: np.ndarray) -> xr.Dataset:
+        """Look up ``ends``, and the earlier dates of their intervals, as a time series."""
+        ds = self.reference.ds[list(dict.fromkeys(field.name for field in inputs.fields))]
+        dates = xr.Variable("time", np.unique(self._dates(inputs, ends)))
         indices = _cycle_indices(ds, dates)
         ds = ds.drop_vars(indices).isel(indices) if indices else ds.expand_dims(time=dates.size)
         for found in indices.values():
             if (found < 0).any():
                 ds = ds.where(xr.DataArray(found >= 0))
         ds = ds.assign_coords(time=dates.values)
-        if field.is_accumulated and field.period is None:
-            stated = intervals.with_period({}, own_period)
+        if inputs.fields[0].is_accumulated and inputs.fields[0].period is None:
+            stated = intervals.with_period({}, self._spacing(inputs))
             ds = ds.assign({name: array.assign_attrs(stated) for name, array in ds.items()})
         is_lazy = any(array.chunks for array in ds.values())
-        return ds.chunk(time=_TIMES_IN_A_CHUNK) if is_lazy else ds, time_index(ds)
+        return ds.chunk(time=_TIMES_IN_A_CHUNK) if is_lazy else ds
 
-    def _period_of_totals(self, match: VariableMatch) -> datetime.timedelta:
-        """The stated period, or else the spacing of the hours, or else the forecast's period."""
-        field, ds = match.inputs.fields[0], self.reference.ds
+    def _dates(self, inputs: ChannelMatch, ends: np.ndarray) -> np.ndarray:
+        """Return the dates within each interval, over ``(sample, end)``."""
+        spacing = self._spacing(inputs)
+        is_spread = inputs.fields[0].is_accumulated or inputs.method == "mean"
+        count = math.ceil(inputs.step / spacing) if is_spread else 1
+        offsets = xr.Variable("sample", np.arange(count) * np.timedelta64(spacing))
+        return later(xr.Variable("time", ends), -offsets).values.T
+
+    def _spacing(self, inputs: ChannelMatch) -> datetime.timedelta:
+        """Return the time that one value of the climatology stands for.
+
+        That is its stated period, or else the spacing of its hours. With neither, a total is taken
+        to be over the forecast's own period, and any other value to be that of a day.
+        """
+        field, ds = inputs.fields[0], self.reference.ds
+        spacing = inputs.step if field.is_accumulated else _DAY
         if field.is_accumulated and field.period:
-            return field.period
-        if ds.sizes.get("hour", 0) > 1:
-            return float(np.diff(np.sort(ds["hour"].values)).min()) * times.HOUR
-        return match.inputs.step
+            spacing = field.period
+        elif ds.sizes.get("hour", 0) > 1:
+            spacing = float(np.diff(np.sort(ds["hour"].values)).min()) * times.HOUR
+        return min(spacing, inputs.step)
 
 
 def at_dates(ds: xr.Dataset, dates: xr.Variable, role: str) -> xr.Dataset:

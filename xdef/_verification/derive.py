@@ -8,10 +8,11 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import xarray as xr
 
-from xdef._conventions import post_processing
+from xdef._conventions import directions, post_processing
 from xdef._conventions.fields import Field
 from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast
 from xdef._core.errors import InputError, finite_number, listed, listing, unknown
+from xdef._io import cf
 from xdef._io.forecasts import Openable
 from xdef._verification.climatology import Climatology
 
@@ -42,8 +43,11 @@ def derive(
         derived.append(_thickness(forecast, levels))
     if derived:
         ds = xr.Dataset({array.name: array for array in derived}, attrs=forecast.ds.attrs)
-        forecast = Forecast.of(ds, forecast.space)
-    return forecast.ds if climatology is None else _anomalies(forecast, climatology)
+        bounds = {name: forecast.ds[name] for name in forecast.ds.coords.keys() & {cf.LEAD_BOUNDS}}
+        forecast = Forecast.of(ds.assign_coords(bounds), forecast.space)
+    if climatology is not None:
+        forecast = forecast.with_data(_anomalies(forecast, climatology))
+    return cf.with_metadata(forecast)
 
 
 def _wind_speeds(forecast: Forecast) -> Iterator[xr.DataArray]:
@@ -95,18 +99,18 @@ def _combine(
     forecast: Forecast, step: post_processing.Derivation, inputs: list[tuple[Field, xr.DataArray]]
 ) -> xr.DataArray:
     """Apply ``step`` to its two inputs, each converted to standard units."""
-    (_, first), (_, second) = inputs
-    same_steps = post_processing.steps_of(first.attrs) == post_processing.steps_of(second.attrs)
-    if not same_steps or first.dims != second.dims:
+    (first_field, first), (_, second) = inputs
+    made_as = [(post_processing.steps_of(f.attrs), f.method, f.period) for f, _ in inputs]
+    if made_as[0] != made_as[1] or first.dims != second.dims:
         raise InputError(
-            f"{first.name} and {second.name} differ in their dimensions or in their "
+            f"{first.name} and {second.name} differ in their dimensions, their intervals or their "
             "post-processing, so they cannot be combined."
         )
     converted = []
     for field, array in inputs:
         match = forecast.only([field.name]).match([field.channel], DEFAULT_PERIOD)
         converted.append(match.in_channel_units(array.variable, 0))
-    attrs = post_processing.history(first.attrs) | {"units": step.units}
+    attrs = post_processing.inherited(first_field) | {"units": step.units}
     attrs = post_processing.with_step(attrs, step)
     return xr.DataArray(step.combine(*converted).data, first.coords, first.dims, attrs=attrs)
 
@@ -120,7 +124,7 @@ def _anomalies(forecast: Forecast, source: Openable) -> xr.Dataset:
     for name, climatology in reader.read(ds).items():
         field, step = forecast.variables[name][0], post_processing.Anomaly(f"{name}_climatology")
         title = field.attrs.get("long_name", field.channel.variable.replace("_", " "))
-        anomaly = ds[name].variable - climatology.variable
+        anomaly = directions.difference(ds[name].variable, climatology.variable, field.full_turn)
         attrs = {**field.attrs, "long_name": f"{title} anomaly"}
         anomaly.attrs = post_processing.with_step(attrs, step)
         result[name] = anomaly

@@ -49,7 +49,9 @@ class Observations(Contents):
         Stations observe few of a forecast's variables, so only gridded truth must have them all.
         """
         at_stations = isinstance(self.space, Stations)
-        return ReferenceReader.checked(forecast, self, "truth", partial=at_stations)
+        reader = ReferenceReader.checked(forecast, self, "truth", partial=at_stations)
+        reader.warn_of_statistics(forecast)
+        return reader
 
     def at_common_points(self, forecast: Forecast, other: Forecast | None = None) -> Forecast:
         """Move ``forecast`` to the stations, or to the coarsest grid of the truth and ``other``.
@@ -126,6 +128,6 @@ def align(forecast: xr.Dataset | Forecast, truth: Openable | Observations) -> xr
         )
     aligned = reader.read(forecast.ds)
     for name, array in aligned.items():
-        attrs = forecast.ds[name].attrs
-        array.attrs = descriptive(attrs) | post_processing.history(attrs)
+        field = forecast.variables[name][0]
+        array.attrs = descriptive(field.attrs) | post_processing.inherited(field)
     return aligned.assign_coords(forecast.result_coords(aligned.dims))
