@@ -139,7 +139,8 @@ def test_every_variable_of_the_table_is_written_in_wmo_units(row, tmp_path):
     if row.statistic:
         assert step_type == row.statistic[0][:3]
     else:
-        assert (short_name, step_type) == (row.grib, "accum" if row.accumulated else "instant")
+        assert short_name in (row.grib, f"100{row.grib}")  # older ecCodes calls u at 100 m "100u"
+        assert step_type == ("accum" if row.accumulated else "instant")
 
 
 SIX_HOURS = {"accumulation_period": "6h"}
@@ -274,6 +275,8 @@ def test_what_grib_cannot_hold_is_refused_before_any_work(pair, fc, one, tmp_pat
         (constant(t2m_max=(300, "K")), "named as a statistic"),
         (constant(t2m=(2, "K", {"GRIB_product": "spread"})), "the spread of an ensemble"),
         (constant(t2m=(280, "K"), tas=(280, "K")), "t2m and tas hold the same field"),
+        (constant(t2m=(2, "K", {"cell_methods": "realization: variance"})), "the variance of an"),
+        (constant(tcc=(0.5, "1", {"long_name": "probability of tcc > 0.9"})), "a probability"),
         (constant(sde=(30, "kg m-2")), "sde has the units"),
         (warmth.quantile(0.9, "member", keep_attrs=True), "quantile"),
         (warmth.defens.at([50], [10]), "at stations"),

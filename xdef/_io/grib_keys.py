@@ -5,6 +5,7 @@ refused by name. A field that was written under the nearest code would be taken 
 an anomaly for the temperature itself, or a daily maximum for the value at midnight.
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ Keys = dict[str, int | str]
 _ISOBARIC, _ABOVE_GROUND = 100, 103  # code table 4.5
 _STATISTICAL_PROCESSING = {"mean": 0, "sum": 1, "maximum": 2, "minimum": 3}  # code table 4.10
 _MINUTES = 0  # code table 4.4
+_METHOD_OVER_MEMBERS = re.compile(r"\b(?:member|number|realization): (\w+)")
 
 
 class NoGribCode(Exception):
@@ -52,7 +54,8 @@ class GribField:
         """Describe ``field``, whose variable is ``array``, or raise `NoGribCode`."""
         variable, level = underlying(field.channel)
         if variable is None or not variable.grib:
-            raise NoGribCode("not among the variables that it exports")
+            raise NoGribCode("not among the exported variables")
+        _require_plain_field(field)
         parameter, method = _parameter_keys(field, variable, level), _method(field, variable)
         if method == "point":
             return cls(field, variable, parameter, {}, None)
@@ -61,10 +64,9 @@ class GribField:
             if field.method == "point":  # the statistic is of samples, and not of every moment
                 statistic["indicatorOfUnitForTimeIncrement"] = _MINUTES
                 statistic["timeIncrement"] = round(60 * windows[0].every)
-            return cls(
-                field, variable, parameter, statistic, Intervals.ending_at_stamps(windows[-1].hours)
-            )
-        stated = intervals.read(array)
+            stated = Intervals.ending_at_stamps(windows[-1].hours)
+        else:
+            stated = intervals.read(array)
         if (stated.basis != Basis.STATED).any():
             raise NoGribCode(
                 f"a {method} over a period that is not stated (set its attribute "
@@ -108,12 +110,21 @@ def _level_keys(level_type: int, value: float) -> Keys:
     }
 
 
+def _require_plain_field(field: Field) -> None:
+    """Refuse what has a field's name and units, but is not a forecast of its value."""
+    description = " ".join(map(str, field.attrs.values())).lower()
+    if "anomaly" in description:
+        raise NoGribCode("an anomaly")
+    if "probability" in description:
+        raise NoGribCode("a probability")
+    over_members = _METHOD_OVER_MEMBERS.search(str(field.attrs.get("cell_methods", "")))
+    statistic = field.attrs.get("GRIB_product", over_members[1] if over_members else "mean")
+    if statistic not in ("mean", "point"):
+        raise NoGribCode(f"the {statistic} of an ensemble")
+
+
 def _method(field: Field, variable: Variable) -> str:
     """Return the one statistic over time that the field is written as."""
-    if "anomaly" in " ".join(map(str, field.attrs.values())).lower():
-        raise NoGribCode("an anomaly")
-    if product := field.attrs.get("GRIB_product"):
-        raise NoGribCode(f"the {product} of an ensemble")
     methods = {post_processing.METHODS[window.method][0] for window in _windows(field)}
     methods |= {field.method} - {"point"}
     method = methods.pop() if methods else "point"

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     import cfgrib
 
 _HPA_PER_UNIT = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
-_STATISTICS = ("accum", "avg", "max", "min")  # the step types whose step range is their interval
+# The step types whose step range is their interval. NCEP labels some extremes as instants.
+_WITH_STEP_RANGE = ("accum", "avg", "max", "min", "instant")
 _ENSEMBLE_PRODUCTS = {"em": "mean", "es": "spread", "ep": "probability"}  # by ECMWF's dataType
 
 # A message's byte offset, with the field's number if the message holds several.
@@ -345,8 +346,8 @@ class _VariableBuilder:
             if level_type == "heightAboveGround":
                 array.attrs["level_desc"] = f"{levels[0]:g} m"
         lengths = [next((m.length for m in chunk if m), np.nan) for chunk in chunks]
-        states_interval = step_type in _STATISTICS and np.nanmax(lengths) > 0
-        if states_interval or intervals.is_total(name, array.attrs):
+        is_statistic = step_type in _WITH_STEP_RANGE and intervals.has_intervals(array)
+        if (is_statistic and np.nanmax(lengths) > 0) or intervals.is_total(name, array.attrs):
             hours = xr.Variable(tuple(coords)[:-1], np.reshape(lengths, shape) / 3600)
             array = intervals.write_intervals(
                 array, _intervals(hours, step_type), step_type == "accum"
@@ -411,8 +412,8 @@ def _intervals(hours: xr.Variable, step_type: str) -> Intervals:
     hours = first_member if first_member.broadcast_equals(hours) else hours
     if step_type in MONTHLY:
         return Intervals.ending_at_stamps(hours * 0 + MONTHLY[step_type])
-    basis = Basis.UNSTATED if step_type == "instant" else Basis.STATED
-    return Intervals.ending_at_stamps(hours, basis)
+    is_stated = step_type != "instant" or (hours > 0).any()
+    return Intervals.ending_at_stamps(hours, Basis.STATED if is_stated else Basis.UNSTATED)
 
 
 def _dates(seconds: Sequence[float]) -> np.ndarray:

@@ -122,17 +122,18 @@ def _resolve_disagreements(
     }
     if not disagreements:
         return variables
-    for name, (first, second) in disagreements.items():
-        if repeats_members(variables[name], member):
-            warn(
-                f"{first} and {second} hold different members under the same numbers. All are "
-                "kept, and the repeats get higher numbers. To join ensembles, use xdef.pool."
-            )
-            numbers = np.concatenate(
-                [v.labels[member] for v in variables.values() if member in v.labels]
-            )
-            stride = int(np.ptp(numbers)) + 1
-            return {n: renumber_repeated_members(v, member, stride) for n, v in variables.items()}
+    if repeated := [name for name in disagreements if repeats_members(variables[name], member)]:
+        first, second = disagreements[repeated[0]]
+        warn(
+            f"{first} and {second} hold different members under the same numbers. All are kept, "
+            "and the repeats get higher numbers. To join ensembles, use xdef.pool."
+        )
+        numbers = [n for ranking in variables.values() for n in ranking.labels.get(member, ())]
+        stride = max(numbers) - min(numbers) + 1
+        return {
+            name: renumber_repeated_members(ranking, member, stride)
+            for name, ranking in variables.items()
+        }
     first, second = next(iter(disagreements.values()))
     advice = "" if member is None else " To keep the members of both, use xdef.pool."
     warn(
