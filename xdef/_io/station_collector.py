@@ -116,11 +116,17 @@ class ReportCollector:
         roles = by_role(columns)
         local = read_times(table, [c for c in columns if c.is_role], roles.get("timezone"))
         self.left_out.count(local.written.isna().sum(), "row", "no time")
+        if local.written.isna().any():  # such a row may hold anything, such as the columns' sums
+            timed = local.written.notna()
+            table.cells = table.cells[timed]
+            local = replace(local, written=local.written[timed], zones=local.zones[timed])
+            if table.cells.empty:
+                return
         rows = locate_rows(table, roles, self.options.places)
         local = self._with_zones_of_places(local, rows, service)
         utc = local.to_utc(rows[STATION], self.options.timezone)
         reason = "a local time that daylight saving skips or repeats"
-        self.left_out.count((utc.isna() & local.written.notna()).sum(), "row", reason)
+        self.left_out.count(utc.isna().sum(), "row", reason)
 
         ends: dict[datetime.timedelta | None, pd.Series] = {None: utc}
         row = self._row_count + np.arange(len(rows))
@@ -228,11 +234,22 @@ class ReportCollector:
     def _with_interval_end(self, column: Column, local: LocalTimes, is_daily: bool) -> Column:
         """Decide when a total or a statistic ends, where only a date is given, and say so.
 
-        In a table of daily values it covers the day of its date. Any other total ends at its time,
-        which for a bare date is 00:00.
+        In a table of daily values each covers the day of its date, and a wind or a pressure is
+        that day's mean. Any other total ends at its time, which for a bare date is 00:00.
         """
-        if column.ending is not None or not (column.is_total or column.statistic):
+        if column.ending is not None:
             return column
+        if not (column.is_total or column.statistic):
+            if not (is_daily and column.variable and column.rank):
+                if local.is_dates and not re.search("time|valid", local.title, re.IGNORECASE):
+                    self._caution(
+                        f"The table has dates with no time of day, so {column.title} is taken as "
+                        "the value at 00:00. If it is the day's mean, pass columns="
+                        f"{{{column.title!r}: '{column.name} ({column.units}, mean 24h ending "
+                        "24:00)'} to open_stations."
+                    )
+                return column
+            column = replace(column, statistic="mean")
         example = f"{column.name} ({column.units}, {column.statistic} 24h ending 31:00)"
         remedy = (
             f"If the day ends at another hour, such as 07:00 on the next day, pass "
@@ -261,7 +278,7 @@ class ReportCollector:
         variable, missing = column.variable, self.options.missing
         is_rain = variable is not None and variable.name == variables.PRECIPITATION
         texts = [code for code in missing if isinstance(code, str)]
-        written = table.numbers(column.position, _TRACE if is_rain else "", texts)
+        written = table.numbers(column.position, _TRACE if is_rain else "", texts, column.units)
         codes = [code for code in missing if not isinstance(code, str)]
         if is_rain and column.divisor == 10:  # KNMI and NOAA write a trace as -1 tenth
             written = written.mask((written == -1) & (-1 not in codes), 0)

@@ -39,7 +39,7 @@ _ROLES = {
     "hour": r"hour|hr|hh|hhmm|stunde",
     "minute": r"minutes?|mi|mn",
     "timezone": r"time_?zone|tz|utc_offset",
-    "period": r"(accumulation_|precip(itation)?_|tp_|rain_)?(period|duration)(_h|_hours)?|tp_hours",
+    "period": r"(accumulation_|precip(itation)?_|tp_|rain_)?period(_h|_hours)?|tp_hours",
     "station": r"(stations?|stn|site|wmo|climate)_?(id|code|number|no|nr)?|id|stid|icao|usaf",
     "name": r"(stations?_?|site_)?name|city|location|place",
     "variable": r"variable|parameter|element",
@@ -98,6 +98,8 @@ _UNITS_IN_NAME = {
     "mph": "mph",
     "deg|degrees": "degree",
 }
+# A header in capitals, or with each word capitalised, spoils the case that units depend on.
+_UNITS_IN_CAPITALS = {each.upper(): each for each in ("mm", "hPa", "kPa", "m/s", "km/h", "mm/h")}
 _PERIOD_IN_NAME = re.compile(r"(.*?[a-z])_?(\d{1,2})_?(?:h|hr|hours?)?")
 
 _TITLE = re.compile(r"(.*?)[\s_]*[(\[](.*)[)\]]")
@@ -349,10 +351,13 @@ def interpret(
             name, default_note = split_title(meaning)
             note = (default_note or note) if explicit else (note or default_note)
         if role := _as_role(position, title, name, note):
-            columns.append(replace(role, rank=0 if explicit else 1))
+            # A bare "id" may only number the rows, so any other identifier comes first.
+            columns.append(replace(role, rank=0 if explicit else 1 + (normalise(name) == "id")))
             continue
         is_own = name in own_names and variables.resolve(name).variable is None
         column = _as_variable(position, title, name, note, not (is_upper_air or is_own))
+        if column.variable and column.variable.kind == "surface" and not explicit:
+            column = replace(column, name=column.variable.short)  # alike in all files
         # What the user or the title leaves unsaid, the service or the original title may say.
         original = split_title(published or title)
         if meaning and (default := _as_variable(position, title, *original, True)).variable:
@@ -478,6 +483,7 @@ def _with_note(column: Column, note: str) -> Column:
             period=times.duration(interval[2], f"The period of {column.title}") or None,
             ending=datetime.timedelta(hours=int(hours), minutes=int(minutes)) if hours else None,
         )
+    note = _UNITS_IN_CAPITALS.get(note.upper().replace(" ", ""), note)
     for pattern, divisor in _SCALED_UNITS.items():
         if match := re.fullmatch(pattern, note, re.IGNORECASE):
             return replace(column, units=match[1] or match[2], divisor=divisor)

@@ -87,13 +87,15 @@ class LocalTimes:
     Attributes:
         written: The times, with NaT for a row that has none.
         zones: The text that states each row's zone, or "".
+        title: That of the column of dates.
         is_dates: Whether the table has dates with no time of day.
         zone_in_title: Whether the zone is stated once for the whole table.
     """
 
     written: pd.Series
     zones: pd.Series
-    is_dates: bool
+    title: str = "time"
+    is_dates: bool = False
     zone_in_title: bool = False
 
     def to_utc(
@@ -203,7 +205,7 @@ def read_times(table: Table, columns: Sequence[Column], zone_column: Column | No
         written = pd.to_datetime(
             table.numbers(by_role["epoch"].position), unit="s", errors="coerce"
         )
-        return LocalTimes(written.astype("M8[ns]"), pd.Series("UTC", written.index), False)
+        return LocalTimes(written.astype("M8[ns]"), pd.Series("UTC", written.index))
     elif "year" in by_role and ({"month", "day"} <= by_role.keys() or "day_of_year" in by_role):
         used, has_clock = [by_role["year"]], False
         written, zones = _assemble_dates(table, by_role), pd.Series("", table.cells.index)
@@ -224,7 +226,9 @@ def read_times(table: Table, columns: Sequence[Column], zone_column: Column | No
         zones = zones.where(zones != "", table.texts(zone_column.position))
     stated = next(filter(None, (*map(_zone_in_title, used), _zone_in_preamble(table))), "")
     in_title = bool(stated) and bool((zones == "").all())
-    return LocalTimes(written, zones.where(zones != "", stated), not has_clock, in_title)
+    return LocalTimes(
+        written, zones.where(zones != "", stated), used[-1].title, not has_clock, in_title
+    )
 
 
 def _preference(column: Column) -> tuple[int, bool]:

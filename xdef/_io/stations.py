@@ -331,7 +331,7 @@ def _in_utc(ds: xr.Dataset, timezone: datetime.tzinfo) -> xr.Dataset:
         raise InputError("timezone needs a Dataset with a dimension time, in the usual calendar.")
     written = pd.Series(ds["time"].values)
     nothing = pd.Series("", written.index)
-    utc = LocalTimes(written, nothing, is_dates=False).to_utc(nothing, timezone)
+    utc = LocalTimes(written, nothing).to_utc(nothing, timezone)
     if unclear := int(utc.isna().sum()):
         warn(f"{unclear} local times are skipped or repeated by daylight saving, and are left out.")
     return ds.assign_coords(time=utc.to_numpy()).isel(time=utc.notna().to_numpy())

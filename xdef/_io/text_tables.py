@@ -40,7 +40,8 @@ _GAPS = {
     "--",
     ".",
 }
-_FILL_VALUE = r"-9{3,}([.,]9*0*)?|/+|\*+"  # -999, -9999.9, and the slashes of a SYNOP report
+# -999 and -9999.9, the slashes of a SYNOP report, and a spreadsheet's errors such as #DIV/0!
+_FILL_VALUE = r"-9{3,}([.,]9*0*)?|/+|\*+|#[a-z/0]+[!?]"
 # A number with a decimal point, and with a decimal comma. Each may group its thousands.
 _NUMBERS = {
     mark: rf"[+-]?(([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
@@ -130,10 +131,13 @@ class Table:
         texts = self._without_gaps(column)
         return bool(2 * texts.str.fullmatch("|".join(_NUMBERS.values())).sum() >= len(texts))
 
-    def numbers(self, column: int, zero: str = "", gaps: Sequence[str] = ()) -> pd.Series:
+    def numbers(
+        self, column: int, zero: str = "", gaps: Sequence[str] = (), units: str = ""
+    ) -> pd.Series:
         """Return a column as floats, with NaN for a gap.
 
         Cells that match the pattern ``zero`` count as 0, and the texts in ``gaps`` are gaps too.
+        A cell may repeat the column's ``units``.
         """
         cells = self.cells[column]
         if cells.dtype.kind in "iuf":
@@ -142,6 +146,7 @@ class Table:
             return values.mask(values.isin(fills))
         texts = self._without_gaps(column)
         texts = texts[~texts.isin([gap.lower() for gap in gaps])]
+        texts = texts.str.removesuffix(units.lower()).str.strip() if units else texts
         return self._parse(column, texts.mask(texts.str.fullmatch(zero), "0") if zero else texts)
 
     def degrees(self, column: int, axis: str) -> pd.Series:
@@ -165,7 +170,7 @@ class Table:
         """Return each distinct text of a column in lower case, under the first line that has it."""
         texts = self.texts(column).drop_duplicates()
         texts = texts.str.lower().str.replace("\N{MINUS SIGN}", "-").str.replace("\u2019", "'")
-        texts = texts.str.replace("[\xa0\u202f\u2009]", " ", regex=True)
+        texts = texts.str.normalize("NFKC")  # full-width digits, and no-break or thin spaces
         return texts[~(texts.isin(_GAPS) | texts.str.fullmatch(_FILL_VALUE))]
 
     def _parse(self, column: int, texts: pd.Series) -> pd.Series:
