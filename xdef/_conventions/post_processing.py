@@ -22,7 +22,7 @@ import xarray as xr
 
 from xdef._conventions import directions, intervals
 from xdef._conventions.fields import Field
-from xdef._conventions.time_coordinates import as_timedelta
+from xdef._conventions.time_coordinates import as_timedelta, later
 from xdef._conventions.units import GRAVITY
 from xdef._conventions.variables import VARIABLES
 from xdef._core.channel import Channel
@@ -193,6 +193,22 @@ def with_step(attrs: Attributes, step: Step) -> dict[Hashable, object]:
 
 def windows_of(attrs: Attributes) -> list[Window]:
     return [step for step in steps_of(attrs) if isinstance(step, Window)]
+
+
+def sample_times(
+    steps: Sequence[Step], valid: xr.Variable, lead: xr.Variable
+) -> tuple[xr.Variable, dict[int, xr.Variable]]:
+    """Return the times of the values that ``steps`` reduce to the ``valid`` times.
+
+    The window at index ``i`` of the steps adds the dimension ``"window i"``. The second result
+    holds, by that index, each value's share of its window.
+    """
+    shares = {}
+    for index, step in reversed(list(enumerate(steps))):
+        if isinstance(step, Window):
+            offsets, shares[index] = step.samples(lead, f"window {index}")
+            valid, lead = later(valid, -offsets), later(lead, -offsets)
+    return valid, shares
 
 
 def averaged(average: Callable[[Any], Any], values: Any, field: Field | None) -> Any:

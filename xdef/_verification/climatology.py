@@ -61,7 +61,7 @@ class CyclicClimatology(Climatology):
     def require(self, valid: xr.Variable) -> None:
         first = valid.values.ravel()[:1]
         for match in self.matches.values():
-            needed, _ = match.sampling(valid, NO_LEAD)
+            needed, _ = post_processing.sample_times(match.steps, valid, NO_LEAD)
             _require_all(_cycle_indices(self.reference.ds, needed), needed, _ROLE)
             self.require_plausible(match, self._series(match.inputs, first), times.as_index(first))
 

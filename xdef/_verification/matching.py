@@ -24,10 +24,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import intervals, precision, times
+from xdef._conventions import intervals, post_processing, precision, times
 from xdef._conventions.contents import ChannelMatch, Contents
 from xdef._conventions.forecasts import Forecast
 from xdef._conventions.places import Stations
+from xdef._conventions.post_processing import Window
+from xdef._conventions.station_reports import physical_limits
 from xdef._conventions.time_axis import time_index
 from xdef._conventions.time_coordinates import as_timedelta, later
 from xdef._conventions.variables import PRECIPITATION, plausible_mean
@@ -95,6 +97,12 @@ class ReferenceReader:
             if ds.sizes.get(reference.member, 1) > 1:
                 raise InputError(f"The {role} is an ensemble. Select one member of it first.")
             reader.require_plausible(match, ds, when)
+            if match.standard and isinstance(reference.space, Stations):
+                reach = sum(step.hours for step in match.steps if isinstance(step, Window))
+                start = when[0] - reach * times.HOUR - match.inputs.step
+                with reading(where := f"the {role}"):
+                    used = ds.sel(time=slice(start, when[-1]))
+                    _require_no_fill_values(used, match.standard, where)
         return reader
 
     @property
@@ -188,7 +196,7 @@ class ReferenceReader:
         lead = cases.variables.get("lead", NO_LEAD).to_base_variable()
         variables = {}
         for name, match in self.matches.items():
-            needed, shares = match.sampling(valid, lead)
+            needed, shares = post_processing.sample_times(match.steps, valid, lead)
             values = match.make(self._inputs_at(match, cases, needed, lead), shares, cases)
             order = dict.fromkeys(["member", *cases[name].dims])
             variables[name] = values.transpose(..., *order, missing_dims="ignore")
@@ -250,18 +258,24 @@ class ReferenceReader:
         if standard.channels[0].variable == PRECIPITATION:  # its bounds are those of one day
             states = states * min(1, _DAY / standard.step)
         checks.require_plausible(states, standard, where)
-        if at_stations:
-            _require_no_fill_values(states, standard, where)
 
 
-def _require_no_fill_values(states: np.ndarray, match: ChannelMatch, where: str) -> None:
+def _require_no_fill_values(ds: xr.Dataset, match: ChannelMatch, where: str) -> None:
     """One -9999 among many observations spoils a score, though it hardly moves their mean."""
-    for values, channel, field in zip(states, match.channels, match.fields, strict=True):
-        low, high = plausible_mean(channel) or (-np.inf, np.inf)
-        high = np.inf if channel.variable == PRECIPITATION else high
+    for channel, field in zip(match.channels, match.fields, strict=True):
+        row = field.variable
+        if row is None or not (limits := physical_limits(row) or plausible_mean(channel)):
+            continue
+        low, high = limits
+        if row.accumulated:  # allow for packing, and for totals that run on for months
+            is_short = field.period <= _DAY if field.period else intervals.PERIOD not in field.attrs
+            low, high = -1e-4, high if is_short else np.inf
+        # A rate is held to the limits of the total that it gives in an hour.
+        scale, offset = field.conversion(field.units or channel.units, row.units, times.HOUR)
+        values = field.read(ds).values * scale + offset
         if (wrong := values[(values < low) | (values > high)]).size:
             raise InputError(
-                f"{field.name} reaches {wrong[0]:.5g} {channel.units} in {where}, which no weather "
+                f"{field.name} reaches {wrong[0]:.5g} {row.units} in {where}, which no weather "
                 "does. If that marks a gap, make it NaN."
             )
 

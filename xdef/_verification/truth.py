@@ -6,22 +6,25 @@ truth is never spread over a finer grid for a score, since the detail that it la
 the forecast's error. Finally `Observations.reader` reads the truth for those points.
 """
 
-import os
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xdef._conventions import post_processing
+from xdef._conventions import post_processing, times, variables
 from xdef._conventions.contents import Contents
 from xdef._conventions.coordinates import Horizontal, descriptive
 from xdef._conventions.forecasts import Forecast
-from xdef._conventions.places import Stations, with_stations
+from xdef._conventions.places import Stations, is_at_stations
+from xdef._conventions.post_processing import Derivation, Window
 from xdef._conventions.time_axis import standardise_times
 from xdef._core.errors import InputError, warn
 from xdef._core.grid import Grid
-from xdef._io import station_tables
+from xdef._io import cf
 from xdef._io.forecasts import Openable
 from xdef._io.sources import open_dataset
+from xdef._io.stations import holds_station_reports, stations_for
 from xdef._packing import regrid
 from xdef._verification.matching import ReferenceReader
 
@@ -31,17 +34,27 @@ class Observations(Contents):
     """The truth, with sorted and unique times, and with its grid or stations and its fields."""
 
     @classmethod
-    def open(cls, source: "Openable | Observations") -> "Observations":
-        """Open files, tables of stations or a Dataset. `Observations` are returned as they are."""
+    def open(
+        cls, source: "Openable | Observations", forecast: Forecast | None = None
+    ) -> "Observations":
+        """Open the truth for ``forecast``. `Observations` are returned as they are.
+
+        Of a table of stations, only the columns that the forecast needs are read. Each report goes
+        to the nearest time that the forecast needs, within the tolerance of `open_stations`.
+        """
         if isinstance(source, Observations):
             return source
-        items = source if isinstance(source, list | tuple) else [source]
-        paths = [item for item in items if isinstance(item, str | os.PathLike)]
-        if items and len(paths) == len(items) and all(map(station_tables.is_table, paths)):
-            return cls.of(station_tables.read(paths))
-        if isinstance(source, xr.DataArray) and source.name is not None:
-            source = source.to_dataset()
-        return cls.of(standardise_times(with_stations(open_dataset(_on_one_time_axis(source)))))
+        if not holds_station_reports(source):
+            if isinstance(source, xr.DataArray) and source.name is not None:
+                source = source.to_dataset()
+            source = open_dataset(_on_one_time_axis(source))
+            if not is_at_stations(source):
+                return cls.of(standardise_times(source))
+        if forecast is None:  # TRANSITIONAL
+            from xdef._io.stations import open_stations  # TRANSITIONAL
+
+            return cls.of(open_stations(source))  # TRANSITIONAL
+        return cls.of(stations_for(source, _names_needed(forecast), _times_needed(forecast)))
 
     def reader(self, forecast: Forecast) -> ReferenceReader:
         """Return a reader of this truth for ``forecast``.
@@ -100,6 +113,38 @@ class Observations(Contents):
         return regrid.to_grid(forecast, grid, by_blocks=is_truth_grid and not by_area)
 
 
+def _names_needed(forecast: Forecast) -> list[str]:
+    """Name the forecast's variables, and the others that a station may give them by."""
+    names = []
+    for name, (field, *_) in forecast.variables.items():
+        row, steps = (
+            variables.underlying(field.channel).variable,
+            post_processing.steps_of(field.attrs),
+        )
+        names.append(str(name) if field.variable is None else field.channel.name)
+        names += [row.short] if row and row is not field.variable else []
+        for step in steps:
+            if isinstance(step, Derivation):
+                names += [channel.name for channel in step.inputs(field.channel.level)]
+        methods = {field.method, *(step.statistic for step in steps if isinstance(step, Window))}
+        extremes = {(method, row.short) for method in methods} if row else set()
+        names += [each.short for each in variables.TABLE if each.statistic in extremes]
+    return list(dict.fromkeys(names))
+
+
+def _times_needed(forecast: Forecast) -> pd.Index:
+    """List the valid times, the times within windows, and the initial times for persistence."""
+    ds = forecast.over_init_and_lead().ds
+    valid, lead = ds["valid_time"].variable, ds["lead"].variable.to_base_variable()
+    needed = [ds["init"].values]
+    for field, *_ in forecast.variables.values():
+        samples, _ = post_processing.sample_times(
+            post_processing.steps_of(field.attrs), valid, lead
+        )
+        needed.append(samples.values.ravel())
+    return times.as_index(np.unique(np.concatenate(needed)))
+
+
 def _on_one_time_axis(truth: Openable) -> Openable:
     """Undo the layout of `align`, which is over ``init`` and ``lead``."""
     if not isinstance(truth, xr.Dataset) or "valid_time" not in truth.coords:
@@ -113,7 +158,8 @@ def _on_one_time_axis(truth: Openable) -> Openable:
 
 def align(forecast: xr.Dataset | Forecast, truth: Openable | Observations) -> xr.Dataset:
     """Return the truth in the forecast's layout, lazily. This is ``fc.defens.align``."""
-    forecast, truth = Forecast.of(forecast), Observations.open(truth)
+    forecast = Forecast.of(forecast)
+    truth = Observations.open(truth, forecast)
     forecast = truth.at_stations(forecast)
     reader = truth.reader(forecast)
     if (
@@ -130,4 +176,5 @@ def align(forecast: xr.Dataset | Forecast, truth: Openable | Observations) -> xr
     for name, array in aligned.items():
         field = forecast.variables[name][0]
         array.attrs = descriptive(field.attrs) | post_processing.inherited(field)
-    return aligned.assign_coords(forecast.result_coords(aligned.dims))
+    aligned = aligned.assign_coords(forecast.result_coords(aligned.dims))
+    return cf.with_metadata(forecast.with_data(aligned), "Truth")

@@ -29,7 +29,6 @@ from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast, is_as_stored
 from xdef._conventions.intervals import Basis, Method
 from xdef._conventions.places import STATION
 from xdef._conventions.post_processing import Anomaly, Derivation, Interpolated, Step, Window
-from xdef._conventions.time_coordinates import later
 from xdef._conventions.times import HOUR
 from xdef._conventions.variables import PRECIPITATION
 from xdef._core.channel import Channel
@@ -121,24 +120,10 @@ class VariableMatch:
         """The reference's variables that are read."""
         return list(dict.fromkeys(field.name for field in self.inputs.fields))
 
-    def sampling(
-        self, valid: xr.Variable, lead: xr.Variable
-    ) -> tuple[xr.Variable, dict[int, xr.Variable]]:
-        """Return the times to read for the ``valid`` times, with a dimension for each window.
-
-        The second result holds each value's share of its window, by the index of the step.
-        """
-        shares = {}
-        for index, step in reversed(list(enumerate(self.steps))):
-            if isinstance(step, Window):
-                offsets, shares[index] = step.samples(lead, f"window {index}")
-                valid, lead = later(valid, -offsets), later(lead, -offsets)
-        return valid, shares
-
     def make(
         self, values: xr.Variable, shares: dict[int, xr.Variable], cases: xr.Dataset
     ) -> xr.Variable:
-        """Make the variable from its inputs at the times of `sampling`, along ``channel``.
+        """Make the variable from its inputs at the `sample_times`, along ``channel``.
 
         ``cases`` is the part of the forecast in question, which holds an anomaly's climatology.
         """
@@ -260,9 +245,15 @@ def _needs_own_intervals(forecast: Forecast, field: Field, found: Field, role: s
         return True
     if found.method == field.method and found.period is None:
         return False
-    return (found.method != field.method and not field.is_accumulated) or not is_as_stored(
-        array, forecast.ds
-    )
+    if not is_as_stored(array, forecast.ds):
+        return True  # each interval is then the step that ends at its lead
+    if found.method != field.method and not field.is_accumulated:
+        raise InputError(
+            f"{field.name} is a {field.method} over a period that the forecast does not state, so "
+            f"it cannot be made from the {role}'s {found.name}. Set its attribute "
+            f"{intervals.PERIOD}, for instance to '6h'."
+        )
+    return False
 
 
 def _intervals_by_lead(forecast: Forecast, field: Field) -> LeadIntervals | None:
