@@ -4,6 +4,8 @@ nav:
   - index.md
   - forecasts.md
   - verification.md
+  - stations.md
+  - products.md
   - figures.md
   - data.md
   - catalogs.md

@@ -76,7 +76,9 @@ def test_the_designs_opening_example():
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/forecasts.md", "docs/forecasters.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/forecasts.md", "docs/forecasters.md", "docs/stations.md"]
+)
 def test_the_examples_in_the_documents_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

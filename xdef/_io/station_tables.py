@@ -1,291 +1,466 @@
-"""Reads station observations from CSV files that have a row for each station and time.
+"""Collects the reports in tables that have a row for each station and time.
 
-`Table` turns the cells of a text file into numbers and times, however a spreadsheet has saved them.
-`read` finds the role of each column, and returns a Dataset over ``(time, station)``.
+`ReportCollector.add` takes one table after another. `station_columns` says what each column holds,
+and `station_times` when each row is for. The collector finds each row's station, removes what is
+not weather, and keeps count of all that it leaves out in a `LeftOut`. `finish` joins the tables
+into a Dataset over ``(time, station)``.
 """
 
-import codecs
-import csv
-import io
-import os
+import collections
+import datetime
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions.intervals import is_precipitation
-from xdef._conventions.places import SAME_PLACE, STATION, Stations, degrees_apart
-from xdef._core.errors import InputError, NotFoundError, listing, one_line, warn
+from xdef._conventions import intervals, station_reports, times, units, variables
+from xdef._conventions.places import STATION, Stations
+from xdef._core.errors import InputError, listing, warn
+from xdef._io.station_columns import (
+    DAY,
+    TIME_ROLES,
+    Column,
+    Service,
+    by_role,
+    interpret,
+    service_of,
+)
+from xdef._io.station_places import list_stations, locate_rows
+from xdef._io.station_times import LocalTimes, read_times
+from xdef._io.text_tables import Table
 
-_DELIMITERS = (",", ";", "\t", "|")
-_LINES_OF_PREAMBLE = 100
-_GAPS = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "missing", "m", "-", "--", "."}
-_FILL_VALUE = r"-9{3,}([.,]9*0*)?"  # -999, -9999.9 and their kin
-# A number with a decimal point, and with a decimal comma. Each may group its thousands.
-_NUMBERS = {
-    mark: rf"[+-]?(([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
-    for mark, group in (".,", ",.")
-}
-_YEAR_LAST = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d\d)(?!\d)"
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")
-_HEMISPHERES = {"latitude": "ns", "longitude": "ew"}
+_TRACE = r"t|tr|trace|spur|< ?0?[.,]\d+"  # precipitation that is too little to measure
+
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """The arguments of `open_stations`, checked, and what a forecast needs of the stations.
+
+    Attributes:
+        columns: The user's name for a column, mapped to xdef's.
+        places: A table of positions, with a column of text for each way to identify a station.
+        timezone: The zone of times that state none.
+        missing: Numbers and texts that mark a gap.
+        tolerance: How far a report may be from the time that it is used for.
+        needed: The names of a forecast's variables, or None to read every column.
+    """
+
+    columns: Mapping[str, str]
+    places: pd.DataFrame | None
+    timezone: datetime.tzinfo | None
+    missing: Sequence[float | str]
+    tolerance: datetime.timedelta
+    needed: Collection[str] | None = None
+
+    def needs(self, column: Column) -> bool:
+        if self.needed is None or column.name in self.needed:
+            return True
+        rows = (variables.resolve(name).variable for name in self.needed)
+        return column.variable is not None and column.variable in rows
 
 
 @dataclass
-class Table:
-    path: Path
-    header: list[str]
-    cells: pd.DataFrame  # text, with the numbers of the lines as its index
+class LeftOut:
+    """Counts the stations, rows, values and columns that reading leaves out, by reason."""
 
-    @classmethod
-    def open(cls, path: Path, is_header: Callable[[Sequence[str]], bool]) -> "Table":
-        """What is above the header, empty rows and comments are passed over."""
-        lines = io.StringIO(_text(path), newline=None).readlines()
-        start, delimiter, header = _header(path, lines, is_header)
-        reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
-        rows = {}
-        try:
-            for row in reader:
-                cells, line = [cell.strip() for cell in row], start + 1 + reader.line_num
-                if not any(cells) or cells[0].startswith("#") or cells == header:
-                    continue
-                if any(cells[len(header) :]):
-                    raise InputError(f"Line {line} of {path} has more cells than the header.")
-                rows[line] = (cells + [""] * len(header))[: len(header)]
-        except csv.Error as error:
-            raise InputError(f"Cannot read {path} as a table: {one_line(error)}.") from error
-        if not rows:
-            raise InputError(f"{path} has no row below its header.")
-        return cls(path, header, pd.DataFrame(list(rows.values()), list(rows)))
+    counts: collections.Counter[tuple[str, str]] = field(default_factory=collections.Counter)
+    names: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
+    doubtful: set[tuple[str, str]] = field(default_factory=set)
 
-    def take_units(self, numeric_columns: Sequence[int]) -> dict[int, str]:
-        """Remove and return a first row of units, which has no digit in these columns."""
-        first = self.cells.iloc[0]
-        if len(self.cells) < 2 or first[numeric_columns].str.contains(r"\d").any():
-            return {}
-        self.cells = self.cells.iloc[1:]
-        return {column: text.strip("[]()- ") for column, text in enumerate(first)}
+    def count(self, count: int, kind: str, reason: str, doubtful: bool = True) -> None:
+        """Add ``count`` things of a ``kind``. Only ``doubtful`` losses are worth a warning."""
+        if count:
+            self.counts[kind, reason] += int(count)
+            self.doubtful |= {(kind, reason)} if doubtful else set()
 
-    def texts(self, column: int) -> pd.Series:
-        return self.cells[column]
+    def name(self, names: Collection[str], kind: str, reason: str, doubtful: bool = True) -> None:
+        """Add stations or columns by name. Each counts once, however many tables have it."""
+        known = self.names.setdefault((kind, reason), {})
+        self.count(len(set(names) - known.keys()), kind, reason, doubtful)
+        known |= dict.fromkeys(names)
 
-    def numbers(self, column: int) -> pd.Series | None:
-        """NaN for a gap. None for a column of words, such as names or flags."""
-        texts = self._without_gaps(column)
-        numeric = texts.str.fullmatch("|".join(_NUMBERS.values()))
-        return None if numeric.sum() * 2 < len(texts) else self._parsed(column, texts)
+    def describe(self, only_doubtful: bool = False) -> str:
+        """Return text such as "2 stations (A, B): no position; 1 row: no time"."""
+        parts = []
+        for key, count in self.counts.items():
+            if key in self.doubtful or not only_doubtful:
+                (kind, reason), names = key, self.names.get(key)
+                which = f" ({listing(names, 6)})" if names else ""
+                parts.append(f"{count:,} {kind}{'s' * (count != 1)}{which}: {reason}")
+        return "; ".join(parts)
 
-    def degrees(self, column: int, axis: str) -> pd.Series:
-        """With a sign, or with the letter of a hemisphere."""
-        texts, letters = self._without_gaps(column), _HEMISPHERES[axis]
-        values = self._parsed(column, texts.str.replace(rf"\s*°?\s*[{letters}]?$", "", regex=True))
-        values = values.mask(self.cells[column].str.lower().str.endswith(letters[1]), -values.abs())
-        self._refuse(column, values.abs() > (90 if axis == "latitude" else 360), f"is no {axis}")
-        return values
 
-    def _without_gaps(self, column: int) -> pd.Series:
-        texts = self.cells[column].str.lower().str.replace("\N{MINUS SIGN}", "-")
-        texts = texts.str.replace("[\xa0\u202f\u2009]", " ", regex=True).str.replace("\u2019", "'")
-        return texts[~(texts.isin(_GAPS) | texts.str.fullmatch(_FILL_VALUE))]
+class ReportCollector:
+    """Gathers the reports of each variable from several tables."""
 
-    def _parsed(self, column: int, texts: pd.Series) -> pd.Series:
-        fits = {mark: texts.str.fullmatch(pattern) for mark, pattern in _NUMBERS.items()}
-        marks = [mark for mark in fits if fits[mark].all()]
-        if not marks:
-            self._refuse(column, ~max(fits.values(), key=pd.Series.sum), "is not a number")
-        mark = marks[0] if len(marks) == 1 else self._decimal_mark(column, texts)
-        plain = texts.str.replace(f"[^\\de+{mark}-]", "", regex=True).str.replace(",", ".")
-        return plain.astype(float).reindex(self.cells.index)
+    def __init__(self, options: ReadingOptions) -> None:
+        self.options, self.left_out = options, LeftOut()
+        self.unrecognised: dict[str, None] = {}  # the titles of columns that might be weather
+        self._rows: list[pd.DataFrame] = []  # the station and the position of each row
+        self._row_count = 0
+        self._reports: dict[str, list[tuple[Column, pd.DataFrame]]] = {}
+        self._cautions: dict[str, None] = {}
+        self._is_published = False
 
-    def _decimal_mark(self, column: int, texts: pd.Series) -> str:
-        """Where every cell is like 1,234 or 1.234, the rest of the table decides."""
-        if not texts.str.contains("[.,]").any():
-            return "."
-        everything = self.cells.stack()
-        point, comma = (everything.str.fullmatch(pattern) for pattern in _NUMBERS.values())
-        if (comma & ~point).any() != (point & ~comma).any():
-            return "," if (comma & ~point).any() else "."
-        doubt = "could have a decimal mark or a mark of thousands"
-        self._refuse(column, texts.str.contains(","), f"{doubt}. Write it with a decimal point")
-        return "."
+    def add(self, table: Table) -> None:
+        """Read one table."""
+        if table.cells.empty:
+            self.left_out.name([table.name], "table", "no row below the header")
+            return
+        service = service_of(table.header)
+        self._is_published |= service is not None
+        columns = self._interpret(table, service)
+        roles = by_role(columns)
+        local = read_times(table, [c for c in columns if c.is_role], roles.get("timezone"))
+        self.left_out.count(local.written.isna().sum(), "row", "no time")
+        if local.written.isna().any():  # such a row may hold anything, such as the columns' sums
+            timed = local.written.notna()
+            table.cells = table.cells[timed]
+            local = replace(local, written=local.written[timed], zones=local.zones[timed])
+            if table.cells.empty:
+                return
+        rows = locate_rows(table, roles, self.options.places)
+        local = self._with_zones_of_places(local, rows, service)
+        utc = local.to_utc(rows[STATION], self.options.timezone)
+        reason = "a local time that daylight saving skips or repeats"
+        self.left_out.count(utc.isna().sum(), "row", reason)
 
-    def has_clock(self, columns: Sequence[int]) -> bool:
-        return len(columns) > 1 or self.cells[columns[0]].str.contains(r":|\d[T ]\d|\d{10}").any()
+        ends: dict[datetime.timedelta | None, pd.Series] = {None: utc}
+        row = self._row_count + np.arange(len(rows))
+        found: dict[Column, pd.DataFrame] = {}
+        is_daily = _is_daily(columns, local, service)
+        for column in self._choose(table, columns):
+            column = self._with_interval_end(column, local, is_daily)
+            if column.ending is not None and column.ending not in ends:
+                days = replace(local, written=local.written.dt.normalize())
+                ends[column.ending] = days.to_utc(
+                    rows[STATION], self.options.timezone, column.ending
+                )
+            try:
+                values = self._values(table, column, is_published=service is not None)
+                hours = _hours(table, column, roles.get("period"))
+            except InputError as error:
+                self._reject(column, error)
+                continue
+            reports = {"time": ends[column.ending], "row": row, "value": values, "hours": hours}
+            found[column] = pd.DataFrame(reports)
+        # A calm has no direction. Services write 0 for it, which would count as north.
+        speed = next(
+            (each["value"] for column, each in found.items() if column.name == "si10"), None
+        )
+        for column, frame in found.items():
+            is_direction = speed is not None and column.name == "wdir10"
+            frame = frame[speed != 0] if is_direction else frame
+            self._reports.setdefault(column.name, []).append((column, frame))
+        self._rows.append(rows)
+        self._row_count += len(rows)
 
-    def times(self, columns: Sequence[int]) -> pd.Series:
-        """In UTC, from one column, or from a date's and a time of day's."""
-        texts = self._year_first(columns[0])
-        if len(columns) > 1:
-            clock = self.cells[columns[1]].str.replace(r"^(\d{1,2})$", r"\1:00", regex=True)
-            texts = texts + " " + clock.str.replace(r"^(\d{1,2})(\d\d)$", r"\1:\2", regex=True)
-        texts = texts.str.replace(r"^(\d{8})(\d\d)$", r"\1 \2:00", regex=True)
-        dated = texts.str.contains(r"\d{4}") & ~texts.str.fullmatch(r"\d{1,7}([.,]\d*)?")
-        # Each time recurs for every station, and is parsed once.
-        distinct = pd.Series(texts[dated].unique())
-        parsed = pd.to_datetime(distinct, format="mixed", utc=True, errors="coerce")
-        found = texts.map(dict(zip(distinct, parsed, strict=True)))
-        self._refuse(columns[0], found.isna(), "is not a time such as 2021-04-19T06:00")
-        return found.dt.tz_localize(None).astype("M8[ns]")
+    def _interpret(self, table: Table, service: Service | None) -> list[Column]:
+        """Find the meaning of each column, after bringing the table to one column a variable."""
+        options = self.options
+        if service and service.prepare:
+            service.prepare(table)
+        roles = by_role(interpret(table.header, options.columns, service))
+        if {"variable", "value"} <= roles.keys():
+            _spread_variables(table, roles)
+        columns = interpret(table.header, options.columns, service, options.needed or ())
+        return _with_row_of_units(table, columns, options, service)
 
-    def _year_first(self, column: int) -> pd.Series:
-        """Dates such as 19/04/2021 as 2021-04-19, if they show whether day or month is first."""
-        texts = self.cells[column]
-        parts = texts.str.extract(_YEAR_LAST).dropna()
-        if parts.empty:
-            return texts
-        first, second = parts[0].astype(int), parts[2].astype(int)
-        self._refuse(column, parts[3].str.len() < 4, "has no century. Write it as 2021-04-19")
-        day_first = (first > 12).any() or (parts[1] == ".").all()
-        if not day_first and not (second > 12).any():
-            doubt = "could have the day or the month first. Write it as 2021-04-19"
-            self._refuse(column, first != second, doubt)
-        return texts.str.replace(_YEAR_LAST, r"\4-\3-\1" if day_first else r"\4-\1-\3", regex=True)
-
-    def _refuse(self, column: int, wrong: pd.Series, reason: str) -> None:
-        if wrong.any():
-            line = wrong.idxmax()
-            raise InputError(
-                f"Line {line} of {self.path}: {self.cells[column][line]!r}, under "
-                f"{self.header[column]}, {reason}."
+    def _with_zones_of_places(
+        self, local: LocalTimes, rows: pd.DataFrame, service: Service | None
+    ) -> LocalTimes:
+        """Use the zones in the table of places for local times, and note any zone in doubt."""
+        if self.options.timezone is not None:
+            return local
+        if civil := local.civil_zone():
+            self._caution(
+                f"The times are in {local.zones.iloc[0]}, which is taken as one offset from UTC "
+                f"all year. If they follow daylight saving, pass timezone={civil!r}, and if not, "
+                "timezone= with that offset."
             )
+        if (
+            service is None
+            and (local.zones == "").any()
+            and not rows["zone"].isin(["", "UTC"]).all()
+        ):
+            self._caution(
+                "The table of places has time zones, but the times do not say that they are local, "
+                "so they are taken as UTC. Pass timezone='UTC' if they are, and otherwise "
+                "columns={...: 'time (local)'}."
+            )
+        is_local = local.zones.str.lower().isin(["local", "local time"]) & (rows["zone"] != "")
+        return replace(local, zones=rows["zone"].where(is_local, local.zones))
+
+    def _choose(self, table: Table, columns: Sequence[Column]) -> list[Column]:
+        """Return the columns to read, and account for the others."""
+        chosen: dict[object, Column] = {}
+        for column in sorted(columns, key=lambda each: (bool(each.left_out), each.rank)):
+            if column.is_role or (column.is_metadata and column.rank):
+                continue
+            is_known = column.variable is not None or not column.rank
+            level = variables.resolve(column.name).level
+            key = (column.variable or column.name, level, column.statistic, column.period)
+            first = chosen.get(key)
+            needed = self.options.needs(column)
+            if column.left_out and not is_known:
+                self.left_out.name([column.title], "column", column.left_out, doubtful=False)
+            elif not (is_known or table.holds_numbers(column.position)):
+                self.left_out.name([column.title], "column", "not numbers", doubtful=False)
+            elif not needed:
+                self.left_out.name([column.title], "column", "not in the forecast", doubtful=False)
+                self.unrecognised |= {} if is_known else {column.title: None}
+            elif first is not None and first.title == column.title:
+                del chosen[key]
+                self._reject(column, InputError(f"{table.name} has two columns {column.title}."))
+            elif first is not None:
+                doubtful = first.rank == column.rank and first.units == column.units
+                self.left_out.name([column.title], "column", f"{first.title} is read", doubtful)
+            elif column.left_out:
+                self.left_out.name([column.title], "column", column.left_out)
+            else:
+                chosen[key] = column
+        return sorted(chosen.values(), key=lambda each: each.position)
+
+    def _reject(self, column: Column, error: InputError) -> None:
+        """Refuse a column that cannot be read if it is known to be used, and else leave it out."""
+        if self.options.needed is not None or not column.rank:
+            raise error
+        reason = str(error).rstrip(".")
+        self.left_out.name([column.title], "column", reason, doubtful=column.variable is not None)
+
+    def _with_interval_end(self, column: Column, local: LocalTimes, is_daily: bool) -> Column:
+        """Decide when a total or a statistic ends, where only a date is given, and say so.
+
+        In a table of daily values each covers the day of its date, and a wind or a pressure is
+        that day's mean. Any other total ends at its time, which for a bare date is 00:00.
+        """
+        if column.ending is not None:
+            return column
+        if not (column.is_total or column.statistic):
+            if not (is_daily and column.variable and column.rank):
+                if local.is_dates and not re.search("time|valid", local.title, re.IGNORECASE):
+                    self._caution(
+                        f"The table has dates with no time of day, so {column.title} is taken as "
+                        "the value at 00:00. If it is the day's mean, pass columns="
+                        f"{{{column.title!r}: '{column.name} ({column.units}, mean 24h ending "
+                        "24:00)'} to open_stations."
+                    )
+                return column
+            column = replace(column, statistic="mean")
+        example = f"{column.name} ({column.units}, {column.statistic} 24h ending 31:00)"
+        remedy = (
+            f"If the day ends at another hour, such as 07:00 on the next day, pass "
+            f"columns={{{column.title!r}: {example.replace('  ', ' ')!r}}} to open_stations."
+        )
+        if is_daily:
+            zone = local.zones.iloc[0] or self.options.timezone or "UTC"
+            self._caution(
+                f"{column.title} is taken to cover the day of its date, from 00:00 to 24:00 "
+                f"{zone}. {remedy}"
+            )
+            return replace(column, period=column.period or DAY, ending=DAY)
+        if local.is_dates:
+            self._caution(
+                f"The table has dates with no time of day, so {column.title} is taken to end at "
+                f"00:00 of each. {remedy}"
+            )
+        return column
+
+    def _caution(self, message: str) -> None:
+        """Keep a warning for `finish`, so that it is given once for all tables."""
+        self._cautions[message] = None
+
+    def _values(self, table: Table, column: Column, is_published: bool) -> pd.Series:
+        """Return a column's values, with NaN for gaps, codes and impossible values."""
+        variable, missing = column.variable, self.options.missing
+        is_rain = variable is not None and variable.name == variables.PRECIPITATION
+        texts = [code for code in missing if isinstance(code, str)]
+        written = table.numbers(column.position, _TRACE if is_rain else "", texts, column.units)
+        codes = [code for code in missing if not isinstance(code, str)]
+        if is_rain and column.divisor == 10:  # KNMI and NOAA write a trace as -1 tenth
+            written = written.mask((written == -1) & (-1 not in codes), 0)
+        written = station_reports.without_codes(written.mask(np.isinf(written)), codes)
+        values = written / column.divisor
+        if variable is None or (limits := station_reports.physical_limits(variable)) is None:
+            return values
+        # A rate is held to the limits of the total that it gives in an hour.
+        scale, offset = units.conversion(
+            column.title, column.units, variable.units, variable.bridge, 3600
+        )
+        standard = (values * scale + offset).round(9)
+        is_code = station_reports.is_missing_code(written, standard, variable)
+        for code, count in written[is_code].value_counts().items():
+            reason = f"{code:g} under {column.title} is a code for a missing value"
+            self.left_out.count(count, "value", reason, doubtful=not is_published)
+        impossible = values.notna() & ~is_code & ~standard.between(*limits)
+        # Dry days and calms are 0 in any units, so they say nothing of whether those are right.
+        informative = values.notna() & ~is_code & (values != 0)
+        if 2 * (impossible & (values > 0 if is_rain else True)).sum() > informative.sum():
+            raise InputError(
+                f"{column.title} in {table.name} holds values such as "
+                f"{values[impossible].iloc[0]:g} {column.units or variable.units}, which no "
+                "weather has. Check its units, and state them in its title or in columns=."
+            )
+        reason = f"no weather has such a value of {column.title}, so it is taken as missing"
+        self.left_out.count(impossible.sum(), "value", reason)
+        suspect = written[station_reports.is_nines(written) & ~is_code & ~impossible]
+        if len(suspect) and variable.short in ("tp", "si10", "fg10") and suspect.iloc[0] != 99:
+            self._caution(
+                f"{column.title} holds {suspect.iloc[0]:g}, which is read as weather. If it is a "
+                f"code for a missing value, pass missing=[{suspect.iloc[0]:g}] to open_stations."
+            )
+        return values.mask(is_code | impossible)
+
+    def finish(self) -> xr.Dataset:
+        """Return the Dataset, and warn of what was left out or is in doubt."""
+        if not self._rows:
+            raise InputError(f"There is no report to read: {self.left_out.describe()}.")
+        station_of_row, stations = self._stations()
+        arrays = []
+        for name, parts in self._reports.items():
+            try:
+                column, reports = self._join(parts, station_of_row, stations)
+            except InputError as error:
+                self._reject(parts[0][0], error)
+                continue
+            attrs = column.attrs
+            has_intervals = intervals.method_of(name, attrs) != "point"
+            moved = station_reports.move_to_hours(reports, has_intervals, self.options.tolerance)
+            reason = f"another report of {name} is nearer to the hour, or is the routine one"
+            self.left_out.count(len(reports) - len(moved), "value", reason, doubtful=False)
+            if len(moved):
+                arrays.append(station_reports.to_array(moved, len(stations.names), name, attrs))
+        if not arrays:
+            wanted = f" of {listing(self.options.needed)}" if self.options.needed else ""
+            raise InputError(
+                f"The stations have no values{wanted}. Left out: "
+                f"{self.left_out.describe() or 'nothing'}. To say what a column holds, use "
+                "xdef.open_stations(..., columns={'TT': 't2m (degC)'})."
+            )
+        for caution in self._cautions:
+            warn(caution)
+        if doubtful := self.left_out.describe(only_doubtful=True):
+            warn(f"Left out of the station reports: {doubtful}.")
+        ds = xr.merge(arrays, join="outer", compat="no_conflicts").assign_coords(stations.coords)
+        ds.attrs = {"left_out": text} if (text := self.left_out.describe()) else {}
+        return ds
+
+    def _stations(self) -> tuple[np.ndarray, Stations]:
+        """Return the number of each row's station, or -1 if it is left out, and the stations."""
+        names, places = list_stations(pd.concat(self._rows, ignore_index=True))
+        moving = places.index[places["moves"]]
+        if len(moving) and not self._is_published:
+            raise InputError(
+                f"Station {moving[0]} has more than one position. Give each place a name of its "
+                "own, or give the one position in xdef.open_stations(..., stations=...)."
+            )
+        self.left_out.name(moving, STATION, "more than one position, so give one in stations=")
+        self.left_out.name(places.index[places.isna().any(axis=1)], STATION, "no position")
+        if (places := places.drop(moving).dropna()).empty:
+            raise InputError(f"No station has a position. Left out: {self.left_out.describe()}.")
+        north, east = places["latitude"].to_numpy(), places["longitude"].to_numpy()
+        return places.index.get_indexer(names), Stations.of(north, east, places.index.to_numpy(str))
+
+    def _join(
+        self,
+        parts: list[tuple[Column, pd.DataFrame]],
+        station_of_row: np.ndarray,
+        stations: Stations,
+    ) -> tuple[Column, pd.DataFrame]:
+        """Join the columns of one variable, in the units of the first, with one value a time."""
+        first = min((column for column, _ in parts), key=lambda column: bool(column.statistic))
+        frames = []
+        for column, reports in parts:
+            if column.statistic != first.statistic:
+                self.left_out.name([column.title], "column", f"{first.title} is read")
+                continue
+            reports = reports.assign(station=station_of_row[reports["row"]])
+            if column.units != first.units:
+                reports["value"] = _converted(reports["value"], column, first)
+            frames.append(reports.dropna(subset=["time", "value"]))
+        reports = pd.concat(frames, ignore_index=True).drop(columns="row")
+        reports = reports[reports["station"] >= 0]
+        key = ["station", "time", "hours"]
+        repeated = reports[reports.duplicated(key, keep=False)].groupby(key, dropna=False)["value"]
+        low, high = repeated.transform("min"), repeated.transform("max")
+        disagree = reports.loc[low.index[~np.isclose(low, high, rtol=1e-6, atol=0)]]
+        if len(disagree) and not self._is_published:
+            station, time = stations.names[disagree["station"].iloc[0]], disagree["time"].iloc[0]
+            raise InputError(
+                f"Station {station} has rows that disagree on {first.title} at {time}. Keep one "
+                "of them. If the times are local, name their zone with timezone=."
+            )
+        self.left_out.count(len(disagree), "value", f"rows disagree on {first.title} at one time")
+        # Of totals that end together, six hours is a forecast's usual step, and short ones add up.
+        order = reports["hours"].replace(6, 0).drop(disagree.index).sort_values(kind="stable")
+        return first, reports.loc[order.index].drop_duplicates(["station", "time"])
 
 
-def _text(path: Path) -> str:
-    if not path.is_file():
-        raise NotFoundError(f"{path} does not exist.")
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    # What is not UTF-8 is taken as Windows' code page. At worst that misspells a station's name.
-    text = data.decode("utf-8-sig", "surrogateescape").replace("\0", "")
-    return _NOT_UTF8.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+def _spread_variables(table: Table, roles: Mapping[str, Column]) -> None:
+    """Add a column for each variable, to a table that has one row for each value."""
+    titles = table.texts(roles["variable"].position)
+    if "units" in roles:
+        titles = titles + " (" + table.texts(roles["units"].position) + ")"
+    for title in titles.unique():
+        table.add_column(title, table.cells[roles["value"].position].where(titles == title))
 
 
-def _header(
-    path: Path, lines: list[str], is_header: Callable[[Sequence[str]], bool]
-) -> tuple[int, str, list[str]]:
-    for start, line in enumerate(lines[:_LINES_OF_PREAMBLE]):
-        for delimiter in (each for each in _DELIMITERS if each in line):
-            (row,) = csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True)
-            if is_header(cells := [cell.strip() for cell in row]):
-                return start, delimiter, cells
-    raise InputError(
-        f"{path} needs a header with the columns time, latitude and longitude, and one for each "
-        "variable, separated by commas, semicolons or tabs."
+def _with_row_of_units(
+    table: Table, columns: list[Column], options: ReadingOptions, service: Service | None
+) -> list[Column]:
+    """If the first row gives units and no time, remove it and add the units to the titles."""
+    if len(table.cells) < 2:
+        return columns
+    first = ["" if pd.isna(cell) else str(cell) for cell in table.cells.iloc[0]]
+    when = [first[c.position] for c in columns if c.is_role and c.name in (*TIME_ROLES, "latitude")]
+    if any(re.search(r"\d", re.sub(r"(UTC|GMT) ?[+-][\d:]+", "", cell)) for cell in when):
+        return columns
+    table.cells = table.cells.iloc[1:]
+    for position, cell in enumerate(first):
+        note = re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).strip("- ")
+        if note and table.header[position] and table.header[position][-1] not in ")]":
+            table.header[position] += f" ({note})"
+    return interpret(table.header, options.columns, service, options.needed or ())
+
+
+def _is_daily(columns: Sequence[Column], local: LocalTimes, service: Service | None) -> bool:
+    """Return whether a table has a row for each day, with values such as that day's maximum."""
+    written = local.written.dropna()
+    if (written != written.dt.normalize()).any():
+        return False
+    # What the user calls "max 24h" at a time of 00:00 ends then, as any interval does.
+    statistics = [column for column in columns if column.statistic]
+    by_title = any(column.rank or local.is_dates for column in statistics)
+    return by_title or (service is not None and service.daily)
+
+
+def _hours(table: Table, column: Column, periods: Column | None) -> pd.Series | float:
+    """Return the stated length of each value's interval, from its title or a column of periods."""
+    if column.period is not None:
+        return column.period / times.HOUR
+    if periods is None or not (column.is_total or column.statistic):
+        return np.nan
+    if table.holds_numbers(periods.position):
+        scale, _ = units.conversion(periods.title, periods.units, "hour")
+        hours = table.numbers(periods.position) * scale
+    else:
+        texts = table.texts(periods.position)
+        hours = texts.map(
+            {x: times.duration(x, periods.title) / times.HOUR for x in set(texts) if x}
+        )
+    return hours.where(hours > 0).astype(float)
+
+
+def _converted(values: pd.Series, column: Column, target: Column) -> pd.Series:
+    """Convert one table's column to the units that another table has for the same variable."""
+    default, bridge = (
+        (target.variable.units, target.variable.bridge) if target.variable else ("", "")
     )
-
-
-_SUFFIXES = (".csv", ".tsv", ".txt")
-_ROLES = {
-    "latitude": r"(station_)?lat(itude)?(_deg(rees)?)?",
-    "longitude": r"(station_)?lon(g|gitude)?(_deg(rees)?)?|lng",
-    "time": r"(valid|obs)?_?(date)?_?time(stamp)?(_utc)?|valid",
-    "date": r"date|day",
-    "hour": r"hour(_utc)?",
-    STATION: r"(station|stn|site|wmo)_?(id|code|number)?|id|icao",
-    "name": r"(station_|site_)?name|city|location|place",
-}
-_UNITS = re.compile(r"(.*?)[\s_]*[(\[](.*)[)\]]")
-
-
-def is_table(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() in _SUFFIXES
-
-
-def read(paths: Sequence[str | os.PathLike[str]]) -> xr.Dataset:
-    """A Dataset over ``(time, station)``, which is NaN where a row or a cell is missing."""
-    frames, units = zip(*(_rows(Path(path).expanduser()) for path in paths), strict=True)
-    stated = {name: unit for each in units for name, unit in each.items()}
-    if clashes := {name for each in units for name in each if each[name] != stated[name]}:
-        raise InputError(f"The files give {listing(sorted(clashes))} in different units.")
-    rows = pd.concat(frames, ignore_index=True)
-    rows[STATION] = _spelled_alike(rows)
-    stations = _stations(rows)
-    grouped = rows.groupby(["time", STATION])[list(stated)]
-    values = grouped.first()
-    if (differ := (grouped.max() > grouped.min()).any(axis=1)).any():
-        time, station = differ.idxmax()
-        raise InputError(f"Station {station} has rows that disagree at {time}. Keep one of them.")
-    ds = values.to_xarray().reindex({STATION: stations.names}).assign_coords(stations.coords)
-    for name, unit in stated.items():
-        ds[name].attrs = {"units": unit} if unit else {}
-    return ds
-
-
-def _rows(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The columns time, station, latitude, longitude and the variables, and the units of those."""
-    table = Table.open(path, _is_header)
-    columns = _columns(table.header)
-    if not {"time", "date"} & set(columns):
-        raise InputError(f"{path} needs a column time, and has {listing(table.header)}.")
-    when = [columns[role] for role in ("date", "time", "hour") if role in columns]
-    below = table.take_units([when[0], columns["latitude"]])
-    rows = pd.DataFrame({"time": table.times(when)})
-    for role in ("latitude", "longitude"):
-        rows[role] = table.degrees(columns[role], role)
-    places = rows["latitude"].map("{:g}".format) + " " + rows["longitude"].map("{:g}".format)
-    label = columns.get(STATION, columns.get("name"))
-    rows[STATION] = places if label is None else table.texts(label).replace("", None).fillna(places)
-    units = {}
-    for column in (at for at, title in enumerate(table.header) if at not in columns.values()):
-        name, unit = _name_and_units(table.header[column])
-        if name and (values := table.numbers(column)) is not None:
-            if name in rows:
-                raise InputError(f"{path} has two columns called {name}.")
-            rows[name], units[name] = values, unit or below.get(column, "")
-    if not units:
-        raise InputError(f"{path} has no column of numbers beside the positions.")
-    totals = [name for name in units if is_precipitation(xr.DataArray(0, name=name))]
-    if totals and not table.has_clock(when):
-        warn(
-            f"{path.name} has dates with no time of day, so {listing(totals)} is taken to end at "
-            "00:00 UTC of each. If it is that day's rain, write the time at which the day ends."
-        )
-    return rows, units
-
-
-def _name_and_units(title: str) -> tuple[str, str]:
-    match = _UNITS.fullmatch(title)
-    return (match[1], match[2].strip()) if match else (title, "")
-
-
-def _columns(header: Sequence[str]) -> dict[str, int]:
-    """The position of the first column of each role."""
-    names = [re.sub(r"[\s.-]+", "_", _name_and_units(title)[0].lower()) for title in header]
-    return {
-        role: position
-        for position, name in reversed(list(enumerate(names)))
-        for role, pattern in _ROLES.items()
-        if re.fullmatch(pattern, name)
-    }
-
-
-def _is_header(cells: Sequence[str]) -> bool:
-    return {"latitude", "longitude"} <= set(_columns(cells))
-
-
-def _spelled_alike(rows: pd.DataFrame) -> pd.Series:
-    """At one place, names that differ only in case, accents or punctuation are one station's."""
-    plain = rows[STATION].str.normalize("NFKD").str.casefold().str.replace(r"\W", "", regex=True)
-    alike = rows.groupby([plain.rename("plain"), "latitude", "longitude"], dropna=False)
-    return alike[STATION].transform("first")
-
-
-def _stations(rows: pd.DataFrame) -> Stations:
-    """In the order that they first appear. A position need be given in only one row of each."""
-    places = rows.groupby(STATION, sort=False)[["latitude", "longitude"]]
-    usual = places.transform("first")
-    north = (rows["latitude"] - usual["latitude"]).abs().to_numpy()
-    east = degrees_apart(rows["longitude"].to_numpy(), usual["longitude"].to_numpy())
-    if (moved := np.maximum(north, east) > SAME_PLACE).any():
-        raise InputError(
-            f"Station {rows[STATION][moved].iloc[0]} has more than one position. "
-            "Give each place a name of its own."
-        )
-    first = places.first()
-    latitude, longitude = first.to_numpy().T
-    return Stations.of(latitude, longitude, first.index.to_numpy(str))
+    source, goal = column.units or default, target.units or default
+    if not (source and goal):
+        raise InputError(f"The files give {target.name} in different units.")
+    scale, offset = units.conversion(column.title, source, goal, bridge)
+    return values * scale + offset

@@ -1,7 +1,7 @@
 """`xdef.open_stations`: observations at stations, from CSV files, a DataFrame or a Dataset.
 
 Every source becomes a Dataset over ``(time, station)``, with times in UTC. Tables are read by
-`station_collector`. A Dataset that is already over times and stations keeps its variables, and
+`station_tables`. A Dataset that is already over times and stations keeps its variables, and
 stays lazy where its times need no moving. `stations_for` is the entry for scoring, which knows what
 variables and times the forecast has.
 """
@@ -32,9 +32,9 @@ from xdef._core.errors import (
 )
 from xdef._io import cf
 from xdef._io.sources import expand_glob, open_dataset
-from xdef._io.station_collector import ReadingOptions, ReportCollector
 from xdef._io.station_columns import TIME_ROLES, interpret, renamed, role_of, with_header
 from xdef._io.station_places import read_places
+from xdef._io.station_tables import ReadingOptions, ReportCollector
 from xdef._io.station_times import LocalTimes, parse_zone
 from xdef._io.text_tables import Table, read_lines
 
