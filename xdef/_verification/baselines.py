@@ -29,7 +29,7 @@ class OtherForecast(ReferenceReader):
     """A second forecast, read by lead. It has the first one's initial times, in the same order."""
 
     axis = "lead"
-    dtype = None
+    keeps_precision = True
 
     def __init__(self, forecast: Forecast, other: Forecast) -> None:
         self._inits = times.as_index(forecast.ds["init"].values)

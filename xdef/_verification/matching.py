@@ -58,7 +58,8 @@ class ReferenceReader:
     """
 
     axis: ClassVar[str] = "time"
-    dtype: ClassVar[str | None] = "float32"  # None keeps the reference's own precision
+    # Whether float64 is kept even beside a float32 forecast. Otherwise the two are rounded alike.
+    keeps_precision: ClassVar[bool] = False
 
     def __init__(
         self, forecast: Forecast, reference: Contents, role: str, partial: bool = False
@@ -162,6 +163,20 @@ class ReferenceReader:
             terms = max(2, inputs.step / part)
         return float(terms * error * abs(inputs.conversions[0, 0]))
 
+    @property
+    def requirement(self) -> str:
+        """Say what the reference needs besides the valid times, for a message. It may be empty."""
+        for name, match in self.matches.items():
+            if windows := [step for step in match.steps if isinstance(step, Window)]:
+                return f"It must have a value every {windows[0].every:g} h of a window."
+            if match.inputs.method:
+                hours = "" if match.by_lead else f" of {match.inputs.step / times.HOUR:g} h"
+                return (
+                    f"Its values of {name} must make up the forecast's periods{hours}. If its own "
+                    "periods are longer, aggregate the forecast to those."
+                )
+        return ""
+
     def warn_of_statistics(self, forecast: Forecast) -> None:
         """Warn where the forecast's instants meet values that are means or extremes over time.
 
@@ -235,7 +250,9 @@ class ReferenceReader:
         index, keys = (self._ends, self._end_keys) if inputs.method else (self.index, self._keys)
         found = _indices(keys, ends)
         present = found[found >= 0] if (found >= 0).any() else np.array([0])
-        values = inputs.read(self.data_for(cases), index[present], ("init", self.axis), self.dtype)
+        keeps_precision = self.keeps_precision or any(v.dtype == float for v in cases.values())
+        dtype = None if keeps_precision else "float32"
+        values = inputs.read(self.data_for(cases), index[present], ("init", self.axis), dtype)
         rows = np.where(found < 0, -1, np.searchsorted(present, found))
         return take_or_nan(values, self.axis, rows)
 
