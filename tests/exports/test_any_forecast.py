@@ -68,6 +68,12 @@ def test_repeated_member_numbers_lose_no_member(tmp_path, export):
         assert export(ensemble([0, 1, 0, 1]), tmp_path) == [280, 281, 282, 283]
 
 
+@pytest.mark.parametrize("export", EXPORTS)
+def test_a_pooled_ensemble(tmp_path, export):
+    pooled = xdef.pool([ensemble([0, 1]), ensemble([0, 1], 290)])
+    assert export(pooled, tmp_path) == [280, 281, 290, 291]
+
+
 @pytest.mark.parametrize("export", [through_cdo, through_grib])
 def test_named_members_are_numbered(tmp_path, export):
     with pytest.warns(xdef.XdefWarning, match="labelled r2i1p1, r1i1p1.*from 0"):

@@ -6,9 +6,7 @@ first functions here.
 """
 
 import re
-from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,7 +27,6 @@ from xdef._packing.layout import Layout
 SELECT_LESS = "Select fewer variables, members or leads."
 
 _LOADED_BYTES = 2**28
-_LARGEST_MEMBER_NUMBER = 2**31 - 1
 _CDO_FILE_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d{4}_(member\d+|deterministic)\.nc")
 _WEATHERBENCH_DIMS = ("time", "prediction_timedelta", "level", "latitude", "longitude")
 
@@ -54,26 +51,22 @@ def over_all_axes(data: xr.Dataset | Forecast, numbered: bool = False) -> Foreca
     if "member" in ds.coords and "member" not in ds.dims:
         ds = ds.expand_dims("member")
     if "member" in ds.dims:
-        ds = _with_distinct_members(ds, numbered)
+        ds = ds if "member" in ds.coords else ds.assign_coords(member=ds["member"].values)
+        ds = _with_numbered_members(ds) if numbered else ds
     dims = ("init", "member", "lead", ..., *forecast.space.dims)
     return forecast.with_data(ds.transpose(*dims, missing_dims="ignore"))
 
 
-def _with_distinct_members(ds: xr.Dataset, numbered: bool) -> xr.Dataset:
-    if "member" not in ds.coords:
-        return ds.assign_coords(member=np.arange(ds.sizes["member"]))
+def _with_numbered_members(ds: xr.Dataset) -> xr.Dataset:
+    """Replace the members' labels by numbers from 0, unless they are whole numbers already."""
     labels = ds["member"].values.tolist()
-    are_numbers = all(
-        isinstance(label, int | float) and label % 1 == 0 and 0 <= label <= _LARGEST_MEMBER_NUMBER
-        for label in labels
-    )
-    if len(set(labels)) == len(labels) and (are_numbers or not numbered):
+    if all(isinstance(n, int | float) and n % 1 == 0 and 0 <= n < 2**31 for n in labels):
         return ds
     warn(
-        f"The members are labelled {listing(labels)}, and the export needs a distinct number for "
-        "each, so it numbers them from 0 in that order. To join ensembles, use xdef.pool."
+        f"The members are labelled {listing(labels)}, and the format needs whole numbers, so "
+        "they are numbered from 0 in that order."
     )
-    return ds.assign_coords(member=("member", np.arange(len(labels)), ds["member"].attrs))
+    return ds.assign_coords(member=np.arange(len(labels)))
 
 
 def member_numbers(ds: xr.Dataset) -> list[int]:
@@ -124,7 +117,8 @@ def _over_valid_times(forecast: Forecast) -> xr.Dataset:
     kept = {field.level_name for field in forecast.fields}
     kept |= {name for array in run.values() for name in intervals.interval_coordinates(array)}
     scalars = [name for name in run.coords if not run[name].ndim and name not in kept]
-    attrs: dict[Hashable, Any] = {n: run[n].item() for n in scalars if run[n].dtype.kind in "iufU"}
+    labels = {name: run[name].item() for name in scalars if run[name].dtype.kind in "iufUO"}
+    attrs = {name: label for name, label in labels.items() if isinstance(label, int | float | str)}
     if "member" in attrs:
         attrs["realization"] = int(attrs.pop("member"))
     attrs["forecast_reference_time"] = times.label(times.as_index(init.values)[0])
@@ -137,18 +131,12 @@ def _over_valid_times(forecast: Forecast) -> xr.Dataset:
             )
     for name in {field.level_name for field in forecast.fields} - {None}:
         run.variables[name].attrs["axis"] = "Z"  # without it, cdo ignores a scalar level
-    windows = {_window_hours(field) for field in forecast.fields}
-    if len(windows) == 1 and (hours := windows.pop()):
-        edges = later(run["time"].variable, as_timedelta(xr.Variable("bounds", [-hours, 0])))
+    windows = [post_processing.windows_of(field.attrs) for field in forecast.fields]
+    if all(windows) and len(hours := {steps[-1].hours for steps in windows}) == 1:
+        edges = later(run["time"].variable, as_timedelta(xr.Variable("bounds", [-hours.pop(), 0])))
         run = run.assign_coords(time_bounds=edges)
         run.variables["time"].encoding["bounds"] = "time_bounds"
     return cf.with_metadata(forecast.with_data(run.assign_attrs(attrs)))
-
-
-def _window_hours(field: Field) -> float | None:
-    """Return the length of the last window that `aggregate` took of a field, if any."""
-    steps = reversed(post_processing.steps_of(field.attrs))
-    return next((step.hours for step in steps if isinstance(step, post_processing.Window)), None)
 
 
 def to_climpred(ds: xr.Dataset) -> xr.Dataset:

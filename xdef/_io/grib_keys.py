@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import intervals, post_processing, units
+from xdef._conventions import intervals, units
 from xdef._conventions.fields import Field
 from xdef._conventions.intervals import Basis, Intervals
-from xdef._conventions.post_processing import Window
+from xdef._conventions.post_processing import windows_of
 from xdef._conventions.variables import Variable, underlying
 from xdef._core.errors import InputError
 from xdef._core.grid import TOLERANCE, Grid
@@ -60,8 +60,9 @@ class GribField:
         if method == "point":
             return cls(field, variable, parameter, {}, None)
         statistic: Keys = {"typeOfStatisticalProcessing": _STATISTICAL_PROCESSING[method]}
-        if windows := _windows(field):
-            if field.method == "point":  # the statistic is of samples, and not of every moment
+        if windows := windows_of(field.attrs):
+            # GRIB can say that the statistic is of samples, if those are evenly spaced.
+            if field.method == "point" and not windows[0].changes:
                 statistic["indicatorOfUnitForTimeIncrement"] = _MINUTES
                 statistic["timeIncrement"] = round(60 * windows[0].every)
             stated = Intervals.ending_at_stamps(windows[-1].hours)
@@ -125,7 +126,7 @@ def _require_plain_field(field: Field) -> None:
 
 def _method(field: Field, variable: Variable) -> str:
     """Return the one statistic over time that the field is written as."""
-    methods = {post_processing.METHODS[window.method][0] for window in _windows(field)}
+    methods = {window.statistic for window in windows_of(field.attrs)}
     methods |= {field.method} - {"point"}
     method = methods.pop() if methods else "point"
     if methods or method == "other":
@@ -140,10 +141,6 @@ def _method(field: Field, variable: Variable) -> str:
     if method == "point" and variable is not field.variable:
         raise NoGribCode("named as a statistic, but has no cell_methods")
     return method
-
-
-def _windows(field: Field) -> list[Window]:
-    return [step for step in post_processing.steps_of(field.attrs) if isinstance(step, Window)]
 
 
 def grid_keys(grid: Grid) -> Keys:

@@ -22,7 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals, reduced_grids
-from xdef._conventions.forecasts import with_valid_time
+from xdef._conventions.forecast_times import with_valid_time
 from xdef._conventions.interval_metadata import GRIB_LOCK, MONTHLY, GribStep
 from xdef._conventions.intervals import Basis, Intervals
 from xdef._conventions.time_coordinates import REFERENCE

@@ -21,7 +21,7 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals, units
-from xdef._conventions.forecasts import by_lead, with_valid_time
+from xdef._conventions.forecast_times import by_lead, with_valid_time
 from xdef._conventions.intervals import Basis, Intervals
 from xdef._conventions.time_axis import on_time_axis
 from xdef._conventions.time_coordinates import REFERENCE, TimeCoordinates
