@@ -96,7 +96,7 @@ def test_radiation_converts_between_energy_and_power():
 @pytest.mark.parametrize(
     ("kind", "method"), [("avg", "mean"), ("max", "maximum"), ("min", "minimum")]
 )
-@pytest.mark.parametrize("opened", [by_cfgrib])
+@pytest.mark.parametrize("opened", [xdef.open_dataset, by_cfgrib])
 def test_statistics_over_buckets_give_those_of_a_day(tmp_path, kind, method, opened):
     reduce = {"avg": np.mean, "max": np.max, "min": np.min}[kind]
     for end in range(3, 25, 3):

@@ -22,7 +22,8 @@ from tests.files import (
     totals,
 )
 from tests.helpers import refuses
-from xdef._conventions.forecasts import by_lead, totals_between_leads
+from xdef._conventions.forecast_times import by_lead
+from xdef._conventions.forecasts import totals_between_leads
 from xdef._conventions.time_axis import standardise_times
 from xdef._io.grib_reading import open_grib
 from xdef._io.merging import merge

@@ -14,13 +14,13 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals
+from xdef._conventions.directions import as_vectors
 from xdef._conventions.fields import Field
 from xdef._conventions.interval_inference import ADVICE, HOUR, IntervalInference, in_words
 from xdef._conventions.intervals import Basis, Intervals, IntervalSeries, Method, Terms
@@ -322,13 +322,7 @@ class _Statistic:
         if self.method in _EXTREMES:
             return _extreme(values, axis, weights, _EXTREMES[self.method])
         if (turn := self.field.full_turn) is not None and self.method == "mean":
-            radians: Any = values * (2 * np.pi / turn)
-            east, north = (_weighted_sum(part(radians), axis, weights) for part in (np.sin, np.cos))
-            return (
-                xr.apply_ufunc(np.arctan2, east, north, dask="allowed")
-                * (turn / (2 * np.pi))
-                % turn
-            )
+            return as_vectors(lambda part: _weighted_sum(part, axis, weights), values, turn)
         total = _weighted_sum(values, axis, weights)
         # Packing leaves the differences of running totals a little below zero.
         subtracts = any(weight < 0 for terms in weights for _, weight in terms)
