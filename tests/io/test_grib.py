@@ -175,3 +175,16 @@ def test_the_packing_error_is_kept_for_scores(tmp_path):
         array = xdef.open_dataset(source)["t"]
         error = np.abs(array.isel(time=0).squeeze() - noise[0]).max()
         assert error <= array.encoding["packing_error"] < 1.5 * error
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_a_maximum_whose_period_lengthens_is_one_variable(tmp_path, together):
+    for start, end in itertools.pairwise((0, 3, 6, 12, 18, 24)):
+        path = tmp_path / f"{'all' if together else end}.grib2"
+        put(path, 300 - abs(end - 6), {"shortName": "2t"}, span(start, end, "max"))
+    found = xdef.open_forecast(tmp_path)
+    assert list(found) == ["mx2t"]
+    assert found["mx2t_hours"].values.tolist() == [3, 3, 6, 6, 6]
+    assert found.defens.aggregate("24h", "max")["mx2t"].values.max() == 300
+    put(path, 300, {"shortName": "2t"}, span(21, 24, "max"))
+    assert set(xdef.open_forecast(tmp_path)) == {"mx2t3", "mx2t6"}

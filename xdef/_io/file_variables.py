@@ -13,7 +13,7 @@ Files are often split by member or by level, which each file then gives as a sca
 import collections
 import itertools
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from xdef._conventions import coordinates, intervals
 from xdef._conventions.fields import Field, recognise
 from xdef._conventions.precision import packing_error
 from xdef._conventions.time_coordinates import REFERENCE
-from xdef._conventions.variables import PRECIPITATION, VARIABLES, resolve
+from xdef._conventions.variables import PRECIPITATION, VARIABLES, Variable, resolve
 from xdef._core.errors import InputError, warn
 
 PACKING_ERROR = "packing_error"  # in a variable's encoding, so that scores can tell ties
@@ -69,6 +69,30 @@ def is_constant(array: xr.DataArray) -> bool:
     """Return whether a GRIB variable is a constant of the surface, such as the orography."""
     variable = resolve(str(array.name), array.attrs, PRESSURE_LEVELS in array.dims).variable
     return variable is not None and variable.kind == "constant"
+
+
+def common_names_of_extremes(times: Mapping[str, Set[object]]) -> dict[str, Variable]:
+    """Find the names that are one maximum or minimum, over periods of different lengths.
+
+    ecCodes names an extreme after its period, so the IFS has ``mx2t3`` up to 144 h and ``mx2t6``
+    after that. Such names are joined unless two of them have a value at the same time.
+
+    Args:
+        times: The times at which each name has a value.
+
+    Returns:
+        The row of the table of variables for each name that is to take the row's short name.
+    """
+    by_row: dict[Variable, list[str]] = collections.defaultdict(list)
+    for name in times:
+        if (row := resolve(name).variable) is not None and row.statistic:
+            by_row[row].append(name)
+    joined: dict[str, Variable] = {}
+    for row, names in by_row.items():
+        all_times = [time for name in names for time in times[name]]
+        if len(names) > 1 and len(set(all_times)) == len(all_times):
+            joined |= dict.fromkeys(names, row)
+    return joined
 
 
 @dataclass(frozen=True)
@@ -251,6 +275,25 @@ class CommonAxes:
         values = values.astype(level.dtype) if (values == values.round()).all() else values
         array = array.rename({name: level.name}) if name != level.name else array
         return array.assign_coords({level.name: (level.name, values, level.attrs)})
+
+
+def rename_extremes(parts: list[FileVariable]) -> list[FileVariable]:
+    """Give one name to an extreme that the files name after its period."""
+    times: dict[str, set[object]] = collections.defaultdict(set)
+    for part in parts:
+        if part.method in ("maximum", "minimum"):
+            indexes = [part.array.get_index(dim) for dim in TIME_DIMS if dim in part.array.dims]
+            times[str(part.array.name)].update(itertools.product(*indexes))
+    rows = common_names_of_extremes(times)
+    return [
+        replace(
+            part,
+            array=part.array.rename(row.short).assign_attrs(long_name=row.name.replace("_", " ")),
+        )
+        if (row := rows.get(str(part.array.name)))
+        else part
+        for part in parts
+    ]
 
 
 def group_by_variable(parts: Sequence[FileVariable]) -> dict[Hashable, list[FileVariable]]:

@@ -67,7 +67,7 @@ def open_grib(path: Path, forecast: bool = False) -> xr.Dataset:
             f"Fields of {listing(sorted(dropped))} in {path.name} are not on its main grid, and "
             "are left out."
         )
-    messages = _resolve_duplicates(messages, index, grids, path)
+    messages = _rename_extremes(_resolve_duplicates(messages, index, grids, path), index)
     by_parameter: dict[GribParameter, list[Message]] = collections.defaultdict(list)
     for message in messages:
         by_parameter[message.parameter].append(message)
@@ -308,6 +308,22 @@ def _resolve_duplicates(
         m if m.member is None else replace(m, member=m.member + repeat * stride)
         for same_keys in by_keys.values()
         for repeat, m in enumerate(same_keys)
+    ]
+
+
+def _rename_extremes(messages: list[Message], index: GribIndex) -> list[Message]:
+    """Give one parameter to an extreme that ecCodes names after its period, and index that."""
+    times: dict[str, set[object]] = collections.defaultdict(set)
+    for message in messages:
+        times[message.parameter.name].add((message.init, message.valid))
+    rows, renamed = file_variables.common_names_of_extremes(times), {}
+    for parameter, attrs in list(index.attrs.items()):
+        if row := rows.get(parameter.name):
+            renamed[parameter] = replace(parameter, name=row.short)
+            index.attrs[renamed[parameter]] = attrs | {"long_name": row.name.replace("_", " ")}
+    return [
+        replace(m, parameter=renamed[m.parameter]) if m.parameter in renamed else m
+        for m in messages
     ]
 
 

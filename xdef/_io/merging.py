@@ -71,6 +71,7 @@ def merge(
         for position, (origin, ds) in enumerate(standardised)
         for part in axes.split(origin, (ranks[position] if ranks else 0, position), ds)
     ]
+    parts = file_variables.rename_extremes(parts)
     try:
         ds = _merge_variables(file_variables.expand_pressures(parts), axes, forecast)
     except (ValueError, TypeError, pd.errors.InvalidIndexError) as error:
