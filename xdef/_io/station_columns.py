@@ -110,7 +110,7 @@ _INTERVAL = re.compile(
 _SCALED_UNITS = {
     r"(?:0?[.,]1|1/10|tenths?(?: of)?(?: an?)?)\s*\*?\s*(\D.*)|(.*?)\s*(?:[*x]\s*10|/\s*10)": 10,
     r"(?:0?[.,]01|1/100|hundredths?(?: of)?(?: an?)?)\s*\*?\s*(\D.*)|(.*?)\s*[*x/]\s*100": 100,
-    r"(?:10'?s|tens)(?: of)?\s+(.*)()": 0.1,
+    r"(?:10'?s?|tens)(?: of)?\s+(.*)()": 0.1,
 }
 DAY = 24 * times.HOUR
 
@@ -159,6 +159,12 @@ class Column:
         if self.statistic:
             attrs["cell_methods"] = f"time: {_CELL_METHODS[self.statistic]}"
         return attrs
+
+    def as_day_ending(self, clock: str) -> str:
+        """Return the entry of ``columns`` that reads this column as daily values, for messages."""
+        units = self.units if self.divisor == 1 else f"{1 / self.divisor:g} {self.units}"
+        interval = f"{self.statistic} 24h ending {clock}".strip()
+        return f"{self.name} ({', '.join(filter(None, (units, interval)))})"
 
     @property
     def is_metadata(self) -> bool:

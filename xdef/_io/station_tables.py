@@ -242,18 +242,18 @@ class ReportCollector:
         if not (column.is_total or column.statistic):
             if not (is_daily and column.variable and column.rank):
                 if local.is_dates and not re.search("time|valid", local.title, re.IGNORECASE):
+                    mean = {column.title: replace(column, statistic="mean").as_day_ending("24:00")}
                     self._caution(
                         f"The table has dates with no time of day, so {column.title} is taken as "
-                        "the value at 00:00. If it is the day's mean, pass columns="
-                        f"{{{column.title!r}: '{column.name} ({column.units}, mean 24h ending "
-                        "24:00)'} to open_stations."
+                        f"the value at 00:00. If it is the day's mean, pass columns={mean} to "
+                        "open_stations."
                     )
                 return column
             column = replace(column, statistic="mean")
-        example = f"{column.name} ({column.units}, {column.statistic} 24h ending 31:00)"
+        example = {column.title: column.as_day_ending("31:00")}
         remedy = (
-            f"If the day ends at another hour, such as 07:00 on the next day, pass "
-            f"columns={{{column.title!r}: {example.replace('  ', ' ')!r}}} to open_stations."
+            "If the day ends at another hour, such as 07:00 on the next day, pass "
+            f"columns={example} to open_stations."
         )
         if is_daily:
             zone = local.zones.iloc[0] or self.options.timezone or "UTC"
@@ -431,10 +431,11 @@ def _is_daily(columns: Sequence[Column], local: LocalTimes, service: Service | N
     written = local.written.dropna()
     if (written != written.dt.normalize()).any():
         return False
-    # What the user calls "max 24h" at a time of 00:00 ends then, as any interval does.
     statistics = [column for column in columns if column.statistic]
-    by_title = any(column.rank or local.is_dates for column in statistics)
-    return by_title or (service is not None and service.daily)
+    if service is not None or local.is_dates:
+        return bool(statistics) or (service is not None and service.daily)
+    # A title such as "tmax" implies a day. "max 24h" at the time 00:00 ends then, as any does.
+    return any(column.period is None for column in statistics)
 
 
 def _hours(table: Table, column: Column, periods: Column | None) -> pd.Series | float:
