@@ -56,6 +56,20 @@ def test_what_was_made_survives_a_file_and_weatherbenchs_layout(tmp_path):
         assert_close(again.defens.score(TRUTH, metrics="crps").to_dataarray(), expected)
 
 
+def test_later_products_keep_the_bounds_of_the_windows(tmp_path):
+    FC[["u", "v"]].defens.aggregate("24h", "mean").to_netcdf(tmp_path / "daily.nc")
+    made = xdef.open_forecast(tmp_path / "daily.nc")
+    assert list(made) == ["u", "v"]
+    for product in (made.defens.derive("wind_speed"), made.defens.at(0, 0), xdef.pool([made] * 2)):
+        assert product["lead_bounds"].dt.days.values.tolist() == [[0, 1], [1, 2]]
+
+
+def test_totals_that_name_their_period_may_skip_leads():
+    skipping = FC[["tp"]].isel(lead=[1, 3]).drop_vars("valid_time").drop_attrs()
+    scores = skipping.rename(tp="tp06").defens.score(TRUTH, metrics="crps")
+    assert_close(scores["tp06"], mean(crps(FC["tp"], SEEN["tp"]))[[1, 3]])
+
+
 def test_daily_totals_are_scored_against_a_truth_of_daily_totals():
     totals = TRUTH[["tp"]].rolling(time=4).sum().isel(time=slice(4, None, 4))
     totals["tp"].attrs = {"units": "m", "accumulation_period": "24h"}

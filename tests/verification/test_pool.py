@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import xdef
+from tests import files
 from tests.helpers import refuses
 from tests.verification import made_up
 from tests.verification.made_up import assert_close, crps, mean, observed
@@ -47,6 +48,8 @@ def test_lags_within_one_set_of_hindcasts():
         assert pooled["lag_hours"].values.tolist() == [0, 0, 12, 12]
         np.testing.assert_array_equal(pooled["z"][:, :2], OURS["z"][1:, :, :4])
         np.testing.assert_array_equal(pooled["z"][:, 2:], OURS["z"][:-1, :, 2:])
+    again = xdef.pool([OURS.isel(init=2), pooled.isel(init=0)])
+    assert again["lag_hours"].values.tolist() == [0, 0, 12, 12, 24, 24]
 
 
 def test_a_deterministic_run_with_other_names_units_levels_and_steps():
@@ -194,6 +197,25 @@ def test_members_with_their_own_reference_times_are_one_ensemble(layout, tmp_pat
             np.testing.assert_array_equal(opened[name], expected[name])
     errors = mean(crps(expected["t2m"], observed(TRUTH, expected)["t2m"]))
     assert_close(lagged.defens.score(TRUTH, metrics="crps")["t2m"], errors)
+
+
+def test_files_of_runs_with_their_own_members_are_one_ensemble(tmp_path):
+    for index, members in ((2, [0, 1]), (1, [2, 3])):
+        OURS.isel(init=index).assign_coords(member=members).to_netcdf(tmp_path / f"{index}.nc")
+    expected = xdef.pool(OURS, lags=["0h", "12h"]).isel(init=-1)
+    np.testing.assert_array_equal(xdef.open_forecast(tmp_path)["z"], expected["z"])
+
+
+def test_grib_members_with_their_own_dates_are_one_ensemble(tmp_path):
+    for number, start in enumerate([6, 0]):
+        for step in (6, 12, 18):
+            keys = files.T850, files.run(start), files.member(number + 1)
+            files.put(
+                path := tmp_path / "lagged.grib2", 270 + start + step + number, *keys, step=step
+            )
+    opened = xdef.open_forecast(path)
+    np.testing.assert_allclose(opened["t"].squeeze()[..., 0, 0], [[282, 288], [283, 289]])
+    assert opened["lag_hours"].values.tolist() == [0, 6]
 
 
 def test_each_lagged_members_running_total_starts_at_its_own_time():

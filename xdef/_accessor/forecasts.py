@@ -113,13 +113,12 @@ class ForecastMethods:
         from xdef._conventions.places import with_stations
         from xdef._io import cf
         from xdef._packing.regrid import at
+        from xdef._verification.aggregate import as_product
 
-        ds = self._ds
-        data = Forecast.of(ds) if is_forecast(ds) else Contents.of(with_stations(ds))
-        title = (
-            None if isinstance(data, Forecast) else str(ds.attrs.get("title", "Values at places"))
-        )
-        return cf.with_metadata(at(data, latitude, longitude, method, names), title)
+        if is_forecast(self._ds):
+            return as_product(at(Forecast.of(self._ds), latitude, longitude, method, names))
+        values = at(Contents.of(with_stations(self._ds)), latitude, longitude, method, names)
+        return cf.with_metadata(values, self._ds.attrs.get("title", "Values at places"))
 
     @property
     def plot(self) -> Plots:

@@ -23,6 +23,9 @@ from xdef._conventions.time_coordinates import (
 from xdef._core.errors import InputError
 
 TIME_DIMS = ("init", "lead")
+# The key of a Dataset's encoding under which a reader lists the pairs of initial time (in seconds
+# since 1970) and member that its file holds. Without it, every member has every initial time.
+RUNS = "runs"
 # ECMWF's name for the initial date of a hindcast. Its "date" is that of the model version.
 _HINDCAST_DATE = "hdate"
 
@@ -128,15 +131,14 @@ def with_hindcast_dates(ds: xr.Dataset) -> xr.Dataset:
     if len(steps) == 1 and not {"time", "init"}.isdisjoint(ds.coords):
         ds = ds.drop_vars("valid_time", errors="ignore")  # it may be in either year
     ds, time = with_time_coordinates(ds)
-    if time is None and len(steps) == 1:
-        reference, (lead,) = xr.Variable((), np.datetime64("2000-01-01", "ns")), steps.values()
+    if time is None and len(steps) == 1:  # with no reference time, each hindcast starts at 00 UTC
+        reference, (lead,) = xr.Variable((), np.datetime64(0, "ns")), steps.values()
     elif time is not None and (found := initial_times(time)) is not None:
         reference, lead = found, as_timedelta(hours_between(found, time.valid))
         ds = ds.drop_vars(time.spellings)
     else:
         return ds
     init = _hindcast_starts(stated, _without_constant_dims(reference), time is not None)
-    # Dimensions of length 1 stay in the valid times, so that `by_lead` removes them.
     return ds.assign_coords({REFERENCE: init, "valid_time": later(init, lead)})
 
 

@@ -13,6 +13,7 @@ recognised once, and the `Forecast` is passed on with them.
 """
 
 import datetime
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,7 @@ from xdef._conventions import accumulation, coordinates, intervals, post_process
 from xdef._conventions.contents import Contents
 from xdef._conventions.fields import Field, recognise
 from xdef._conventions.forecast_times import (
+    RUNS,
     TIME_DIMS,
     by_lead,
     has_standard_times,
@@ -64,11 +66,11 @@ class Forecast(Contents):
         """
         if isinstance(ds, Forecast):
             return ds
+        require_not_resampled(ds)
         ds = with_stations(_with_member(_with_plain_variables(ds)))
         ds = _with_distinct_members(_with_periods_from_names(_with_windows_along_lead(ds)))
         keeps_init = "init" in ds.dims
         ds = with_hindcast_dates(ds)
-        require_not_resampled(ds)
         if len(runs := _runs_of_members(ds)) > 1:
             return _lagged_ensemble(runs, keeps_init)
         ds = runs[0][1]
@@ -278,7 +280,11 @@ def _with_member(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _with_windows_along_lead(ds: xr.Dataset) -> xr.Dataset:
-    """In files for cdo, the cell methods of `aggregate` name ``time``. Give them ``lead`` again."""
+    """Undo what files do to the windows of `aggregate`.
+
+    Their bounds come back as a data variable, and in files for cdo their methods name ``time``.
+    """
+    ds = ds.set_coords("lead_bounds") if "lead_bounds" in ds.data_vars else ds
     restored = {}
     for name, array in ds.items():
         methods = str(array.attrs.get("cell_methods", ""))
@@ -316,10 +322,44 @@ def _runs_of_members(ds: xr.Dataset) -> list[tuple[np.ndarray, xr.Dataset]]:
     for group in range(groups.max() + 1):
         indices = np.flatnonzero(groups == group)
         run = ds.isel(member=indices)
-        runs.append(
-            (indices, run.assign_coords({n: run[n].variable[{"member": 0}] for n in timed}))
-        )
+        shared = {name: run[name].variable.isel(member=0) for name in timed}
+        runs.append((indices, run.assign_coords(shared)))
     return runs
+
+
+def of_files(files: Sequence[xr.Dataset], merged: xr.Dataset) -> Forecast:
+    """Return the forecast in some files, given their ``merged`` Dataset.
+
+    If each member occurs at only one of several overlapping initial times, the files hold one
+    lagged ensemble, and ``merged`` is NaN at the other initial times.
+    """
+    ds = _with_member(merged)
+    if not ({"init", "member", "lead"} <= ds.indexes.keys() and has_standard_times(ds)):
+        return Forecast.of(merged)
+    starts, labels = seconds(ds["init"].values), ds.indexes["member"]
+    overlap = 0 < np.ptp(starts) <= np.ptp(seconds(ds["lead"].values))
+    pairs = {pair for file in files for pair in _runs_in(file)} if overlap else set()
+    init_of = {member: init for init, member in pairs}
+    are_all_listed = set(init_of) == set(labels) and set(init_of.values()) == set(starts)
+    if not are_all_listed or len(init_of) < len(pairs):
+        return Forecast.of(merged)
+    runs = []
+    for index in starts.argsort():
+        members = np.flatnonzero([init_of[label] == starts[index] for label in labels])
+        runs.append((members, ds.isel(init=index, member=members)))
+    return _lagged_ensemble(runs, keeps_init=False)
+
+
+def _runs_in(file: xr.Dataset) -> Iterable[tuple[int, Hashable]]:
+    """List the pairs of initial time and member that one file holds."""
+    if RUNS in file.encoding:
+        return list(file.encoding[RUNS])
+    scalar = next((n for n in ("member", "number", "realization") if n in file.coords), None)
+    member, time = coordinates.member_dimension(file) or scalar, TimeCoordinates.find(file)
+    if member is None or time is None or (init := initial_times(time)) is None:
+        return []
+    inits = np.unique(seconds(init.values)).tolist()
+    return itertools.product(inits, np.ravel(file[member].values).tolist())
 
 
 def _lagged_ensemble(runs: list[tuple[np.ndarray, xr.Dataset]], keeps_init: bool) -> Forecast:

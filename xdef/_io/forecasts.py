@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from xdef._conventions.forecast_times import with_single_init_as_scalar
-from xdef._conventions.forecasts import Forecast, for_merging
+from xdef._conventions.forecasts import Forecast, for_merging, of_files
 from xdef._io.merging import merge
 from xdef._io.sources import open_forecast_files
 
@@ -44,11 +44,10 @@ def read_forecast(source: Openable | xr.DataArray | Forecast) -> Forecast:
     if isinstance(source, xr.Dataset | Forecast):
         return Forecast.of(source)
     files = open_forecast_files(source)
-    if len(files) == 1:
-        forecast = Forecast.of(files[0][1])
-    else:
-        parts = [(origin, for_merging(ds)) for origin, ds in files]
-        forecast = Forecast.of(merge(parts, forecast=True))
+    if len(files) > 1:
+        files = [(origin, for_merging(ds)) for origin, ds in files]
+    merged = merge(files, forecast=True) if len(files) > 1 else files[0][1]
+    forecast = of_files([ds for _, ds in files], merged)
     if "xdef_version" in forecast.ds.attrs:  # a rollout keeps the dimensions that it was saved with
         return forecast
     return forecast.with_data(with_single_init_as_scalar(forecast.ds))

@@ -22,7 +22,7 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals, reduced_grids
-from xdef._conventions.forecast_times import with_valid_time
+from xdef._conventions.forecast_times import RUNS, with_valid_time
 from xdef._conventions.interval_metadata import GRIB_LOCK, MONTHLY, GribStep
 from xdef._conventions.intervals import Basis, Intervals
 from xdef._conventions.time_coordinates import REFERENCE
@@ -95,7 +95,9 @@ def open_grib(path: Path, forecast: bool = False) -> xr.Dataset:
         longitude=("longitude", grid.longitude, {"units": "degrees_east"}),
     )
     if forecast:
-        return with_valid_time(ds)
+        ds = with_valid_time(ds)
+        ds.encoding[RUNS] = {(m.init, m.member) for m in messages if m.member is not None}
+        return ds
     newest_init = {m.valid: m.init for m in sorted(messages, key=lambda message: message.init)}
     inits = [newest_init[time] for time in sorted(newest_init)]
     return ds.assign_coords({REFERENCE: ("time", _dates(inits))})

@@ -252,12 +252,12 @@ def inside(grid: Grid, stations: Stations) -> np.ndarray:
 
 
 def at(
-    data: Contents,
+    data: Recognised,
     latitude: ArrayLike,
     longitude: ArrayLike,
     method: str = "linear",
     names: Sequence[str] | None = None,
-) -> Contents:
+) -> Recognised:
     """Interpolate to the places that a user names. This is ``ds.defens.at``."""
     if method not in _INTERPOLATION_METHODS:
         raise unknown("method", method, _INTERPOLATION_METHODS)

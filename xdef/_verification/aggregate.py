@@ -61,7 +61,16 @@ def aggregate(ds: xr.Dataset, period: times.Duration, method: str) -> xr.Dataset
     for name, variable in (item for each in reduced for item in each.variables.items()):
         result[name] = variable.isel(lead=np.flatnonzero(is_whole))
     result = result.set_coords([name for name in result if name in forecast.ds.coords])
-    return cf.with_metadata(forecast.with_data(cf.with_lead_bounds(result, length)))
+    return as_product(forecast.with_data(result))
+
+
+def as_product(forecast: Forecast, title: str | None = None) -> xr.Dataset:
+    """Return a forecast with CF's metadata, and with the bounds of any windows that it is over."""
+    windows = [post_processing.windows_of(field.attrs) for field in forecast.fields]
+    lengths = {each[-1].hours if each else None for each in windows}
+    if len(lengths) == 1 and (hours := lengths.pop()):
+        forecast = forecast.with_data(cf.with_lead_bounds(forecast.ds, hours * HOUR))
+    return cf.with_metadata(forecast, title)
 
 
 def _window(leads: pd.TimedeltaIndex, period: datetime.timedelta, method: str) -> Window:

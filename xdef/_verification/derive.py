@@ -12,8 +12,8 @@ from xdef._conventions import directions, post_processing
 from xdef._conventions.fields import Field
 from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast
 from xdef._core.errors import InputError, finite_number, listed, listing, unknown
-from xdef._io import cf
 from xdef._io.forecasts import Openable
+from xdef._verification.aggregate import as_product
 from xdef._verification.climatology import Climatology
 
 _QUANTITIES = ("wind_speed", "thickness", "anomaly")
@@ -43,11 +43,10 @@ def derive(
         derived.append(_thickness(forecast, levels))
     if derived:
         ds = xr.Dataset({array.name: array for array in derived}, attrs=forecast.ds.attrs)
-        bounds = {name: forecast.ds[name] for name in forecast.ds.coords.keys() & {cf.LEAD_BOUNDS}}
-        forecast = Forecast.of(ds.assign_coords(bounds), forecast.space)
+        forecast = Forecast.of(ds, forecast.space)
     if climatology is not None:
         forecast = forecast.with_data(_anomalies(forecast, climatology))
-    return cf.with_metadata(forecast)
+    return as_product(forecast)
 
 
 def _wind_speeds(forecast: Forecast) -> Iterator[xr.DataArray]:

@@ -25,9 +25,10 @@ from xdef._conventions.forecasts import LAG, Forecast, totals_between_leads
 from xdef._conventions.places import STATION, Stations
 from xdef._conventions.time_coordinates import seconds
 from xdef._core.errors import InputError, listed, listing, warn
-from xdef._io import cf, stores
+from xdef._io import stores
 from xdef._io.forecasts import Openable, read_forecast
 from xdef._packing import regrid
+from xdef._verification.aggregate import as_product
 from xdef._verification.baselines import OtherForecast
 from xdef._verification.variable_match import input_channels
 
@@ -74,7 +75,7 @@ def pool(
     ds.attrs = _shared_attributes([forecast.ds.attrs for forecast in opened.values()])
     ds = ds if keeps_init else with_single_init_as_scalar(ds)
     pooled = _without_partial_levels(template.with_data(ds), list(opened.values()))
-    return cf.with_metadata(pooled, "Pooled ensemble")
+    return as_product(pooled, "Pooled ensemble")
 
 
 def _open_all(
@@ -219,6 +220,19 @@ class _Contribution:
             label, forecast, np.where(newest < 0, -1, order[newest]), inits - starts[order[newest]]
         )
 
+    @property
+    def size(self) -> int:
+        """The number of members that it adds."""
+        return self.forecast.ds.sizes.get("member", 1)
+
+    @property
+    def lag_hours(self) -> np.ndarray:
+        """How much older each member is, over ``(init, member)``, with any lag of its own."""
+        ds = self.forecast.ds
+        within = ds.variables.get(LAG, xr.Variable((), 0.0))
+        within = within.set_dims({"init": ds.sizes["init"], "member": self.size})
+        return within.values[self.runs] + self.lags[:, None] / 3600
+
     def at_inits(self, which: np.ndarray) -> "_Contribution":
         return replace(self, runs=self.runs[which], lags=self.lags[which])
 
@@ -236,12 +250,11 @@ class _Contribution:
             runs = moved_to_later_init(runs, np.timedelta64(lag, "s"))
             cases = template.with_data(template.ds.isel(init=inits))
             parts.append(OtherForecast(cases, self.forecast.with_data(runs)).read(cases.ds))
-        order, size = np.concatenate(positions).argsort(), self.forecast.ds.sizes.get("member", 1)
-        members = {}
+        order, members = np.concatenate(positions).argsort(), {}
         for name in template.variables:
             values = xr.Variable.concat([part[name].variable for part in parts], "init")
             values = values.isel(init=order) if len(parts) > 1 else values
-            members[name] = values.set_dims({"member": size, **values.sizes})
+            members[name] = values.set_dims({"member": self.size, **values.sizes})
         return members
 
 
@@ -344,10 +357,10 @@ def _joined(template: Forecast, contributions: list[_Contribution]) -> xr.Datase
             values.data,
             descriptive(field.attrs) | post_processing.inherited(field),
         )
-    sizes = [each.forecast.ds.sizes.get("member", 1) for each in contributions]
+    sizes = [each.size for each in contributions]
     labels = np.repeat([each.label for each in contributions], sizes)
     ds = ds.assign_coords(member=np.arange(sum(sizes)), source=("member", labels))
-    hours = np.repeat([each.lags / 3600 for each in contributions], sizes, axis=0).T
+    hours = np.concatenate([each.lag_hours for each in contributions], axis=1)
     if hours.any():
         is_constant = (hours == hours[0]).all()
         ds.coords[LAG] = ("member", hours[0]) if is_constant else (("init", "member"), hours)
