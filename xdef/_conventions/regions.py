@@ -20,14 +20,18 @@ Regions = Region | Sequence[Region] | Mapping[str, Region] | None
 # The two ends of a range of degrees. None leaves that end open.
 Band = tuple[float | None, float | None]
 _UNBOUNDED: tuple[Band, ...] = ((None, None),)
+# A point this many degrees outside an edge is on it. That covers the rounding of float32 axes, and
+# of GRIB 1, which keeps thousandths of a degree.
+_EDGE_TOLERANCE = 6e-4
 
 
 @dataclass(frozen=True)
 class Box:
     """The points that lie in one of the latitude bands and in one of the longitude bands.
 
-    Edges belong to the box. Latitudes may be given in either order. Longitudes run from west to
-    east in any convention, so ``(350, 10)`` and ``(-10, 10)`` are the same band.
+    Points on an edge belong to the box, however their coordinates were rounded. Latitudes may be
+    given in either order. Longitudes run from west to east in any convention, so ``(350, 10)`` and
+    ``(-10, 10)`` are the same band.
     """
 
     latitudes: tuple[Band, ...] = _UNBOUNDED
@@ -61,7 +65,8 @@ class Box:
         inside = xr.zeros_like(latitude, bool)
         for start, stop in self.latitudes:
             south, north = sorted((-90 if start is None else start, 90 if stop is None else stop))
-            inside = inside | ((latitude >= south) & (latitude <= north))
+            beyond = abs(latitude.astype(float) - (south + north) / 2) - (north - south) / 2
+            inside = inside | (beyond <= _EDGE_TOLERANCE)
         return inside
 
     def has_longitude(self, longitude: xr.DataArray) -> xr.DataArray:
@@ -72,8 +77,10 @@ class Box:
         inside = xr.zeros_like(longitude, bool)
         for start, stop in self.longitudes:
             west = float(longitude.min()) if start is None else start
-            width = (float(longitude.max()) if stop is None else stop) - west
-            inside = inside | ((longitude - west) % 360 <= (width % 360 if width < 360 else 360))
+            east = float(longitude.max()) if stop is None else stop
+            west, east = west - _EDGE_TOLERANCE, east + _EDGE_TOLERANCE
+            width = 360 if east - west >= 360 else (east - west) % 360
+            inside = inside | ((longitude.astype(float) - west) % 360 <= width)
         return inside
 
 
