@@ -13,6 +13,7 @@ from xdef._conventions import times
 from xdef._conventions.time_axis import standardise_times, time_index
 from xdef._core.errors import InputError, finite_number, listed, whole_number
 from xdef._core.options import progress_bar
+from xdef._io import cf
 from xdef._io.sources import open_dataset
 from xdef._model import Model, ModelSource, parts_of
 from xdef._models.parts import ModelParts
@@ -121,11 +122,12 @@ def sweep(
     table.attrs = {
         key: value for key, value in rows[-1].attrs.items() if key not in ("guidance", "walks")
     }
-    return table.assign_coords(
+    table = table.assign_coords(
         ensemble=list(runs),
         guidance=("ensemble", [run.guidance for run in runs.values()]),
         walks=("ensemble", [run.walks for run in runs.values()]),
     )
+    return cf.with_metadata(table, "Scores over guidance and walks")
 
 
 def _default_inits(index: pd.Index, leads: list[Any], past: Any, model: ModelParts) -> list[Any]:

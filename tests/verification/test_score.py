@@ -4,6 +4,7 @@ import xarray as xr
 
 import xdef
 from tests.helpers import GRAVITY, refuses
+from tests.verification import made_up
 from xdef import metrics
 
 SPACE = ["latitude", "longitude"]
@@ -170,3 +171,31 @@ def test_the_weatherbench_layout(fc, sim, pair, tiny):
     np.testing.assert_allclose(
         first["temperature"].sel(level=850)[0, 0, 0].T, pair["t850"][-1], rtol=1e-6
     )
+
+
+def test_only_the_stations_and_reports_that_were_scored_are_counted():
+    grid = {"latitude": np.arange(40.0, 61, 5), "longitude": np.arange(0.0, 21, 5)}
+    truth = made_up.weather(["t2m", "tp"], **grid)
+    fc = made_up.forecast(truth, inits=(0, 1), steps=4)  # five distinct valid times
+    names = ["whole", "gappy", "silent", "masked", "far", "south"]
+    reports = truth.defens.at([50, 50, 50, 50, 50, 41], [10, 11, 12, 1, 10, 10], names=names)
+    reports = reports.assign_coords(longitude=reports["longitude"] + [0, 0, 0, 0, 90, 0])
+    for name in reports:
+        reports[name].attrs.pop("xdef_recipe", None)
+        reports[name][2:4, 1] = reports[name][1:6, 2] = np.nan
+    reports["tp"][:, 0] = np.nan
+    fc = fc.where(fc["longitude"] > 0)
+    with pytest.warns(xdef.XdefWarning) as caught:
+        found = fc.defens.score(reports, metrics="bias", region={"latitude": slice(45, 60)})
+    assert (found.attrs["stations"], found.attrs["reports"]) == (2, 5 + 3)
+    assert (found["t2m"].attrs["stations"], found["tp"].attrs["stations"]) == (2, 1)
+    assert found.attrs["left_out"].split("; ") == [
+        "1 station(s) outside the grid",
+        "1 station(s) outside the region or with no weight",
+        "1 station(s) with no usable report at the forecast's valid times",
+        "1 station(s) where the forecast's t2m is NaN at every report",
+        "1 station(s) where the forecast's tp is NaN at every report",
+        "5 report(s) for which the forecast or the baseline is NaN",
+    ]
+    told = " ".join(str(each.message) for each in caught)
+    assert [name for name in names if f"{name} (" in told] == ["silent", "masked", "far"]

@@ -68,7 +68,7 @@ class VerificationMethods:
 
         A point counts where the truth and every member have a value. If the truth is on a coarser
         grid, the forecast is averaged to that grid. The manual's page on verification gives the
-        equation of each metric.
+        equation of each metric. Directions are scored as angles.
 
         Args:
             truth: A Dataset on a grid or at stations, anything that `xdef.open_dataset` opens, or
@@ -76,7 +76,8 @@ class VerificationMethods:
             metrics: One or more of ``crps``, ``fair_crps``, ``energy``, ``rmse``, ``bias``,
                 ``spread``, ``spread_skill`` and ``sc``; ``acc`` with a climatology; and ``brier``,
                 ``brier_skill``, ``twcrps`` and ``roc_area`` with a threshold. The default is all
-                of these that the other arguments allow.
+                of these that the other arguments allow. ``rps`` and ``rps_skill`` take several
+                thresholds in increasing order, and are computed only if they are named.
             dim: The dimensions to reduce. The default is ``init`` and the grid or the stations.
                 ``energy`` and ``sc`` are norms over space, which are then averaged over time.
             region: A name such as ``"europe"``, a dict of slices for ``latitude`` and
@@ -86,7 +87,7 @@ class VerificationMethods:
             climatology: The mean that ``acc`` takes anomalies from. It may be constant, or vary
                 over ``hour``, ``dayofyear``, ``month``, ``season`` or ``time``.
             above: The threshold that an event exceeds, as for `probability`. A dict or a Dataset
-                gives each variable its own.
+                gives each variable or level its own, as ``{"t500": 250, "t850": 273}`` does.
             below: The threshold that an event falls below, in place of ``above``.
             confidence: A level such as 0.9, to add bootstrap intervals over the initial times.
 
@@ -95,12 +96,17 @@ class VerificationMethods:
             that have a truth. The coordinate ``count`` is the number of initial times scored. With
             ``confidence``, a first dimension ``statistic`` holds ``value``, ``lower`` and
             ``upper``. If the forecast was regridded, the attribute ``scored_on`` names the grid.
+            At stations, ``stations`` and ``reports`` count those that were scored, and
+            ``left_out`` says how many were not, and why.
 
         Examples:
             >>> sim = xdef.open_dataset("speedy-sample")
             >>> fc = sim.isel(time=0).defens.rollout(steps=2, members=4, model="speedy")
             >>> fc.defens.score(sim, metrics=["crps", "rmse"])["temperature"].dims
             ('metric', 'lead', 'level')
+            >>> terciles = sim.quantile([1 / 3, 2 / 3], "time")
+            >>> fc.defens.score(sim, metrics="rps", below=terciles)["surface_pressure"].dims
+            ('metric', 'lead')
         """
         from xdef._verification.score import score
 
@@ -184,6 +190,8 @@ class VerificationMethods:
         level: float | None = None,
     ) -> xr.DataArray:
         """Compute the share of the members that are strictly above, or below, a threshold.
+
+        A value that differs from the threshold only by rounding or packing is equal to it.
 
         Args:
             variable: A variable under any of its names, such as ``"t2m"`` or ``"t850"``.

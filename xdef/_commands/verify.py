@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from xdef._commands.arguments import SOURCE_HELP, add_ensemble_flags, command, resolved
 from xdef._core.errors import ExistsError, InputError
-from xdef._core.files import replacing
+from xdef._core.files import local_path, replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +34,7 @@ def register(commands: Any) -> None:
     add("--guidance", nargs="+", type=float, metavar="W", help="default: 0.3 0.5 0.7 1")
     add("--walks", nargs="+", type=int, metavar="K", help="default: 1 3 7")
     add("--leads", nargs="+", metavar="LEAD", help="default: 60h 120h 180h 234h")
-    add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
+    add("--out", metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
 
 
 def _add_scoring_flags(add: Callable[..., object], default_metrics: str) -> None:
@@ -45,13 +45,13 @@ def _add_scoring_flags(add: Callable[..., object], default_metrics: str) -> None
     add("--region", nargs="+", action="extend", metavar="NAME", help="tropics, europe, arctic, ...")
     add("--climatology", metavar="SOURCE", help="for the anomaly correlation, or as a baseline")
     for side in ("above", "below"):
-        add(f"--{side}", nargs="+", type=float, metavar="X", help="thresholds, in the data's units")
+        add(f"--{side}", nargs="+", metavar="X", help="thresholds in the data's units, or a file")
     add("--derive", nargs="+", metavar="NAME", help="score wind_speed, thickness or anomaly")
     add("--aggregate", nargs=2, metavar=("PERIOD", "METHOD"), help="score windows, as in 24h sum")
-    add("--out", type=Path, metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
+    add("--out", metavar="SCORES.nc", help="also save the scores, as netCDF or CSV")
 
 
-def score(forecast: Sequence[str] = (), out: Path | None = None, **options: Any) -> None:
+def score(forecast: Sequence[str] = (), out: str | None = None, **options: Any) -> None:
     """Score a forecast against the truth."""
     from xdef._verification.tables import score_table
 
@@ -59,20 +59,20 @@ def score(forecast: Sequence[str] = (), out: Path | None = None, **options: Any)
         forecast = [options["region"].pop()]
     if not forecast:
         raise InputError("Name the forecast to score, before the flags.")
-    _refuse_existing(out)
+    path = _new_file(out)
     scores = _open_and_process(list(forecast), options).defens.score(**options)
     print(score_table(scores))
-    _save(scores, out)
+    _save(scores, path)
 
 
-def compare(forecast: str, other: str, out: Path | None = None, **options: Any) -> None:
+def compare(forecast: str, other: str, out: str | None = None, **options: Any) -> None:
     """Divide a forecast's scores by another's, with confidence intervals."""
     from xdef._verification.tables import score_table
 
-    _refuse_existing(out)
+    path = _new_file(out)
     ratios = _open_and_process([forecast], options).defens.compare(other, **options)
     print(score_table(ratios))
-    _save(ratios, out)
+    _save(ratios, path)
 
 
 def _open_and_process(sources: list[str], options: dict[str, Any]) -> "xr.Dataset":
@@ -83,9 +83,10 @@ def _open_and_process(sources: list[str], options: dict[str, Any]) -> "xr.Datase
     from xdef._conventions.forecasts import Forecast
     from xdef._io.forecasts import open_forecast
 
-    for name in ("region", "above", "below"):
-        if len(options.get(name, ())) == 1:
-            options[name] = options[name][0]
+    if len(options.get("region", ())) == 1:
+        options["region"] = options["region"][0]
+    for side in {"above", "below"} & set(options):
+        options[side] = _thresholds(side, options[side])
     forecast, quantities = open_forecast(sources), options.pop("derive", [])
     if physical := [name for name in quantities if name != "anomaly"]:
         forecast = forecast.defens.derive(physical)
@@ -98,26 +99,46 @@ def _open_and_process(sources: list[str], options: dict[str, Any]) -> "xr.Datase
     return forecast
 
 
-def sweep(out: Path | None = None, **options: Any) -> None:
+def _thresholds(side: str, words: list[str]) -> "float | list[float] | xr.Dataset":
+    """Read ``--above`` or ``--below``: numbers, or one file with thresholds for each variable."""
+    from xdef._io.sources import open_dataset
+
+    try:
+        numbers = [float(word) for word in words]
+    except ValueError:
+        if len(words) > 1:
+            raise InputError(
+                f"--{side} takes numbers or one file, not {' '.join(words)}."
+            ) from None
+        return open_dataset(words[0])
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def sweep(out: str | None = None, **options: Any) -> None:
     """Print the paper's tables: scores over guidance and walks."""
     from xdef import _sweep
     from xdef._verification.tables import paper_table
 
-    _refuse_existing(out)
+    path = _new_file(out)
     scores = _sweep.sweep(**resolved(options))
     print(paper_table(scores))
-    _save(scores, out)
+    _save(scores, path)
 
 
-def _refuse_existing(out: Path | None) -> None:
-    if out is not None and out.exists():
-        raise ExistsError(f"{out} exists. Remove it, or choose another path.")
+def _new_file(out: str | None) -> Path | None:
+    """Check ``--out`` before the work begins: it must be a local path that does not exist."""
+    path = None if out is None else local_path(out, "--out")
+    if path is not None and path.exists():
+        raise ExistsError(f"{path} exists. Remove it, or choose another path.")
+    return path
 
 
 def _save(scores: "xr.Dataset", out: Path | None) -> None:
+    from xdef._io.cf import with_metadata
+
     if out is not None:
         with replacing(out) as scratch:
             if out.suffix.lower() == ".csv":
                 scores.to_dataframe().to_csv(scratch)
             else:
-                scores.to_netcdf(scratch)
+                with_metadata(scores, scores.attrs.get("title", "Scores")).to_netcdf(scratch)

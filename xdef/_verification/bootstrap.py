@@ -21,7 +21,7 @@ from xdef._core.errors import InputError, finite_number, warn, whole_number
 
 _DRAWS = 2000  # enough to place a 5% quantile to within half a percentage point
 _SHORTEST_BLOCK = datetime.timedelta(days=3)  # about the life of a weather system
-_FEWEST_BLOCKS = 5
+FEWEST_BLOCKS = 5
 _FEWEST_INITS = 3  # with two, every resample is one of the two or their mean
 _HIGHEST_CORRELATION = 0.95  # the widening grows without bound as the correlation nears 1
 _LEAST_FREEDOM = 1.5  # Student's t grows without bound as its degrees of freedom near 0
@@ -68,7 +68,7 @@ class Bootstrap:
     @property
     def trustworthy(self) -> bool:
         """Whether the record has enough independent blocks for a reliable interval."""
-        return self.blocks >= _FEWEST_BLOCKS
+        return self.blocks >= FEWEST_BLOCKS
 
     @property
     def block(self) -> int:
@@ -80,7 +80,7 @@ class Bootstrap:
         if not self.trustworthy:
             warn(
                 f"The intervals rest on too few blocks to trust: {self.inits} initial time(s) make "
-                f"{self.blocks} of {self.correlated_inits} each, and {_FEWEST_BLOCKS} are needed. "
+                f"{self.blocks} of {self.correlated_inits} each, and {FEWEST_BLOCKS} are needed. "
                 "Use more initial times, over a longer period."
             )
 

@@ -6,6 +6,8 @@ Both are scored in one pass, on exactly the variables, times and points that the
 import difflib
 import os
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +27,9 @@ from xdef._verification.sanity_checks import warn_of_training_days
 from xdef._verification.score import evaluate, stack_metrics
 from xdef._verification.streaming import BaselineReader, accumulate
 from xdef._verification.thresholds import Thresholds
+from xdef._verification.tolerance import Tolerance
 from xdef._verification.truth import Observations
-from xdef._verification.verification import ScoreOptions, Verification
+from xdef._verification.verification import ScoreOptions, Verification, with_cf_metadata
 from xdef._verification.weights import Weighting
 
 BASELINES = ("persistence", "climatology")
@@ -51,18 +54,23 @@ def compare(
     """Implement ``fc.defens.compare``, which documents the arguments."""
     options = ScoreOptions(region, weights, climatology, above, below)
     chosen = options.choose_metrics(metrics, _DEFAULT_METRICS)
-    forecast, observations, second = Forecast.of(forecast), Observations.open(truth), None
+    forecast, second = Forecast.of(forecast), None
     if isinstance(other, str) and other in BASELINES:
-        verification = Verification.prepare(forecast, observations, options, chosen)
+        verification = Verification.prepare(forecast, truth, options, chosen)
         baseline, baseline_members = _named_baseline(other, verification, climatology)
     else:
         forecast, second = _shared_cases(forecast, _open_other(other))
+        observations = Observations.open(truth, forecast)
         verification = Verification.prepare(forecast, observations, options, chosen, second)
         space = verification.forecast.space
         if isinstance(space, Horizontal) and isinstance(second.space, Horizontal):
             second = observations.coarsened(second, space.grid)
-        baseline = baselines.OtherForecast(verification.forecast, second).read
-        baseline_members = second.ds.sizes.get("member", 1)
+        reader = baselines.OtherForecast(verification.forecast, second)
+        baseline, baseline_members = reader.read, second.ds.sizes.get("member", 1)
+        if verification.thresholds is not None:
+            thresholds = verification.thresholds.widened(partial(Tolerance.of_reference, reader))
+            verification = replace(verification, thresholds=thresholds)
+    verification.require_meaning_for_directions(chosen)
     verification = verification.where_observed(["init"])
     ds = verification.ds
     inits, sizes = ds["init"].values, (ds.sizes["member"], baseline_members)
@@ -85,15 +93,16 @@ def compare(
     results = evaluate(total.select_inits(scored), ratios, inits[scored], bootstrap)
     for name, array in results.items():
         array.attrs = {k: v for k, v in ds[name].attrs.items() if k == "long_name"} | {"units": "1"}
-    result = verification.to_dataset(results, total.count([])).assign_coords(
+    result = verification.to_dataset(results, total.count([]), total.coverage).assign_coords(
         statistic=["ratio", "lower", "upper"], metric=[metric.name for metric in chosen]
     )
-    return _without_empty_levels(result).assign_attrs(
+    result = _without_empty_levels(result).assign_attrs(
         other=_describe_other(other, second),
         other_members=baseline_members,
         confidence=bootstrap.confidence,
         blocks=bootstrap.blocks,
     )
+    return with_cf_metadata(result, "Ratios of scores")
 
 
 def _named_baseline(

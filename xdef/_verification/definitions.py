@@ -16,7 +16,14 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from xdef._verification.statistics import Sample, energy_score, pointwise_crps, spread_correlation
+from xdef._core.errors import InputError, listing
+from xdef._verification.statistics import (
+    Sample,
+    energy_score,
+    pointwise_crps,
+    spread_correlation,
+    sum_over_thresholds,
+)
 
 # Statistics by name. Metrics that use the same name share the statistic, which is summed once.
 Statistics = Mapping[str, xr.DataArray]
@@ -31,6 +38,8 @@ class Metric(abc.ABC):
     better: ClassVar[Literal["lower", "higher"] | None] = "lower"
     needs: ClassVar[Literal["climatology", "event"] | None] = None
     is_norm: ClassVar[bool] = False  # whether its statistics are already reduced over space
+    accepts_directions: ClassVar[bool] = False  # whether it has a meaning for angles
+    is_ranked: ClassVar[bool] = False  # whether it needs thresholds in increasing order
 
     @abc.abstractmethod
     def statistics(self, sample: Sample) -> Statistics:
@@ -46,6 +55,7 @@ class Crps(Metric):
 
     name = "crps"
     title = "CRPS"
+    accepts_directions = True
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"crps": sample.crps}
@@ -59,6 +69,7 @@ class FairCrps(Metric):
 
     name = "fair_crps"
     title = "Fair CRPS"
+    accepts_directions = True
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"crps": sample.crps, "absolute_error": sample.absolute_error}
@@ -88,6 +99,7 @@ class Rmse(Metric):
 
     name = "rmse"
     title = "RMSE"
+    accepts_directions = True
 
     def statistics(self, sample: Sample) -> Statistics:
         return {"squared_error": sample.squared_error}
@@ -101,6 +113,7 @@ class Bias(Metric):
 
     name = "bias"
     title = "Bias"
+    accepts_directions = True
     better = None
 
     def statistics(self, sample: Sample) -> Statistics:
@@ -112,6 +125,7 @@ class Spread(Metric):
 
     name = "spread"
     title = "Spread"
+    accepts_directions = True
     better = None
 
     def statistics(self, sample: Sample) -> Statistics:
@@ -129,6 +143,7 @@ class SpreadSkill(Metric):
 
     name = "spread_skill"
     title = "Spread/skill"
+    accepts_directions = True
     dimensionless = True
     better = None
 
@@ -145,6 +160,7 @@ class SpreadCorrelation(Metric):
 
     name = "sc"
     title = "SC"
+    accepts_directions = True
     is_norm = True
 
     def statistics(self, sample: Sample) -> Statistics:
@@ -250,8 +266,55 @@ class RocArea(Metric):
         return (events * ranked_lower).sum("probability", skipna=False)
 
 
+class RankedProbabilityScore(Metric):
+    """``mean sum_k (p_k - o_k)^2``, summed over increasing thresholds ``k`` (Epstein, 1969).
+
+    That is the sum of their Brier scores. It is not divided by the number of thresholds.
+    """
+
+    name = "rps"
+    title = "RPS"
+    dimensionless = True
+    needs = "event"
+    is_ranked = True
+
+    def statistics(self, sample: Sample) -> Statistics:
+        return {"rps": sample.ranked_probability_score}
+
+
+class RankedProbabilitySkill(Metric):
+    """``1 - rps / sum_k b_k (1 - b_k)``, where ``b_k = mean o_k`` (Wilks, 2019).
+
+    The denominator is the score of always forecasting each threshold's observed base rate.
+    """
+
+    name = "rps_skill"
+    title = "RPS skill score"
+    dimensionless = True
+    better = "higher"
+    needs = "event"
+    is_ranked = True
+
+    def statistics(self, sample: Sample) -> Statistics:
+        rps = sample.ranked_probability_score
+        return {"rps": rps, "ranked_outcome": sample.outcome.where(rps.notnull())}
+
+    def from_means(self, means: Statistics, members: int) -> xr.DataArray:
+        return 1 - _ratio(means["rps"], sum_over_thresholds(_uncertainty(means["ranked_outcome"])))
+
+
 _CLASSES: list[type[Metric]] = Metric.__subclasses__()  # those above, in their order
 METRICS = {each.name: each() for each in _CLASSES}
+
+
+def require_meaning_for_direction(metric: str, variable: object) -> None:
+    """Refuse a metric that treats a direction as a plain number."""
+    allowed = [name for name, each in METRICS.items() if each.accepts_directions]
+    if metric not in allowed:
+        raise InputError(
+            f"{variable} is a direction, and {metric} has no meaning for angles. Leave that "
+            f"variable out, or choose from {listing(allowed)}."
+        )
 
 
 def _ratio(numerator: xr.DataArray, denominator: xr.DataArray) -> xr.DataArray:

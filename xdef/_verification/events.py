@@ -18,7 +18,12 @@ from xdef._verification.metrics import Dims
 from xdef._verification.streaming import SumKey, accumulate, weighted_mean
 from xdef._verification.thresholds import Event, Thresholds
 from xdef._verification.truth import Observations
-from xdef._verification.verification import ScoreOptions, Verification, with_members
+from xdef._verification.verification import (
+    ScoreOptions,
+    Verification,
+    with_cf_metadata,
+    with_members,
+)
 from xdef._verification.weights import Weighting
 
 
@@ -73,7 +78,7 @@ def reliability(
         "share": sums["share"],
         "base_rate": table["events"].sum("probability", skipna=False),
     }
-    return _dimensionless(results, table)
+    return _to_dataset(results, table, "Reliability diagram")
 
 
 def roc(
@@ -102,7 +107,7 @@ def roc(
     warned = warned.assign_coords(probability=padded["probability"])
     rates = warned / warned.isel(probability=0, drop=True).where(lambda total: total > 0)
     results = {"hit_rate": rates["events"], "false_alarm_rate": rates["non_events"], "area": area}
-    return _dimensionless(results, table)
+    return _to_dataset(results, table, "ROC curve")
 
 
 def _contingency_table(
@@ -125,7 +130,7 @@ def _contingency_table(
         for statistic in ("events", "non_events")
     }
     members = verification.ds.sizes["member"]
-    table = verification.to_dataset(shares, total.count(dims))
+    table = verification.to_dataset(shares, total.count(dims), total.coverage)
     return table.assign_coords(probability=np.arange(members + 1) / members)
 
 
@@ -139,9 +144,9 @@ def _binned(sums: xr.Dataset, bins: int) -> xr.Dataset:
     return binned.assign_coords(probability=(np.arange(bins) + 0.5) / bins)
 
 
-def _dimensionless(results: dict[str, xr.DataArray], table: xr.Dataset) -> xr.Dataset:
+def _to_dataset(results: dict[str, xr.DataArray], table: xr.Dataset, title: str) -> xr.Dataset:
     """Collect results in a Dataset with the table's attributes, and give each the units 1."""
     ds = xr.Dataset(results, attrs=table.attrs)
     for array in ds.values():
         array.attrs = {"units": "1"}
-    return ds
+    return with_cf_metadata(ds, title)

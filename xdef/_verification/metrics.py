@@ -12,11 +12,13 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from xdef._conventions import post_processing, units, variables
 from xdef._core.errors import InputError, finite_number, listed, listing
 from xdef._verification import statistics
-from xdef._verification.definitions import METRICS
+from xdef._verification.definitions import METRICS, Metric, require_meaning_for_direction
 from xdef._verification.statistics import Sample
-from xdef._verification.thresholds import Threshold
+from xdef._verification.thresholds import Threshold, stated_units
+from xdef._verification.tolerance import Tolerance
 
 Array = TypeVar("Array", xr.Dataset, xr.DataArray)
 Dims = str | Iterable[Hashable] | None
@@ -63,8 +65,8 @@ def crps(
         >>> float(xdef.metrics.crps(xr.DataArray(2.0), members, fair=True))
         0.0
     """
-    score = _mean_score("fair_crps" if fair else "crps")
-    return _apply(score, observations, forecasts, member_dim, dim, weights)
+    metric = "fair_crps" if fair else "crps"
+    return _apply(metric, observations, forecasts, member_dim, dim, weights)
 
 
 def rmse(
@@ -99,8 +101,7 @@ def rmse(
         >>> float(xdef.metrics.rmse(xr.DataArray(5.0), members))
         3.0
     """
-    score = _mean_score("rmse")
-    return _apply(score, observations, forecasts, member_dim, dim, weights)
+    return _apply("rmse", observations, forecasts, member_dim, dim, weights)
 
 
 def bias(
@@ -129,8 +130,7 @@ def bias(
         Rasp et al. (2024), WeatherBench 2: A benchmark for the next generation of data-driven
         global weather models. Journal of Advances in Modeling Earth Systems, 16.
     """
-    score = _mean_score("bias")
-    return _apply(score, observations, forecasts, member_dim, dim, weights)
+    return _apply("bias", observations, forecasts, member_dim, dim, weights)
 
 
 def spread(
@@ -159,8 +159,7 @@ def spread(
         Fortin et al. (2014), Why should ensemble spread match the RMSE of the ensemble mean?
         Journal of Hydrometeorology, 15, 1708-1713.
     """
-    score = _mean_score("spread")
-    return _apply(score, observations, forecasts, member_dim, dim, weights)
+    return _apply("spread", observations, forecasts, member_dim, dim, weights)
 
 
 def spread_skill(
@@ -190,8 +189,7 @@ def spread_skill(
         Fortin et al. (2014), Why should ensemble spread match the RMSE of the ensemble mean?
         Journal of Hydrometeorology, 15, 1708-1713.
     """
-    score = _mean_score("spread_skill")
-    return _apply(score, observations, forecasts, member_dim, dim, weights)
+    return _apply("spread_skill", observations, forecasts, member_dim, dim, weights)
 
 
 def acc(
@@ -224,8 +222,7 @@ def acc(
         Rasp et al. (2024), WeatherBench 2: A benchmark for the next generation of data-driven
         global weather models. Journal of Advances in Modeling Earth Systems, 16.
     """
-    score = _mean_score("acc")
-    return _apply(score, observations, forecasts, member_dim, dim, weights, climatology)
+    return _apply("acc", observations, forecasts, member_dim, dim, weights, climatology)
 
 
 def brier_score(
@@ -235,7 +232,7 @@ def brier_score(
     dim: Dims = None,
     weights: Weights = None,
     *,
-    threshold: float,
+    threshold: float | xr.DataArray,
 ) -> Array:
     """Compute the Brier score of exceeding a threshold. Lower is better.
 
@@ -249,7 +246,8 @@ def brier_score(
         member_dim: The dimension of the members.
         dim: The dimensions to average over. By default, all of them.
         weights: The weight of each point, such as ``fc.defens.weights``. By default all are equal.
-        threshold: A number in the field's units. A value equal to it does not exceed it.
+        threshold: A number in the field's units, or a scalar DataArray with its own ``units``. A
+            value equal to it does not exceed it.
 
     Returns:
         The score, from 0 to 1, over the remaining dimensions.
@@ -263,9 +261,16 @@ def brier_score(
         >>> float(xdef.metrics.brier_score(xr.DataArray(2.5), members, threshold=2))
         0.25
     """
-    above = Threshold(xr.DataArray(finite_number("threshold", threshold)), "above")
-    score = _mean_score("brier")
-    return _apply(score, observations, forecasts, member_dim, dim, weights, threshold=above)
+    finite_number("threshold", threshold)
+    return _apply(
+        "brier",
+        observations,
+        forecasts,
+        member_dim,
+        dim,
+        weights,
+        threshold=xr.DataArray(threshold),
+    )
 
 
 def energy_score(
@@ -295,7 +300,9 @@ def energy_score(
         Gneiting and Raftery (2007), Strictly proper scoring rules, prediction, and estimation.
         Journal of the American Statistical Association, 102, 359-378.
     """
-    return _apply(statistics.energy_score, observations, forecasts, member_dim, dim, weights)
+    return _apply(
+        "energy", observations, forecasts, member_dim, dim, weights, norm=statistics.energy_score
+    )
 
 
 def spread_correlation(
@@ -330,8 +337,8 @@ def spread_correlation(
     References:
         Millard, Carr, Gaudreault and Baheri, DEF: Diffusion-augmented Ensemble Forecasting.
     """
-    score = functools.partial(statistics.spread_correlation, signed=signed, ddof=ddof)
-    return _apply(score, observations, forecasts, member_dim, dim, weights)
+    norm = functools.partial(statistics.spread_correlation, signed=signed, ddof=ddof)
+    return _apply("sc", observations, forecasts, member_dim, dim, weights, norm=norm)
 
 
 def rank_histogram(
@@ -370,6 +377,8 @@ def rank_histogram(
     ranks = np.arange(1, forecasts.sizes[member_dim] + 2)
 
     def histogram(observed: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
+        if _full_turn(observed, members) is not None:
+            require_meaning_for_direction("rank_histogram", members.name)
         lowest = (members < observed).sum(member_dim) + 1
         ties = (members == observed).sum(member_dim)
         valid = observed.notnull() & members.notnull().all(member_dim)
@@ -389,41 +398,62 @@ def named_dims(dim: str | Iterable[Hashable], choices: list[Hashable]) -> list[H
     return dims
 
 
-def _mean_score(name: str) -> Callable[[Sample], xr.DataArray]:
-    """Return a function that averages a metric's statistics over a sample, and gives its score."""
-    metric = METRICS[name]
-
-    def score(sample: Sample) -> xr.DataArray:
-        means = {}
-        for key, field in metric.statistics(sample).items():
-            dims = [dim for dim in sample.reduced_dims if dim in field.dims]
-            weighted = field if sample.weights is None else field.weighted(sample.weights)
-            means[key] = weighted.mean(dims)
-        return metric.from_means(means, sample.ensemble_size)
-
-    return score
-
-
 def _apply(
-    score: Callable[[Sample], xr.DataArray],
+    metric: str,
     observations: Array,
     forecasts: Array,
     member_dim: str,
     dim: Dims,
     weights: Weights,
     climatology: xr.Dataset | xr.DataArray | float = np.nan,
-    threshold: Threshold | None = None,
+    threshold: xr.DataArray | None = None,
+    norm: Callable[[Sample], xr.DataArray] | None = None,
 ) -> Array:
-    """Check the arguments of a public function, and score the `Sample` of each variable."""
+    """Check the arguments of a public function, and score the `Sample` of each variable.
+
+    A metric that is a ``norm`` over ``dim`` is computed by that function, and is not averaged.
+    """
     observations, forecasts, dims = _checked(observations, forecasts, member_dim, dim)
 
     def score_variable(observed: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
+        if (full_turn := _full_turn(observed, members)) is not None:
+            require_meaning_for_direction(metric, members.name)
         mean = climatology[members.name] if isinstance(climatology, xr.Dataset) else climatology
-        result = score(Sample(observed, members, member_dim, mean, threshold, dims, weights))
+        above = None if threshold is None else _threshold_for(members, threshold)
+        sample = Sample(observed, members, member_dim, mean, above, dims, weights, full_turn)
+        result = _mean_score(METRICS[metric], sample) if norm is None else norm(sample)
         result.attrs = {}  # the field's units are not those of every score
         return result
 
     return _map_variables(score_variable, observations, forecasts)
+
+
+def _mean_score(metric: Metric, sample: Sample) -> xr.DataArray:
+    """Average a metric's statistics over a sample, and return its score."""
+    means = {}
+    for key, field in metric.statistics(sample).items():
+        dims = [dim for dim in sample.reduced_dims if dim in field.dims]
+        means[key] = (field if sample.weights is None else field.weighted(sample.weights)).mean(
+            dims
+        )
+    return metric.from_means(means, sample.ensemble_size)
+
+
+def _full_turn(observed: xr.DataArray, members: xr.DataArray) -> float | None:
+    """Return the size of a full turn if either array's name or attributes make it a direction."""
+    turns = (variables.full_turn(str(each.name), each.attrs) for each in (members, observed))
+    return next(filter(None, turns), None)
+
+
+def _threshold_for(members: xr.DataArray, threshold: xr.DataArray) -> Threshold:
+    """Convert a scalar threshold to the members' units, if both state theirs."""
+    source, target = stated_units(threshold), str(members.attrs.get("units", ""))
+    scale, offset = units.conversion("The threshold", source, target)
+    offset = 0 if post_processing.is_anomaly(members.attrs) else offset
+    tolerance = Tolerance.of(
+        members, is_converted=threshold.dtype == "float32" and source != target
+    )
+    return Threshold(xr.DataArray(float(threshold) * scale + offset), "above", tolerance)
 
 
 def _map_variables(

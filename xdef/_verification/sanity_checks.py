@@ -1,18 +1,23 @@
 """Warnings about scores that can be computed, but probably do not mean what the user thinks."""
 
+import abc
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from xdef._conventions import post_processing, resampling, times
 from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.forecasts import Forecast
+from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast
 from xdef._conventions.intervals import is_precipitation
 from xdef._core.errors import listing, warn
+from xdef._packing.checks import plausible_range
 from xdef._verification.definitions import Metric, Statistics
+from xdef._verification.matching import ReferenceReader
 from xdef._verification.statistics import Sample
+from xdef._verification.thresholds import EventThresholds
 
 # Models and observations agree on the global mean precipitation to far better than this factor.
 _GLOBAL_FACTOR = 3
@@ -45,15 +50,81 @@ def warn_of_training_days(
         )
 
 
+def warn_of_unitless_thresholds(
+    thresholds: EventThresholds, forecast: Forecast, truth: ReferenceReader
+) -> None:
+    """Warn if a field of thresholds has no units, and the forecast and the truth differ in theirs.
+
+    Such a field is usually a quantile of the truth that lost its attributes.
+    """
+    for name in thresholds.by_variable:
+        if name not in thresholds.unitless_fields:
+            continue
+        field, observed = forecast.variables[name][0], truth.matches[name].inputs.fields[0]
+        if observed.channel.variable != field.channel.variable:  # the input of a derived variable
+            continue
+        conversion = field.conversion(observed.units, field.units, field.period or DEFAULT_PERIOD)
+        if not np.allclose(conversion, (1, 0)):
+            warn(
+                f"The threshold of {name} states no units, and is taken to be in the forecast's "
+                f"({field.units}). If it was made from the truth, which is in {observed.units}, "
+                "set its attribute units."
+            )
+
+
+class MeanCheck(Metric):
+    """A check of a variable's overall mean. As a `Metric`, it needs no pass of its own."""
+
+    statistic_names: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def warn_if_wrong(self, whose: str, name: Hashable, *means: float) -> None:
+        """Warn if the means of the statistics, in their order, are suspicious."""
+
+
 @dataclass(frozen=True)
-class PrecipitationCheck(Metric):
+class UnitsCheck(MeanCheck):
+    """Catches a forecast whose values cannot be in the units that it states."""
+
+    statistic_names = ("first_member",)
+    bounds: Mapping[Hashable, tuple[float, float]]  # of a plausible mean, in the variable's units
+    units: Mapping[Hashable, str]
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> "UnitsCheck":
+        """Choose the variables that have known bounds. The truth may lack any of their levels."""
+        bounds, units = {}, {}
+        for name, fields in forecast.variables.items():
+            if ranges := [each for field in fields if (each := plausible_range(field))]:
+                bounds[name] = min(low for low, _ in ranges), max(high for _, high in ranges)
+                units[name] = fields[0].units
+        return cls(bounds, units)
+
+    def statistics(self, sample: Sample) -> Statistics:
+        if sample.members.name not in self.bounds:
+            return {}
+        first = sample.members.isel({sample.member_dim: 0})
+        return {"first_member": first.where(sample.observed.notnull())}
+
+    def warn_if_wrong(self, whose: str, name: Hashable, *means: float) -> None:
+        (mean,), (low, high) = means, self.bounds[name]
+        if not low <= mean <= high:
+            amount = f"{mean:.4g} {self.units[name]}".strip()
+            warn(
+                f"{whose} {name} averages {amount}, which no weather does. If its values were "
+                "converted, as from kelvin to Celsius, set its attribute units to match."
+            )
+
+
+@dataclass(frozen=True)
+class PrecipitationCheck(MeanCheck):
     """Compares the mean precipitation of a forecast with the truth's, to catch mislabelled totals.
 
-    It is a `Metric` so that its sums are taken in the same pass as the scores. Over a small area
-    the two means can differ greatly by chance, so a wrong ratio is reported only over the whole
-    globe, or if it is the ratio that summing over leads by hand would give.
+    Over a small area the two means can differ greatly by chance, so a wrong ratio is reported only
+    over the whole globe, or if it is the ratio that summing over leads by hand would give.
     """
 
+    statistic_names = ("predicted", "observed")
     # For each variable that is checked, how many of its stated periods fit between two leads.
     totals_per_step: Mapping[Hashable, float]
     whole_globe: bool
@@ -80,8 +151,8 @@ class PrecipitationCheck(Metric):
         observed = sample.observed.broadcast_like(sample.ensemble_mean)
         return {"predicted": sample.ensemble_mean.where(observed.notnull()), "observed": observed}
 
-    def warn_if_wrong(self, name: Hashable, predicted: float, observed: float, whose: str) -> None:
-        """Warn if the sums of one variable's two statistics are in a suspicious ratio."""
+    def warn_if_wrong(self, whose: str, name: Hashable, *means: float) -> None:
+        predicted, observed = means
         if predicted <= 0 or observed <= 0:
             return
         ratio, count = predicted / observed, self.totals_per_step[name]

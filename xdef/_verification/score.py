@@ -21,11 +21,13 @@ from xdef._verification.streaming import (
 )
 from xdef._verification.thresholds import Thresholds
 from xdef._verification.truth import Observations
-from xdef._verification.verification import ScoreOptions, Verification
+from xdef._verification.verification import ScoreOptions, Verification, with_cf_metadata
 from xdef._verification.weights import Weighting
 
 # The number of sums that are resampled at once. Each becomes one value for every bootstrap draw.
 _SUMS_AT_ONCE = 2**13
+# A list of thresholds need not be ordered categories, so ranked scores must be asked for by name.
+_DEFAULT_METRICS = [name for name, metric in METRICS.items() if not metric.is_ranked]
 
 
 def score(
@@ -43,8 +45,10 @@ def score(
 ) -> xr.Dataset:
     """Implement ``fc.defens.score``, which documents the arguments."""
     options = ScoreOptions(region, weights, climatology, above, below)
-    chosen = options.choose_metrics(metrics, default=METRICS)
+    chosen = options.choose_metrics(metrics, _DEFAULT_METRICS)
     verification = Verification.prepare(forecast, truth, options, chosen)
+    if metrics is not None:  # of the default metrics, those with no meaning for angles are NaN
+        verification.require_meaning_for_directions(chosen)
     dims = verification.reduced_dims(dim)
     verification = verification.where_observed(dims)
     inits, members = verification.ds["init"].values, verification.ds.sizes["member"]
@@ -63,8 +67,9 @@ def score(
     results = evaluate(total, scores, inits, bootstrap)
     for name, array in results.items():
         array.attrs = score_attributes(verification.ds[name].attrs, chosen)
-    result = verification.to_dataset(results, total.count(dims))
-    return result.assign_coords(metric=[metric.name for metric in chosen])
+    result = verification.to_dataset(results, total.count(dims), total.coverage)
+    result = result.assign_coords(metric=[metric.name for metric in chosen])
+    return with_cf_metadata(result, "Scores")
 
 
 def stack_metrics(scores: Sequence[xr.DataArray]) -> xr.DataArray:

@@ -4,16 +4,23 @@ A `Sample` pairs the members of one variable with its observations. Its statisti
 first use and cached, so metrics that share one pay for it once. Averaging them is left to the
 caller. The energy score and the spread correlation are norms over a whole field instead, and are
 functions at the end of this module.
+
+A direction is scored as an angle. The ensemble mean is then the circular mean, and every difference
+is taken the shorter way around the circle.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
+from xdef._conventions import directions
 from xdef._verification.thresholds import Threshold
+
+Values = TypeVar("Values", np.ndarray, xr.DataArray)
 
 # The CRPS sorts the members of this many points at once, so that they stay in the CPU's cache.
 _POINTS_IN_A_BLOCK = 2048
@@ -33,6 +40,11 @@ class Sample:
     threshold: Threshold | None = None
     reduced_dims: Sequence[Hashable] = ()  # the dimensions that a mean or a norm is taken over
     weights: xr.DataArray | None = None
+    full_turn: float | None = None  # 360 for a direction in degrees, and None for other variables
+
+    def without_observations(self) -> "Sample":
+        """Return the sample with nothing observed, so that every statistic is NaN."""
+        return replace(self, observed=self.observed.where(False))
 
     @property
     def ensemble_size(self) -> int:
@@ -40,31 +52,43 @@ class Sample:
 
     @cached_property
     def ensemble_mean(self) -> xr.DataArray:
+        if self.full_turn is not None:
+            return circular_mean(self.members, self.member_dim, self.full_turn)
         return self.members.mean(self.member_dim, skipna=False, dtype=float)
 
     @cached_property
     def member_errors(self) -> xr.DataArray:
         """Each member minus the observation."""
-        return self.members - self.observed
+        return wrap(self.members - self.observed, self.full_turn)
 
     @cached_property
     def error(self) -> xr.DataArray:
         """The ensemble mean minus the observation."""
         import xskillscore  # slow to import, because it compiles with numba
 
-        return xskillscore.me(*xr.broadcast(self.ensemble_mean, self.observed), dim=[])
+        error = xskillscore.me(*xr.broadcast(self.ensemble_mean, self.observed), dim=[])
+        return wrap(error, self.full_turn)
 
     @cached_property
     def squared_error(self) -> xr.DataArray:
         """The squared error of the ensemble mean."""
         import xskillscore
 
+        if self.full_turn is not None:
+            return self.error**2
         return xskillscore.mse(*xr.broadcast(self.ensemble_mean, self.observed), dim=[])
 
     @cached_property
     def absolute_error(self) -> xr.DataArray:
         """The mean of the members' absolute errors."""
         return abs(self.member_errors).mean(self.member_dim, skipna=False, dtype=float)
+
+    @cached_property
+    def mean_of_errors(self) -> xr.DataArray:
+        """The same as `error`, but in the members' own precision."""
+        if self.full_turn is not None:
+            return self.error
+        return self.member_errors.mean(self.member_dim, skipna=False)
 
     def variance(self, ddof: int = 1) -> xr.DataArray:
         """Return the variance of the members, which divides by their number minus ``ddof``."""
@@ -74,12 +98,23 @@ class Sample:
     @cached_property
     def _squared_deviations(self) -> xr.DataArray:
         # Errors are smaller numbers than the values, so they keep more precision in float32.
-        deviations = self.member_errors - self.member_errors.mean(self.member_dim, skipna=False)
+        deviations = wrap(self.member_errors - self.mean_of_errors, self.full_turn)
         return (deviations**2).sum(self.member_dim, skipna=False)
 
     @cached_property
     def crps(self) -> xr.DataArray:
-        return pointwise_crps(self.observed, self.members, self.member_dim)
+        if self.full_turn is None:
+            return pointwise_crps(self.observed, self.members, self.member_dim)
+        # The circular CRPS of Grimit et al. (2006). Sorting cannot shorten its sum over pairs.
+        pair_sum = xr.apply_ufunc(
+            _sum_of_angles_between,
+            self.members,
+            kwargs={"full_turn": self.full_turn},
+            input_core_dims=[[self.member_dim]],
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+        return self.absolute_error - pair_sum / self.ensemble_size**2
 
     @cached_property
     def probability(self) -> xr.DataArray:
@@ -103,12 +138,41 @@ class Sample:
         return xskillscore.mse(probability, outcome, dim=[])
 
     @cached_property
+    def ranked_probability_score(self) -> xr.DataArray:
+        """The sum of the Brier scores over the thresholds, or NaN if one of those is missing."""
+        return sum_over_thresholds(self.brier)
+
+    @cached_property
     def probability_category(self) -> xr.DataArray:
         """The probability, one-hot encoded along a dimension of its possible values."""
         possible = np.arange(self.ensemble_size + 1) / self.ensemble_size
         categories = xr.DataArray(possible, {"probability": possible})
         matches = abs(self.probability - categories) < 0.5 / self.ensemble_size
         return matches.astype("float32").where(self.probability.notnull())
+
+
+def sum_over_thresholds(values: xr.DataArray) -> xr.DataArray:
+    """Sum over the dimension ``threshold``, which a single threshold does not have."""
+    return values.sum("threshold", skipna=False) if "threshold" in values.dims else values
+
+
+def wrap(difference: Values, full_turn: float | None) -> Values:
+    """Bring a difference of two angles within half a turn. With no ``full_turn``, do nothing."""
+    return difference if full_turn is None else directions.difference(difference, 0, full_turn)
+
+
+def circular_mean(angles: xr.DataArray, dim: Hashable, full_turn: float) -> xr.DataArray:
+    """Return the direction of the mean of the angles' unit vectors, from 0 to ``full_turn``."""
+    return directions.as_vectors(lambda part: part.mean([dim], skipna=False), angles, full_turn)
+
+
+def _sum_of_angles_between(members: np.ndarray, full_turn: float) -> np.ndarray:
+    """Sum the angles between all unordered pairs of members, which lie along the last axis."""
+    total = np.zeros(members.shape[:-1])
+    for offset in range(1, members.shape[-1]):
+        differences = members[..., offset:] - members[..., :-offset]
+        total += abs(wrap(differences, full_turn)).sum(-1, dtype=float)
+    return total
 
 
 def pointwise_crps(observed: xr.DataArray, members: xr.DataArray, member_dim: str) -> xr.DataArray:
@@ -142,7 +206,7 @@ def _crps_by_blocks(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 def spread_correlation(sample: Sample, signed: bool = False, ddof: int = 0) -> xr.DataArray:
     """Return the norm of the ensemble mean's absolute error minus the standard deviation."""
-    error = sample.member_errors.mean(sample.member_dim, skipna=False)
+    error = sample.mean_of_errors
     mismatch = (error if signed else abs(error)) - sample.variance(ddof) ** 0.5
     dims = [dim for dim in sample.reduced_dims if dim in mismatch.dims]
     squares = mismatch**2 * _norm_weights(mismatch.notnull(), dims, sample.weights)

@@ -7,19 +7,25 @@ of all blocks add up to that of the whole forecast, and only then are means, roo
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xdef._conventions import post_processing
+from xdef._conventions.places import STATION, Stations
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.files import reading
 from xdef._verification.definitions import Metric
-from xdef._verification.sanity_checks import PrecipitationCheck, warn_of_training_days
+from xdef._verification.sanity_checks import (
+    MeanCheck,
+    PrecipitationCheck,
+    UnitsCheck,
+    warn_of_training_days,
+)
+from xdef._verification.station_coverage import StationCoverage
 from xdef._verification.statistics import Sample
 from xdef._verification.thresholds import Threshold
 from xdef._verification.verification import TIME_DIMS, Verification, expand_members
@@ -27,10 +33,10 @@ from xdef._verification.verification import TIME_DIMS, Verification, expand_memb
 # Gives the baseline or other forecast that matches a selection of the forecast's initial times.
 BaselineReader = Callable[[xr.Dataset], xr.Dataset]
 Arrays = Mapping[Hashable, xr.DataArray]
+Result = TypeVar("Result")
 
 # A block holds as many leads as fit in this size. Its statistics need a few times as much.
 BLOCK_BYTES = 2**25
-PIECE_BYTES = BLOCK_BYTES  # TRANSITIONAL
 # Initial times are read together only if they are so small that the cost of each call dominates.
 _BATCH_BYTES = 2**18
 
@@ -51,6 +57,10 @@ class AggregationState:
     sums: dict[SumKey, xr.Variable]
     scored: xr.Variable  # over (init, lead): whether any point was scored
     incomplete: frozenset[Hashable]  # the variables in which some members were NaN, but not all
+    # At stations only: for each variable, whether each (init, lead, station) was scored. These
+    # masks are kept for one batch of initial times, and are then counted in ``coverage``.
+    scored_at_stations: dict[Hashable, xr.Variable] = field(default_factory=dict)
+    coverage: StationCoverage | None = None
 
     @classmethod
     def concat(
@@ -64,7 +74,12 @@ class AggregationState:
             first, *rest = parts = [state.sums[key] for state in states]
             sums[key] = sum(rest, first) if summed else xr.Variable.concat(parts, dim)
         scored = xr.Variable.concat([state.scored for state in states], dim)
-        return cls(sums, scored, frozenset().union(*(state.incomplete for state in states)))
+        incomplete = frozenset().union(*(state.incomplete for state in states))
+        at_stations = {
+            name: xr.Variable.concat([state.scored_at_stations[name] for state in states], dim)
+            for name in states[0].scored_at_stations
+        }
+        return cls(sums, scored, incomplete, at_stations)
 
     def select_inits(self, mask: np.ndarray) -> "AggregationState":
         """Keep some initial times of a state whose sums are still over ``init``."""
@@ -94,23 +109,28 @@ def accumulate(
         InputError: If no point has both a forecast and an observation.
     """
     weights = xr.DataArray(verification.weights.values, dims=verification.weights.dims)
-    precipitation = PrecipitationCheck.of(verification.forecast, weights)
+    forecast, coverage = verification.forecast, None
+    if isinstance(forecast.space, Stations):
+        coverage = StationCoverage(forecast.space, weights, verification.stations_outside_grid)
+    checks = [PrecipitationCheck.of(forecast, weights), UnitsCheck.of(forecast)]
     summation = _Summation(
-        [*metrics, precipitation],
+        [*metrics, *checks],
         weights,
+        {name: fields[0].full_turn for name, fields in forecast.variables.items()},
         space_dims=[dim for dim in dims if dim not in TIME_DIMS],
         time_dims=[dim for dim in dims if dim in TIME_DIMS],
     )
     states: list[AggregationState] = []
     for inits in slices(verification.ds.sizes["init"], _inits_at_once(verification)):
         batch = verification.ds.isel(init=inits)
-        states.append(_sum_batch(verification, batch, summation, baseline))
+        states.append(_sum_batch(verification, batch, summation, baseline, coverage))
         if "init" in dims:
             states = [AggregationState.concat(states, "init", summed=True)]
     total = AggregationState.concat(states, "init", summed=False)
     _check_coverage(verification, total, compared=baseline is not None)
-    _check_precipitation(precipitation, total)
-    return total
+    if coverage is not None:
+        coverage.warn_of_missed_stations()
+    return replace(total, sums=_run_checks(checks, total.sums), coverage=coverage)
 
 
 def slices(length: int, size: int) -> Iterator[slice]:
@@ -134,13 +154,14 @@ class _Summation:
 
     metrics: Sequence[Metric]
     weights: xr.DataArray
+    full_turns: Mapping[Hashable, float | None]  # by variable, and None unless it is a direction
     space_dims: Sequence[Hashable]  # summed over with the weights, and may include a level
     time_dims: Sequence[Hashable]  # those of init and lead that are summed over
 
     def __call__(self, references: _References, forecasts: Sequence[Arrays]) -> AggregationState:
         """Score the points at which the truth and every member of every forecast have a value."""
         sums: dict[SumKey, xr.Variable] = {}
-        scored, incomplete = xr.DataArray(False), set()
+        scored, incomplete, at_stations = xr.DataArray(False), set(), {}
         for name, observed in references.observed.items():
             for members in (forecast[name] for forecast in forecasts):
                 if (missing := members.sum("member", skipna=False).isnull()).any():
@@ -149,6 +170,9 @@ class _Summation:
                     observed = observed.where(~missing)
             counted = observed.notnull() & (self.weights > 0)
             scored = scored | counted.any(set(counted.dims) - set(TIME_DIMS))
+            if STATION in counted.dims:
+                others = set(counted.dims) - {*TIME_DIMS, STATION}
+                at_stations[name] = counted.any(others).variable
             for number, forecast in enumerate(forecasts):
                 sample = Sample(
                     observed,
@@ -157,16 +181,19 @@ class _Summation:
                     threshold=references.thresholds.get(name),
                     reduced_dims=self.space_dims,
                     weights=self.weights,
+                    full_turn=self.full_turns[name],
                 )
                 sums |= {SumKey(number, name, key): parts for key, parts in self._sums(sample)}
-        return AggregationState(sums, scored.variable.transpose(*TIME_DIMS), frozenset(incomplete))
+        return AggregationState(
+            sums, scored.variable.transpose(*TIME_DIMS), frozenset(incomplete), at_stations
+        )
 
     def _sums(self, sample: Sample) -> Iterator[tuple[str, xr.Variable]]:
-        statistics = {
-            key: (values, metric.is_norm)
-            for metric in self.metrics
-            for key, values in metric.statistics(sample).items()
-        }
+        statistics: dict[str, tuple[xr.DataArray, bool]] = {}
+        for metric in self.metrics:
+            has_meaning = sample.full_turn is None or metric.accepts_directions
+            values_of = metric.statistics(sample if has_meaning else sample.without_observations())
+            statistics |= {key: (values, metric.is_norm) for key, values in values_of.items()}
         for key, (values, is_norm) in statistics.items():
             parts = [values.fillna(0), values.notnull()]
             if not is_norm:
@@ -188,6 +215,7 @@ def _sum_batch(
     batch: xr.Dataset,
     summation: _Summation,
     baseline: BaselineReader | None,
+    coverage: StationCoverage | None,
 ) -> AggregationState:
     """Sum a few initial times in one dask graph, so that a lazy rollout runs only once."""
     with reading("the truth"):
@@ -204,23 +232,28 @@ def _sum_batch(
         references = _References(
             {name: observed[name].isel(lead=leads, missing_dims="ignore") for name in block},
             dict(climatology.isel(lead=leads, missing_dims="ignore")),
-            {name: thresholds.at_times(name, block) for name in block} if thresholds else {},
+            {name: thresholds.at_times(name, block).compute() for name in block}
+            if thresholds
+            else {},
         )
         members = [{name: ds[name].variable.isel(lead=leads) for name in block} for ds in forecasts]
-        tasks.append(_block_task(functools.partial(summation, references), members))
+        tasks.append(block_task(functools.partial(summation, references), members))
     states = dask.compute(*tasks, traverse=False)
-    return AggregationState.concat(states, "lead", summed="lead" in summation.time_dims)
+    state = AggregationState.concat(states, "lead", summed="lead" in summation.time_dims)
+    if coverage is not None:
+        coverage.add(batch["valid_time"].variable, observed, state.scored_at_stations)
+    return replace(state, scored_at_stations={})
 
 
-def _block_task(
-    summation: Callable[[list[Arrays]], AggregationState],
+def block_task(
+    function: Callable[[list[Arrays]], Result],
     forecasts: list[dict[Hashable, xr.Variable]],
-) -> AggregationState | Delayed:
-    """Sum a block now if it is in memory, and otherwise return a dask task that will."""
+) -> Result | Delayed:
+    """Apply a function to a block now if it is in memory, or return a dask task that will."""
     dims = [{name: variable.dims for name, variable in each.items()} for each in forecasts]
 
-    def run(loaded: list[Mapping[Hashable, np.ndarray]]) -> AggregationState:
-        return summation(
+    def run(loaded: list[Mapping[Hashable, np.ndarray]]) -> Result:
+        return function(
             [
                 {
                     name: xr.DataArray(values[name], dims=its_dims[name], name=name)
@@ -244,25 +277,39 @@ def _block_task(
 def _check_coverage(verification: Verification, total: AggregationState, compared: bool) -> None:
     """Refuse a result with nothing scored, and warn of missing members and of training days."""
     ds = verification.ds
+    incomplete = listing(sorted(map(str, total.incomplete)))
+    if not total.scored.any():
+        if total.incomplete:
+            raise InputError(
+                f"Some members of {incomplete} are NaN at every time and point. Drop them, or if "
+                "they are runs from different initial times, join them with xdef.pool."
+            )
+        culprit = "one of the forecasts" if compared else "the forecast"
+        raise InputError(
+            f"The truth is NaN at every valid time and point, or {culprit} is. "
+            f"{verification.truth.requirement}".strip()
+        )
     if total.incomplete:
         warn(
-            f"Some members of {listing(sorted(map(str, total.incomplete)))} are NaN where others "
-            "are not, so those points and times are left out. Drop the members that are missing."
+            f"Some members of {incomplete} are NaN where others are not, so those points and times "
+            "are left out. Drop the members that are missing."
         )
-    if not total.scored.any():
-        steps = [step for array in ds.values() for step in post_processing.steps_of(array.attrs)]
-        windows = [step for step in steps if isinstance(step, post_processing.Window)]
-        hint = f" It must have a value every {windows[0].every:g} h of a window." if windows else ""
-        culprit = "one of the forecasts" if compared else "the forecast"
-        raise InputError(f"The truth is NaN at every valid time and point, or {culprit} is.{hint}")
     warn_of_training_days(ds, ds["valid_time"].values[total.scored.values])
 
 
-def _check_precipitation(check: PrecipitationCheck, total: AggregationState) -> None:
-    for key, predicted in total.sums.items():
-        if key.statistic == "predicted":
-            observed = total.sums[key._replace(statistic="observed")]
-            whose = "The other forecast's" if key.forecast else "The forecast's"
+def _run_checks(
+    checks: Sequence[MeanCheck], sums: dict[SumKey, xr.Variable]
+) -> dict[SumKey, xr.Variable]:
+    """Give each check the overall means of its statistics, and return the metrics' own sums."""
+    for check in checks:
+        means: dict[tuple[int, Hashable], list[float]] = {}
+        for key, parts in sums.items():
+            if key.statistic in check.statistic_names and (weight := float(parts[1].sum())):
+                mean = float(parts[0].sum()) / weight
+                means.setdefault((key.forecast, key.variable), []).append(mean)
+        for (number, name), values in means.items():
             check.warn_if_wrong(
-                key.variable, float(predicted[0].sum()), float(observed[0].sum()), whose
+                "The other forecast's" if number else "The forecast's", name, *values
             )
+    checked = {name for check in checks for name in check.statistic_names}
+    return {key: parts for key, parts in sums.items() if key.statistic not in checked}

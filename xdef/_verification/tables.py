@@ -8,7 +8,6 @@ import xarray as xr
 
 from xdef._conventions import coordinates
 from xdef._core.errors import listing
-from xdef._verification.definitions import METRICS
 
 _LAST_IN_TITLE = ("region", "threshold")
 PAPER_METRICS = {"energy": "Energy", "crps": "CRPS", "rmse": "RMSE", "sc": "SC"}
@@ -72,15 +71,19 @@ def _footnotes(scores: xr.Dataset) -> Iterator[str]:
             f"Each is this forecast's score over that of {scores.attrs['other']}, with its "
             f"{scores.attrs['confidence']:.0%} interval."
         )
-    ratios = [name for name in scores["metric"].values if METRICS[name].dimensionless]
-    if any("field_units" in array.attrs for array in scores.values()):
-        yield f"Without units: {listing(ratios)}"
+    if mixed := [array for array in scores.values() if "field_units" in array.attrs]:
+        yield f"Without units: {listing(mixed[0].attrs['dimensionless_metrics'].split())}"
     if "event" in scores.attrs:
         yield f"Event: {scores.attrs['event']}"
     if "scored_on" in scores.attrs:
         yield f"Scored on {scores.attrs['scored_on']}"
     if "stations" in scores.attrs:
         yield f"Stations: {scores.attrs['stations']}"
+        yield f"Reports: {scores.attrs['reports']}"
+    if "left_out" in scores.attrs:
+        yield f"Left out: {scores.attrs['left_out']}"
+    if "left_out_on_reading" in scores.attrs:
+        yield f"Left out on reading: {scores.attrs['left_out_on_reading']}"
     low, high = int(scores["count"].min()), int(scores["count"].max())
     yield f"Initial times at each lead: {f'{low} to {high}' if high > low else low}"
 

@@ -11,16 +11,19 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from xdef._conventions.forecasts import Forecast
-from xdef._conventions.places import Stations
+from xdef._conventions.places import STATION, Stations
 from xdef._conventions.regions import Regions
 from xdef._core.errors import InputError, listed, listing, unknown
+from xdef._io import cf
 from xdef._io.forecasts import Openable
 from xdef._verification.climatology import Climatology
-from xdef._verification.definitions import METRICS, Metric
+from xdef._verification.definitions import METRICS, Metric, require_meaning_for_direction
 from xdef._verification.matching import ReferenceReader
 from xdef._verification.metrics import Dims, named_dims
-from xdef._verification.sanity_checks import warn_of_unnamed_members
+from xdef._verification.sanity_checks import warn_of_unitless_thresholds, warn_of_unnamed_members
+from xdef._verification.station_coverage import StationCoverage
 from xdef._verification.thresholds import Event, EventThresholds, Thresholds
+from xdef._verification.tolerance import Tolerance
 from xdef._verification.truth import Observations
 from xdef._verification.weights import Weighting, point_weights
 
@@ -70,6 +73,7 @@ class Verification:
     weights: xr.DataArray  # over the points, and over "region" if there are several
     truth: ReferenceReader
     thresholds: EventThresholds | None
+    stations_outside_grid: int  # how many of the truth's stations the forecast does not reach
     climatology: Climatology | None = None
 
     @classmethod
@@ -85,17 +89,28 @@ class Verification:
 
         ``other`` is the second forecast of a comparison, whose grid may be the coarsest.
         """
-        forecast, observations = Forecast.of(forecast).without_constants(), Observations.open(truth)
+        forecast = Forecast.of(forecast).without_constants()
+        observations = Observations.open(truth, forecast)
         warn_of_unnamed_members(forecast)
-        origin = forecast.space
+        origin, stored = forecast.space, forecast.ds
         scalar_dims: list[Hashable] = [dim for dim in TIME_DIMS if dim not in forecast.ds.dims]
         forecast = with_members(observations.at_common_points(forecast, other).over_init_and_lead())
         reader = observations.reader(forecast)
         forecast, thresholds = forecast.only(reader.variables), None
         if options.has_event:
             thresholds = Event.parse(options.above, options.below).for_forecast(forecast, origin)
+            # Interpolation drops the encoding that says how the forecast was packed.
+            thresholds = thresholds.widened(
+                lambda name: Tolerance.of(stored[name]) | Tolerance.of_reference(reader, name)
+            )
+            warn_of_unitless_thresholds(thresholds, forecast, reader)
+            if any(metric.is_ranked for metric in metrics):
+                thresholds.require_increasing()
         weights = point_weights(forecast.space, options.weights, options.region, origin)
-        verification = cls(forecast, scalar_dims, weights, reader, thresholds)
+        outside_grid = 0
+        if isinstance(observations.space, Stations) and not isinstance(origin, Stations):
+            outside_grid = observations.ds.sizes[STATION] - forecast.ds.sizes[STATION]
+        verification = cls(forecast, scalar_dims, weights, reader, thresholds, outside_grid)
         if options.climatology is None or all(each.needs != "climatology" for each in metrics):
             return verification
         return replace(verification, climatology=verification.open_climatology(options.climatology))
@@ -104,6 +119,16 @@ class Verification:
     def ds(self) -> xr.Dataset:
         """The forecast's Dataset."""
         return self.forecast.ds
+
+    def require_meaning_for_directions(self, metrics: Sequence[Metric]) -> None:
+        """Refuse the metrics that have no meaning for a direction, if the forecast has one.
+
+        The metrics of an event are exempt, because no threshold is ever given to a direction.
+        """
+        for name, fields in self.forecast.variables.items():
+            for metric in metrics if fields[0].is_direction else ():
+                if metric.needs != "event":
+                    require_meaning_for_direction(metric.name, name)
 
     def open_climatology(self, source: Openable) -> Climatology:
         """Open a climatology, and refuse it if it lacks a valid time that the truth has."""
@@ -126,11 +151,15 @@ class Verification:
         return replace(self, forecast=self.forecast.with_data(self.ds.isel(selection)))
 
     def to_dataset(
-        self, results: Mapping[Hashable, xr.DataArray], count: xr.DataArray
+        self,
+        results: Mapping[Hashable, xr.DataArray],
+        count: xr.DataArray,
+        coverage: StationCoverage | None,
     ) -> xr.Dataset:
         """Give results their coordinates and attributes, and drop the leads that were not scored.
 
-        ``count`` is the number of initial times that were scored.
+        ``count`` is the number of initial times that were scored, and ``coverage`` counts the
+        stations and reports.
         """
         ds = xr.Dataset(
             {name: self._in_forecast_order(name, array) for name, array in results.items()},
@@ -143,8 +172,12 @@ class Verification:
         if self.thresholds is not None:
             coords |= self.thresholds.coords if "threshold" in ds.dims else {}
             ds.attrs["event"] = self.thresholds.description
-        if isinstance(self.forecast.space, Stations):
-            ds.attrs["stations"] = len(self.forecast.space.names)
+        if coverage is not None:
+            ds.attrs |= coverage.attributes()
+            for name in set(ds) & set(self.ds):
+                ds[name].attrs["stations"] = coverage.stations_scored(name)
+        if left_out := self.truth.reference.ds.attrs.get("left_out"):
+            ds.attrs["left_out_on_reading"] = left_out
         ds = ds.assign_coords(coords)
         if "lead" in count.dims:
             ds = ds.isel(lead=count.values > 0)
@@ -156,6 +189,11 @@ class Verification:
         added = [dim for dim in ("region", "threshold") if dim not in self.ds.dims]
         variable = self.ds.get(name, next(iter(self.ds.values())))
         return result.transpose(..., *added, *variable.dims, "probability", missing_dims="ignore")
+
+
+def with_cf_metadata(result: xr.Dataset, title: str) -> xr.Dataset:
+    """Make a result follow the CF conventions, if it has inherited that claim from its forecast."""
+    return cf.with_metadata(result, title) if "Conventions" in result.attrs else result
 
 
 def with_members(forecast: Forecast) -> Forecast:
