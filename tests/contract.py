@@ -9,6 +9,13 @@ from tests.helpers import assert_same, refuses
 from xdef._conventions.contents import Contents
 
 
+def with_attrs(array, **attrs):
+    """``array`` with only these attributes. Its coordinates keep theirs."""
+    array = array.copy()
+    array.attrs = attrs
+    return array
+
+
 def stepper_of(forecaster, ds):
     """The stepper of an adapter, for tests of devices that this machine lacks."""
     data = Contents.on_grid(ds)

@@ -13,7 +13,7 @@ import xarray as xr
 from aurora.insolation import insolation
 
 import xdef
-from tests.contract import AdapterContract
+from tests.contract import AdapterContract, with_attrs
 from tests.helpers import GRAVITY
 
 
@@ -39,7 +39,7 @@ def weather(sim):
 
 @pytest.fixture(scope="module")
 def static(weather):
-    land = (weather["t2m"][0] > 280).astype("float32").drop_attrs(deep=False).drop_vars("time")
+    land = with_attrs((weather["t2m"][0] > 280).astype("float32")).drop_vars("time")
     return xr.Dataset({"lsm": land, "orography": 500 * land, "slt": 2 * land})
 
 

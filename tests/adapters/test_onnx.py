@@ -121,7 +121,10 @@ def test_the_provider_follows_the_device(weather, pangu, monkeypatch):
         stepper.network(torch.zeros(1, 1, 5, 32, 64))
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
     stepper.place(torch.device("cuda", 2))
-    stepper.network(torch.zeros(1, 1, 5, 32, 64))
+    with pytest.warns(xdef.XdefWarning, match="cuda:2, and has fallen back to the CPU") as caught:
+        for _ in range(2):
+            stepper.network(torch.zeros(1, 1, 5, 32, 64))
+    assert len(caught) == 1
     assert asked == ["CPUExecutionProvider", ("CUDAExecutionProvider", {"device_id": 2})]
 
 

@@ -1,5 +1,6 @@
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import torch
 import xarray as xr
 
 import xdef
-from tests.contract import AdapterContract, stepper_of
+from tests.contract import AdapterContract, stepper_of, with_attrs
 from tests.helpers import QUICK, refuses
 from xdef._rollout.stepper import StepContext
 
@@ -97,7 +98,7 @@ def test_fields_that_it_only_gives_are_kept(weather, residual):
 def test_forcings_come_at_the_input_times_and_in_the_networks_units(pair):
     celsius = xr.zeros_like(pair["t850"]) + xr.DataArray(np.arange(124) / 4, dims="time")
     sea = celsius.rename("sea_surface_temperature").assign_attrs(units="degC")
-    ds = pair.assign(lsm=xr.full_like(pair["t850"][0], 50).drop_vars("time").drop_attrs(deep=False))
+    ds = pair.assign(lsm=with_attrs(xr.full_like(pair["t850"][0], 50).drop_vars("time")))
     rollout = {"forcings": sea, "init": pair["time"][4]}
     # As a channel, the network's own forecast of it is set aside.
     fc = run(ds, lambda x: x[:, 0, [0, 0]], ["sst", "t850"], 2, rollout, history=2)
@@ -112,7 +113,7 @@ def test_forcings_come_at_the_input_times_and_in_the_networks_units(pair):
 
 
 def test_a_fraction_of_humidity_reaches_it_in_percent(weather):
-    ds = weather.assign(r850=xr.full_like(weather["t850"], 0.5).drop_attrs(deep=False))
+    ds = weather.assign(r850=with_attrs(xr.full_like(weather["t850"], 0.5)))
     np.testing.assert_allclose(run(ds, lambda x: x + 10, "r850")["r850"], 0.6, rtol=1e-6)
 
 
@@ -182,3 +183,10 @@ def test_a_missing_library_is_named(library, monkeypatch):
     monkeypatch.setitem(sys.modules, library, None)
     with refuses(f"needs {library}.*install", ImportError):
         getattr(xdef.adapters, f"from_{library}")(*[None] * (2 if library == "aurora" else 1))
+
+
+@pytest.mark.parametrize("adapter", ["from_earth2studio", "to_earth2studio"])
+def test_earth2studio_before_1_is_refused_by_its_version(adapter, monkeypatch):
+    monkeypatch.setitem(sys.modules, "earth2studio", SimpleNamespace(__version__="0.18.0"))
+    with refuses(r"needs earth2studio 1\.0 or later, and this is 0\.18\.0", ImportError):
+        getattr(xdef.adapters, adapter)("starter")

@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 
 import xdef
+from tests.contract import with_attrs
 from tests.helpers import QUICK, assert_same, refuses
 from xdef._commands import main
 
@@ -32,12 +33,12 @@ def sea(pair):
     """In degrees Celsius, north first, with land. It is the number of steps since the start."""
     steps = (pair["time"] - INIT) / STEP
     field = (xr.zeros_like(pair["t850"]) + steps).where(pair["longitude"] < 300)
-    field = field.drop_attrs(deep=False).assign_attrs(units="degC").rename("sst")
+    field = with_attrs(field, units="degC").rename("sst")
     return field.rename(latitude="lat").sortby("lat", ascending=False).to_dataset()
 
 
 def raining(ds):
-    rain = (xr.ones_like(ds["t850"]) * (ds["member"] + 2)).drop_attrs(deep=False)
+    rain = with_attrs(xr.ones_like(ds["t850"]) * (ds["member"] + 2))
     cloud = xr.concat([rain, 2 * rain], xr.DataArray([300, 700], dims="level"))
     cloud["level"].attrs["units"] = "hPa"
     return ds.assign(tp=rain.assign_attrs(units="mm"), cloud=cloud, kept=ds["z500"] + 1, note=1)

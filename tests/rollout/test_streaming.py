@@ -6,6 +6,8 @@ import os
 import re
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import distributed
@@ -262,3 +264,33 @@ def test_the_command_takes_a_scheduler_or_starts_workers(
     assert blocks == []
     for name in "ab":
         assert_same(xr.open_zarr(tmp_path / name), run())
+
+
+def test_a_lost_scheduler_is_one_message_and_loses_nothing(tmp_path):
+    """The forecaster itself kills the process of the scheduler and worker, at the third member."""
+    (tmp_path / "fatal.py").write_text(
+        "import os, pathlib, signal\n"
+        "def still(ds):\n"
+        "    if len(list(pathlib.Path('fc.zarr').glob('unfinished/0.*'))) == 2:\n"
+        "        if 'IS_CLUSTER' in os.environ:\n"
+        "            os.kill(os.getpid(), signal.SIGKILL)\n"
+        "    return ds\n"
+    )
+    script = """
+import distributed, sys
+options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options)
+print(cluster.scheduler_address, flush=True)
+sys.stdin.read()
+"""
+    command = ["-m", "xdef", "forecast", "era5-sample", "--out", "fc.zarr", "--members", "4"]
+    command += ["--steps", "1", "--batch-size", "1", "--perturber", "none", "--quiet"]
+    command += ["--forecaster", "fatal:still", "--scheduler"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": tmp_path}
+    environment = os.environ | {"IS_CLUSTER": "1"}
+    with subprocess.Popen([sys.executable, "-c", script], env=environment, **pipes) as scheduler:
+        process = start(*command, scheduler.stdout.readline().strip(), cwd=tmp_path, text=True)
+        output, _ = process.communicate()
+    assert process.returncode == 1
+    assert output.startswith("xdef: error: The connection to the dask scheduler was lost"), output
+    assert output.count("\n") == 1 and len(marks(tmp_path / "fc.zarr")) == 2

@@ -9,6 +9,7 @@ import xarray as xr
 from xdef._core.errors import InputError
 
 if TYPE_CHECKING:
+    from xdef._conventions.regions import BoxBounds
     from xdef._model import ModelSource
     from xdef._models.devices import Device
     from xdef._models.perturbers.protocol import Perturber
@@ -39,8 +40,10 @@ class EnsembleMethods:
         variables: Iterable[str] | None = None,
         save_every: int = 1,
         levels: Literal["auto", "stack", "flat"] = "auto",
+        region: "str | BoxBounds | None" = None,
         lazy: bool = False,
         store: str | os.PathLike[str] | None = None,
+        keepbits: int | None = None,
         overwrite: bool = False,
         batch_size: int | None = None,
         device: "Device | None" = None,
@@ -78,9 +81,16 @@ class EnsembleMethods:
             levels: ``"stack"`` gives a level dimension, and ``"flat"`` gives names such as
                 ``z500``. ``"auto"`` follows the data, but is flat if the variables have different
                 levels.
+            region: Keep only this box of the grid: a name such as ``"europe"``, or bounds such as
+                ``{"latitude": slice(35, 60), "longitude": slice(-10, 30)}``. The forecaster still
+                runs on its whole grid, so the values are the same.
             lazy: Return dask arrays, which run the forecast each time that they are computed.
             store: Write the forecast, as it runs, to a zarr store or a ``.nc`` or ``.grib2`` file.
-                The same call resumes an unfinished one.
+                The same call resumes an unfinished one. A zarr store may be at an fsspec URL, such
+                as ``"s3://bucket/fc.zarr"``.
+            keepbits: Round the values in ``store`` to this many of float32's 23 mantissa bits, so
+                that they compress. The relative error is at most ``2 ** -(keepbits + 1)``. By
+                default nothing is rounded.
             overwrite: Replace a forecast at ``store``. Nothing but a forecast is ever removed.
             batch_size: How many members are computed together. By default, it suits the grid.
             device: A torch device. By default, the GPU of the machine that computes, if it has one.

@@ -13,7 +13,12 @@ def register(commands: Any) -> None:
     parser = command(commands, forecast)
     add = parser.add_argument
     add("source", nargs="+", metavar="SOURCE", help=SOURCE_HELP)
-    add("--out", required=True, metavar="FORECAST", help="a zarr store, or a .nc or .grib2 file")
+    add(
+        "--out",
+        required=True,
+        metavar="FORECAST",
+        help="a zarr store or its URL, or a .nc or .grib2 file",
+    )
     add("--steps", type=int, metavar="N", help="steps of the forecaster (default: 40)")
     add_ensemble_flags(parser)
     add("--guidance", type=float, metavar="W", help="lower gives more spread (default: 0.5)")
@@ -23,6 +28,11 @@ def register(commands: Any) -> None:
     add("--include-initial", action="store_true", help="add lead zero")
     add("--save-every", type=int, metavar="N", help="keep every Nth step")
     add("--levels", choices=("auto", "stack", "flat"))
+    area = parser.add_mutually_exclusive_group().add_argument
+    area("--region", metavar="NAME", help="keep only europe, north_america, tropics, ...")
+    corners = ("WEST", "EAST", "SOUTH", "NORTH")
+    area("--box", nargs=4, type=float, metavar=corners, help="keep only this box, in degrees")
+    add("--keepbits", type=int, metavar="N", help="round to N of the 23 mantissa bits")
     add("--batch-size", type=int, metavar="N", help="members in a block")
     add("--device", help="a torch device (default: the GPU where there is one)")
     add("--overwrite", action="store_true", help="replace a forecast at --out")
@@ -37,6 +47,7 @@ def forecast(
     steps: int = 40,
     scheduler: str | None = None,
     workers: int | None = None,
+    box: list[float] | None = None,
     **options: Any,
 ) -> None:
     """Forecast an ensemble into a store. The same command resumes it."""
@@ -48,6 +59,8 @@ def forecast(
     ds, options = open_dataset(source), resolved(options)
     if ds.sizes.get(member_dimension(ds), 1) == 1:
         options.setdefault("members", 16)
+    if box is not None:
+        options["region"] = {"longitude": box[:2], "latitude": box[2:]}
     with _dask_client(scheduler, workers):
         result = run_request(ds, Request(steps, store=out, **options))
     sizes = ", ".join(f"{dim} {size}" for dim, size in result.sizes.items())
@@ -63,6 +76,10 @@ def _dask_client(scheduler: str | None, workers: int | None) -> Iterator[None]:
     import distributed
 
     with contextlib.ExitStack() as stack:
+        # The client logs tracebacks when it loses its scheduler, which xdef reports in one line.
+        for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         address: Any = scheduler
         if workers is not None:
             address = stack.enter_context(

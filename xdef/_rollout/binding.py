@@ -146,6 +146,9 @@ class ImportedStepper(Stepper):
         stepper, description = self._build(), self.description
         return stepper.with_outputs(description.outputs) if description.outputs_known else stepper
 
+    def load(self) -> None:
+        self._stepper.load()
+
     def place(self, device: torch.device) -> torch.device:
         return self._stepper.place(device)
 

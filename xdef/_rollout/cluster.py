@@ -5,16 +5,17 @@ threads. This module builds the graph of a lazy forecast, and holds what a store
 with it: the checks before a job is sent, and the running of its tasks.
 """
 
+import contextlib
 import ctypes
 import functools
 import math
 import os
 import platform
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import dask
@@ -24,29 +25,37 @@ import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
 from dask.delayed import Delayed
+from distributed.comm import CommClosedError
 
-from xdef._core.errors import InputError, StorageError, one_line
+from xdef._conventions.fields import Field
+from xdef._core.errors import InputError, StorageError, XdefError, one_line
 from xdef._core.resources import MAX_LAZY_CHUNKS, require_memory
 from xdef._models.devices import choose_device
 from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.job import TOO_LARGE_REMEDY, Job
-from xdef._rollout.runner import CoreShare, Runner
+from xdef._rollout.runner import CoreShare, Runner, StopSignal
 
+Result = TypeVar("Result")
 _CHUNK_BYTES = 2**26  # of each variable of a lazy forecast
 
 
 def run_lazily(job: Job) -> xr.Dataset:
     """Return the job's result as dask arrays. The initial conditions are read at once."""
-    job = prepare(job, runs_now=False)
+    require_runnable(job, runs_now=False)
+    if not job.outputs_known:
+        # A lazy forecast may ask for a device that only its later workers will have.
+        runner = job.runner if active_client() else replace(job.runner, device=None)
+        job = job.with_outputs(find_outputs(replace(job, runner=runner)))
+    warn_of_uncalibrated_fields(job)
     _require_small_graph(job)
-    runner, blocks = graph_node(job.runner, "xdef-model"), list(job.member_blocks(job.block_size))
+    model, blocks = graph_node(job.runner, "xdef-model"), list(job.member_blocks(job.block_size))
     share, by_init = job.core_share(job.block_count(job.block_size)), []
     for init in range(len(job.inits)):
         initial, by_block = graph_node(job.initial_conditions(init), "xdef-initial"), []
         for block in blocks:
             members = job.members[block]
-            task = dask.delayed(_compute_block)(runner, initial, members, share)
+            task = dask.delayed(compute_block)(model, initial, members, share)
             shapes = enumerate(job.runner.shapes(len(members)))
             by_block.append(
                 [dask.array.from_delayed(task[i], shape, "float32") for i, shape in shapes]
@@ -60,9 +69,10 @@ def run_lazily(job: Job) -> xr.Dataset:
     return ds.assign({name: array.variable.chunk(chunks) for name, array in ds.items()})
 
 
-def _compute_block(
+def compute_block(
     runner: Runner, initial: InitialConditions, members: Sequence[int], share: CoreShare
 ) -> list[np.ndarray]:
+    """Return one block's values of each variable."""
     arrays = [np.empty(shape, "float32") for shape in runner.shapes(len(members))]
     runner.fill(initial, members, arrays, (slice(None),), core_share_in_task(share))
     return arrays
@@ -84,29 +94,33 @@ def _require_small_graph(job: Job) -> None:
         require_memory(block_bytes, "One block of this lazy forecast takes", TOO_LARGE_REMEDY)
 
 
-def prepare(job: Job, runs_now: bool) -> Job:
-    """Check that ``job`` can run on dask, and return it with its output-only fields known.
-
-    A graph or a store is laid out before any block runs. So for a function, this takes one extra
-    step of one member, on the cluster if there is one.
-    """
-    runner, client = job.runner, active_client()
-    if client is not None:
-        _require_picklable(runner)
+def require_runnable(job: Job, runs_now: bool) -> None:
+    """Refuse a job that cannot be sent to the cluster, or whose device this machine lacks."""
+    if active_client() is not None:
+        _require_picklable(job.runner)
     elif runs_now:
-        choose_device(runner.device)  # refuses a device that this machine lacks
-    if not job.outputs_known:
-        initial, member = job.initial_conditions(0), job.members[0]
-        if client is not None:
-            nodes = graph_node(runner, "xdef-model"), graph_node(initial, "xdef-initial")
-            outputs = dask.delayed(Runner.find_outputs)(*nodes, member).compute()
-        else:
-            # A lazy forecast may ask for a device that only its later workers will have.
-            local_runner = runner if runs_now else replace(runner, device=None)
-            outputs = local_runner.find_outputs(initial, member)
-        job = job.with_outputs(outputs)
-    warn_of_uncalibrated_fields(job)
-    return job
+        choose_device(job.runner.device)
+
+
+def find_outputs(job: Job) -> tuple[Field, ...]:
+    """Return a function's output-only fields, from one extra step of one member.
+
+    A graph or a store needs them in advance, since it is laid out before any block runs.
+    """
+    return call(_outputs_of_step, job.runner, job.initial_conditions(0), job.members[0])
+
+
+def _outputs_of_step(runner: Runner, initial: InitialConditions, member: int) -> tuple[Field, ...]:
+    return runner.unperturbed_step(initial, member)[1]
+
+
+def call(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call ``function`` on a worker of the active client, or else in this thread."""
+    if active_client() is None:
+        return function(*arguments)
+    nodes = [graph_node(argument, "xdef-argument") for argument in arguments]
+    with reporting_cluster_failures():
+        return dask.delayed(function)(*nodes).compute()
 
 
 def active_client() -> distributed.Client | None:
@@ -133,14 +147,18 @@ def graph_node(value: Any, label: str) -> Delayed:
     return dask.delayed(value, name=f"{label}-{uuid.uuid4().hex}", traverse=False)
 
 
-def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
-    """Run ``tasks`` on the active client, or else on ``workers`` threads, and update ``bar``."""
+def compute(tasks: list[Delayed], threads: int, bar: Any, stop: StopSignal) -> None:
+    """Run ``tasks`` on the active client, or else on local ``threads``, and update ``bar``.
+
+    On local threads, a failure or Ctrl-C sets ``stop``, which ends the tasks that are running.
+    """
     if (client := active_client()) is None:
         keys = {task.key for task in tasks}
         # Leaving the pool waits for its threads, so that no write goes on after a failure.
         with (
-            ThreadPoolExecutor(workers) as pool,
+            ThreadPoolExecutor(threads) as pool,
             Callback(posttask=lambda key, *_: bar.update(key in keys)),
+            stop,
         ):
             dask.compute(*tasks, pool=pool)
         return
@@ -149,13 +167,34 @@ def compute(tasks: list[Delayed], workers: int, bar: Any) -> None:
         for future in distributed.as_completed(futures, loop=client.loop):
             future.result()
             bar.update()
+    finally:
+        if client.status == "running":
+            client.cancel(futures)
+
+
+@contextlib.contextmanager
+def reporting_cluster_failures() -> Iterator[None]:
+    """Turn the loss of the scheduler, or of every worker that tried a block, into one message."""
+    client = active_client()
+    try:
+        yield
     except distributed.KilledWorker as error:
         raise StorageError(
             "A block killed every worker that tried it, perhaps for lack of memory. The finished "
             "blocks are kept: run the same command again on larger workers."
         ) from error
-    finally:
-        client.cancel(futures)
+    except Exception as error:  # a client without its scheduler fails in many ways
+        if client is None or isinstance(error, XdefError) or not _lost_scheduler(client, error):
+            raise
+        raise StorageError(
+            "The connection to the dask scheduler was lost. The finished blocks are kept: start "
+            "the cluster, and run the same command again."
+        ) from None
+
+
+def _lost_scheduler(client: distributed.Client, error: Exception) -> bool:
+    is_reported = getattr(error, "reason", None) == "scheduler-connection-lost"
+    return is_reported or isinstance(error, CommClosedError) or client.status != "running"
 
 
 def core_share_in_task(share: CoreShare) -> CoreShare:

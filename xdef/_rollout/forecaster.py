@@ -24,6 +24,7 @@ from xdef._core.errors import InputError, listing, warn, whole_number
 from xdef._core.files import digest_json
 from xdef._core.grid import TOLERANCE
 from xdef._packing.layout import Layout
+from xdef._rollout.definition import fixed_definition
 from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper, result_layout
 
 
@@ -43,6 +44,7 @@ class Forecaster:
             states one step apart and the oldest first. It still returns one state.
         variables: The variables that it forecasts. By default, all of the data's.
         name: The name that calibrations and forecasts record. By default, the function's own.
+            A calibration is trusted for any forecaster that you give the same name.
         carries_state: If true, the function is ``(ds, state) -> (ds, state)``, where ``state`` is
             anything that it wants to keep for a batch of members. It is None at their first step.
 
@@ -84,6 +86,7 @@ class Forecaster:
             variables = [variables]
         self.variables = None if variables is None else tuple(variables)
         self.name, self.carries_state = name or name_of(function), bool(carries_state)
+        self._is_named = bool(name)
 
     def __call__(self, ds: xr.Dataset) -> xr.Dataset:
         """Take one unperturbed step.
@@ -102,6 +105,18 @@ class Forecaster:
     @property
     def label(self) -> str:
         return f"{self.name} (step {self.step / times.HOUR:g} h, history {self.history})"
+
+    def _fixed_parts(self) -> dict[str, Any]:
+        """Return what a calibration recognises this forecaster by, besides its label."""
+        return {"function": self.function}
+
+
+def calibration_fingerprint(forecaster: Forecaster) -> str | None:
+    """Return what tells a forecaster from others with its label.
+
+    It is None if the user chose the name, which says that forecasters of that name are the same.
+    """
+    return None if forecaster._is_named else fixed_definition(forecaster)  # noqa: SLF001
 
 
 def name_of(function: Any) -> str:

@@ -11,6 +11,7 @@ import contextlib
 import datetime
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ from xdef._models.perturbers.protocol import LAGS
 from xdef._packing import checks
 from xdef._packing.layout import Layout
 from xdef._rollout.binding import ExternalForecaster, forecaster_label
+from xdef._rollout.forecaster import Forecaster, calibration_fingerprint
 from xdef._rollout.stepper import ForecasterDescription, Stepper, UNetStepper
+from xdef._rollout.transfers import DeviceSeries
 
 # A perturber may run the forecaster this many steps past the state that it perturbs, as
 # "singular" does.
@@ -94,8 +97,9 @@ class PrescribedForcings:
             raise InputError(
                 f"The forcing {self.names[channel]} is all NaN at {times.label(found[position])}."
             )
-        by_time = np.broadcast_to(values, (len(found), *values.shape[1:]))
-        return dict(zip(found, by_time, strict=True))
+        if len(values) == 1:  # one array for all times, which is pickled and uploaded only once
+            return dict.fromkeys(found, values[0])
+        return dict(zip(found, values, strict=True))
 
     def _present(self, valid_times: Sequence[Time]) -> np.ndarray:
         if "time" not in self.ds.dims:  # constant forcings hold at every time
@@ -134,6 +138,7 @@ class InitialConditions:
     earlier: dict[int, np.ndarray] = field(default_factory=dict)
     forcings: dict[Time, np.ndarray] | None = None
     shared: dict[Any, Any] = field(default_factory=dict)
+    _uploaded: DeviceSeries = field(default_factory=DeviceSeries, init=False, repr=False)
 
     def for_members(self, windows: np.ndarray, members: Sequence[int]) -> Tensor:
         """Return a copy of each member's row of ``windows``."""
@@ -146,7 +151,14 @@ class InitialConditions:
             return None
         if missing := [times.label(time) for time in valid_times if time not in self.forcings]:
             raise InputError(f"the forcings lack {listing(missing)}, which the perturber needs.")
-        return torch.from_numpy(np.stack([self.forcings[time] for time in valid_times])).to(device)
+        forcings, first = self.forcings, next(iter(self.forcings))
+        is_constant = len(forcings) > 1 and forcings[first] is forcings[next(reversed(forcings))]
+        fields = []
+        for time in valid_times:
+            later_times = (later for later in forcings if later > time and not is_constant)
+            key = first if is_constant else time
+            fields.append(self._uploaded.at(key, device, forcings.__getitem__, later_times))
+        return torch.stack(fields)
 
     @property
     def arrays(self) -> list[np.ndarray]:
@@ -172,6 +184,7 @@ class ForecastInputs:
         model: The perturbation model.
         label: The forecaster's label, which forecasts and calibrations record.
         forcings: The prescribed fields, if there are any.
+        forecaster: The user's forecaster, or None for the model's own U-Net.
     """
 
     data: Contents
@@ -181,6 +194,7 @@ class ForecastInputs:
     model: ModelParts
     label: str
     forcings: PrescribedForcings | None = None
+    forecaster: Forecaster | None = None
 
     @classmethod
     def bind(
@@ -209,7 +223,9 @@ class ForecastInputs:
         if perturbs:
             layout, positions = _with_model_channels(data, layout, model, forecaster)
         stepper = forecaster.stepper(data, layout, forcings_layout)
-        return cls(data, layout, stepper, positions, model, label, prescribed)
+        return cls(
+            data, layout, stepper, positions, model, label, prescribed, forecaster.forecaster
+        )
 
     @property
     def ds(self) -> xr.Dataset:
@@ -222,7 +238,12 @@ class ForecastInputs:
     @property
     def is_external(self) -> bool:
         """Whether the forecaster is the user's, and not the model's own U-Net."""
-        return not isinstance(self.stepper, UNetStepper)
+        return self.forecaster is not None
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """What a calibration records besides the label. Compare two with `definitions_differ`."""
+        return None if self.forecaster is None else calibration_fingerprint(self.forecaster)
 
     def with_outputs(self, outputs: tuple[Field, ...]) -> "ForecastInputs":
         """Return these inputs with a forecaster that returns the output-only ``outputs``."""

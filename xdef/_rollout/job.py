@@ -25,7 +25,7 @@ from xdef._models.perturbers import reads_earlier_states
 from xdef._rollout.initial_conditions import ForecastInputs, InitialConditions
 from xdef._rollout.runner import CoreShare, Runner, default_batch_size
 
-THINNING = "variables= or save_every="  # the arguments that make a result smaller
+THINNING = "variables=, region= or save_every="  # the arguments that make a result smaller
 TOO_LARGE_REMEDY = f"Stream it to disk with store=, or thin it with {THINNING}."
 
 
@@ -128,7 +128,9 @@ class Job:
             is_cftime = inits.dtype.kind == "O"
             valid_times = inits[..., None] + (leads if is_cftime else coords["lead"][1])
         coords["valid_time"] = ((*init_dims, *lead_dims), valid_times, {"long_name": "valid time"})
-        ds = runner.layout.label(arrays, runner.groups, (*init_dims, "member", *lead_dims), coords)
+        ds = runner.output_layout.label(
+            arrays, runner.groups, (*init_dims, "member", *lead_dims), coords
+        )
         return ds.assign_attrs(self.attrs, seed=runner.ensemble.seed)
 
     def require_bounded(self, in_memory: bool) -> None:

@@ -18,10 +18,12 @@ import numpy as np
 import xarray as xr
 
 from xdef._conventions import coordinates, times
+from xdef._conventions.regions import BoxBounds
 from xdef._conventions.time_axis import standardise_times, time_index
 from xdef._core.errors import InputError, listed, listing, unknown, whole_number
 from xdef._core.resources import MAX_MEMBERS
 from xdef._core.version import __version__
+from xdef._io.stores import MANTISSA_BITS
 from xdef._model import ModelSource, default_model, parts_of
 from xdef._models import perturbers
 from xdef._models.devices import Device, parse_device
@@ -33,6 +35,7 @@ from xdef._rollout.initial_conditions import ForecastInputs
 from xdef._rollout.job import Job
 from xdef._rollout.loop import Ensemble
 from xdef._rollout.perturbation_check import PerturbationCheck
+from xdef._rollout.region import Cutout
 from xdef._rollout.runner import Runner
 
 
@@ -59,6 +62,8 @@ class Request:
     variables: Iterable[str] | None = None
     save_every: int = 1
     levels: str = "auto"
+    region: str | BoxBounds | None = None
+    keepbits: int | None = None
     lazy: bool = False
     store: str | os.PathLike[str] | None = None
     overwrite: bool = False
@@ -90,6 +95,10 @@ class Request:
         for name, least in (("seed", 0), ("batch_size", 1)):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), least)
+        if self.keepbits is not None:
+            whole_number("keepbits", self.keepbits, least=0, most=MANTISSA_BITS)
+            if self.store is None:
+                raise InputError("keepbits rounds the values in a store, so it needs store=.")
         parse_device(self.device)
 
     def saved_steps(self) -> range | None:
@@ -140,6 +149,8 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
         request.device,
         batch_size,
         PerturbationCheck(inputs.label, inits[0]) if inputs.is_external else None,
+        None if request.region is None else Cutout.of(request.region, inputs.layout.output),
+        None if request.keepbits is None else int(request.keepbits),
     )
     job = Job(
         runner,
@@ -148,7 +159,7 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
         has_init_dim=request.init is not None and not times.is_single(request.init),
         members=members,
         member_rows=member_rows,
-        attrs=_attributes(ensemble, inputs),
+        attrs=_attributes(runner, inputs),
         seed_was_drawn=request.seed is None,
     )
     job.require_bounded(in_memory=request.store is None and not request.lazy)
@@ -158,8 +169,9 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
     return job
 
 
-def _attributes(ensemble: Ensemble, inputs: ForecastInputs) -> dict[str, Any]:
+def _attributes(runner: Runner, inputs: ForecastInputs) -> dict[str, Any]:
     """Return the attributes that record how a forecast was made."""
+    ensemble = runner.ensemble
     model, perturber = ensemble.model, ensemble.perturber
     attrs = {
         "model": model.name,
@@ -173,6 +185,8 @@ def _attributes(ensemble: Ensemble, inputs: ForecastInputs) -> dict[str, Any]:
         "training_periods": " ".join("/".join(each) for each in model.config.training.periods),
         "xdef_version": __version__,
     }
+    if runner.keepbits is not None:
+        attrs["keepbits"] = runner.keepbits
     # A store compares these texts when it resumes, so they must stay as they were released.
     if inputs.layout.remapped:
         attrs["remapped"] = f"conservatively, from the grid {inputs.layout.source.grid}"

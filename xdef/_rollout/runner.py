@@ -2,7 +2,7 @@
 
 A *block* is some members from one initial time. It is the unit of work for dask, and the unit that
 a store marks as finished. The `Runner` steps a block's members in one or more *batches*, selects
-the leads and fields to keep, converts them to the user's units and orientation, and writes them.
+the leads, fields and points to keep, and hands them to a `BlockWriter`.
 """
 
 import contextlib
@@ -12,7 +12,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +22,10 @@ from xdef._packing.layout import Layout, ResultVariable
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.loop import Batch, Ensemble
 from xdef._rollout.perturbation_check import PerturbationCheck
+from xdef._rollout.region import Cutout
 from xdef._rollout.stepper import Stepper, UNetStepper, result_layout
+from xdef._rollout.transfers import TensorSelection
+from xdef._rollout.writer import BlockWriter
 
 # The grid points in a batch. On a CPU, more would push a network's layers out of the cache.
 _CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 2**14, 2**17
@@ -75,11 +77,33 @@ class CoreShare:
             torch.set_num_threads(self.cores)
 
 
+class BlockStopped(Exception):
+    """A block was abandoned, because another block failed or the user interrupted the job."""
+
+
+class StopSignal:
+    """Stops the blocks that share it at their next step. An exception in its context sets it."""
+
+    def __init__(self) -> None:
+        self._is_set = False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._is_set = self._is_set or error_type is not None
+
+    def check(self) -> None:
+        if self._is_set:
+            raise BlockStopped
+
+
 @dataclass(frozen=True)
 class Runner:
     """Computes blocks. It holds the weights but no data, and is sent to each worker once.
 
-    ``variables``, ``levels``, ``device`` and ``batch_size`` are the arguments of ``rollout``.
+    ``variables``, ``levels``, ``device``, ``batch_size`` and ``keepbits`` are the arguments of
+    ``rollout``.
 
     Attributes:
         ensemble: The forecaster and the perturber.
@@ -87,6 +111,7 @@ class Runner:
         saved_steps: The steps that the result holds. It is None for ``perturb``, whose result is
             the perturbed initial state.
         perturbation_check: The check of an external forecaster.
+        cutout: The part of the grid that the result holds, or None for all of it.
     """
 
     ensemble: Ensemble
@@ -97,18 +122,18 @@ class Runner:
     device: Device | None
     batch_size: int | None
     perturbation_check: PerturbationCheck | None = None
+    cutout: Cutout | None = None
+    keepbits: int | None = None
     _by_device: dict[torch.device, Ensemble] = field(default_factory=dict, init=False)
 
     # The shape of the result
 
     @cached_property
-    def _selection(self) -> tuple[Layout, list[int] | slice]:
-        """The layout of the result, and where a step's result has those channels."""
+    def _kept(self) -> tuple[Layout, list[int]]:
+        """The layout of the kept fields, and their positions in a step's result."""
         description = self.ensemble.description
         outputs = () if self.saved_steps is None else description.outputs
         layout = result_layout(self.state_layout, outputs)
-        if self.variables is None and not description.input_only:
-            return layout, slice(None)
         kept = [index for index in description.forecast_positions if index < len(layout.channels)]
         if self.variables is not None:
             kept = [kept[index] for index in layout.take(kept).subset(self.variables)[1]]
@@ -116,8 +141,23 @@ class Runner:
 
     @property
     def layout(self) -> Layout:
-        """The layout of the result."""
-        return self._selection[0]
+        """The layout of the kept fields, on the forecaster's whole grid."""
+        return self._kept[0]
+
+    @cached_property
+    def output_layout(self) -> Layout:
+        """The layout of the result: that of the kept fields, cut to any region."""
+        if self.cutout is None:
+            return self.layout
+        return replace(self.layout, source=self.cutout.axes, grid=self.cutout.axes.grid)
+
+    @cached_property
+    def _select(self) -> TensorSelection:
+        """Takes the result's points and fields from a step's result, before they leave a GPU."""
+        if self.cutout is None:
+            return TensorSelection({1: self._kept[1]})
+        points = self.cutout.points
+        return TensorSelection({-2: points.rows, -1: points.columns, 1: self._kept[1]})
 
     @cached_property
     def groups(self) -> list[ResultVariable]:
@@ -127,7 +167,7 @@ class Runner:
     def shapes(self, *leading: int) -> list[tuple[int, ...]]:
         """Return the shape of each variable, with the ``leading`` sizes before its leads."""
         leads = () if self.saved_steps is None else (len(self.saved_steps),)
-        grid = self.layout.output.latitude.size, self.layout.output.longitude.size
+        grid = self.output_layout.output.to_user_order.shape
         return [(*leading, *leads, *group.sizes.values(), *grid) for group in self.groups]
 
     def leads_per_write(self, members: int) -> int:
@@ -142,16 +182,20 @@ class Runner:
 
     # Finding a function's output-only fields
 
-    def find_outputs(self, initial: InitialConditions, member: int) -> tuple[Field, ...]:
-        """Return the forecaster's output-only fields, from one unperturbed step of one member."""
-        ensemble = replace(self.ensemble, perturber="none").on(choose_device(self.device))
-        return ensemble.advance_and_find_outputs(ensemble.begin(initial, [member]))
+    def unperturbed_step(
+        self, initial: InitialConditions, member: int
+    ) -> tuple[Batch, tuple[Field, ...]]:
+        """Take one extra step of one member, and return its batch and the output-only fields."""
+        # The seed is fixed, so that a model with noise of its own always takes the same step.
+        ensemble = replace(self.ensemble_here(), perturber="none", seed=0)
+        batch = ensemble.begin(replace(initial), [member])
+        return batch, ensemble.advance_and_find_outputs(batch)
 
     def first_step(
         self, initial: InitialConditions, members: Sequence[int]
     ) -> tuple[Batch, tuple[Field, ...]]:
         """Take a batch's real first step, and return the batch and the output-only fields."""
-        ensemble = self._ensemble_here()
+        ensemble = self.ensemble_here()
         batch = ensemble.begin(initial, members, self.perturbation_check)
         return batch, ensemble.advance_and_find_outputs(batch)
 
@@ -167,6 +211,7 @@ class Runner:
         leads_per_write: int = 1,
         on_step: Callable[[int], object] = int,
         begun: Batch | None = None,
+        stop: StopSignal | None = None,
     ) -> None:
         """Compute one block, and write it to ``array[*where]`` of each variable's array.
 
@@ -179,65 +224,68 @@ class Runner:
             leads_per_write: How many leads to gather before each write.
             on_step: Called with the number of members after each step.
             begun: The block's first batch, if `first_step` has begun it.
+            stop: Shared among blocks, so that a failure in one raises `BlockStopped` in the rest.
         """
-        ensemble, offset = self._ensemble_here(), where[-1].start or 0
-        # The batch size is chosen here, since a worker may have a GPU that its client lacks.
-        size = self.batch_size or default_batch_size(self.state_layout.grid, ensemble.model.device)
+        ensemble, offset = self.ensemble_here(), where[-1].start or 0
+        size = self._batch_size_on(ensemble.model.device)
+        initial = replace(initial)  # a copy, so that its uploaded forcings are freed with the block
+        leads = len(self.saved_steps or [0])
+        writer = BlockWriter(
+            self.output_layout, self.groups, arrays, leads, leads_per_write, self.keepbits
+        )
+        stop = stop or StopSignal()
+
+        def after_step(count: int) -> None:
+            stop.check()
+            on_step(count)
+
         # The lock is held for the whole block, or each waiting thread would hold its own states.
-        with share.limit(), ensemble.stepper.lock:
+        # It is released before the last write ends, so that the next block can start. A failure
+        # must stop that block first, so the signal is entered both outside and inside the lock.
+        with stop, writer, ensemble.stepper.lock, stop, share.limit():
             for first in range(0, len(members), size):
+                stop.check()
                 numbers = members[first : first + size]
                 batch = begun or ensemble.begin(initial, numbers, self.perturbation_check)
                 rows = (*where[:-1], slice(offset + first, offset + first + len(numbers)))
-                for leads, states in self._chunks(ensemble, batch, leads_per_write, on_step):
-                    self._write(states.cpu().numpy(), arrays, (*rows, *leads))
-                del batch, states  # frees the states before the next batch is read
+                self._run_batch(ensemble, batch, writer, rows, after_step)
+                del batch  # frees its states before the next batch is read
                 begun = None
 
-    def _ensemble_here(self) -> Ensemble:
+    def ensemble_here(self) -> Ensemble:
         """Return the ensemble on this process's device. The model is moved there only once."""
+        self.ensemble.stepper.load()
         device = choose_device(self.device)
         if device not in self._by_device:
-            self._by_device[device] = self.ensemble.on(device)
+            size = self._batch_size_on(device)
+            self._by_device[device] = replace(self.ensemble, max_trial_states=size).on(device)
         return self._by_device[device]
 
-    def _chunks(
-        self, ensemble: Ensemble, batch: Batch, length: int, on_step: Callable[[int], object]
-    ) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
-        """Yield the kept fields for ``length`` leads at a time, with their slice of the leads."""
-        kept = self._selection[1]
-        if self.saved_steps is None:
+    def _batch_size_on(self, device: torch.device) -> int:
+        """The default is chosen on the worker, which may have a GPU that its client lacks."""
+        return self.batch_size or default_batch_size(self.state_layout.grid, device)
+
+    def _run_batch(
+        self,
+        ensemble: Ensemble,
+        batch: Batch,
+        writer: BlockWriter,
+        rows: tuple[Any, ...],
+        on_step: Callable[[int], object],
+    ) -> None:
+        select, saved = self._select, self.saved_steps
+        if saved is None:
             ensemble.perturb(batch)
             on_step(len(batch.members))
-            yield (), batch.state[:, kept]
+            writer.write(select(batch.state).cpu().numpy(), rows)
             return
-        gathered: list[Tensor] = []
-        for stop, state in enumerate(self._saved_states(ensemble, batch, on_step), 1):
-            fields = state[:, None, kept]
-            gathered.append(fields if length == 1 else fields.clone())
-            if len(gathered) == length or stop == len(self.saved_steps):
-                leads = slice(stop - len(gathered), stop)
-                yield (leads,), fields if length == 1 else torch.cat(gathered, 1)
-                gathered = []
-
-    def _saved_states(
-        self, ensemble: Ensemble, batch: Batch, on_step: Callable[[int], object]
-    ) -> Iterator[Tensor]:
-        assert self.saved_steps is not None
-        if 0 in self.saved_steps:
-            yield _lead_zero(ensemble, batch)
-        for _ in ensemble.trajectory(batch, self.saved_steps[-1]):
+        if 0 in saved:
+            writer.add(select(_lead_zero(ensemble, batch)), rows, 0)
+        for _ in ensemble.trajectory(batch, saved[-1]):
             if batch.step > 0:
                 on_step(len(batch.members))
-                if batch.step in self.saved_steps:
-                    yield ensemble.output(batch)
-
-    def _write(self, values: np.ndarray, arrays: Sequence[Any], where: tuple[Any, ...]) -> None:
-        for array, group in zip(arrays, self.groups, strict=True):
-            if isinstance(array, np.ndarray):
-                self.layout.values(values, group, out=array[where])
-            else:
-                array[where] = self.layout.values(values, group)
+                if batch.step in saved:
+                    writer.add(select(ensemble.output(batch)), rows, saved.index(batch.step))
 
 
 def _lead_zero(ensemble: Ensemble, batch: Batch) -> Tensor:

@@ -12,11 +12,13 @@ a new stepper that returns them.
 
 import contextlib
 import datetime
+import itertools
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,8 +28,9 @@ from xdef._core.channel import Channel
 from xdef._core.grid import Grid
 from xdef._models.parts import ModelParts
 from xdef._models.spatial import filled
-from xdef._packing.forcings import Forcings, phases
+from xdef._packing.forcings import CLOCK, Forcings, phases
 from xdef._packing.layout import Layout
+from xdef._rollout.transfers import DeviceConstant, DeviceSeries
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,12 @@ class Stepper:
     def __init__(self, description: ForecasterDescription) -> None:
         self.description = description
 
+    def load(self) -> None:
+        """Import the forecaster, if this process has not. Call it before any tensor is on a GPU.
+
+        earth2studio replaces torch's GPU allocator on import, and fails if that is in use.
+        """
+
     def place(self, device: torch.device) -> torch.device:
         """Prepare to step in this process, and return the device on which to keep the states.
 
@@ -171,15 +180,24 @@ class UNetStepper(Stepper):
         self.network, self.mean_field = model.forecaster, model.denoiser.mean_field
         self.forcings = forcings or Forcings(config.grid, model.constants)
         self.masked = bool(config.masked)
+        any_time = self.forcings.at(np.zeros((2, 1)))
+        self._static_forcings = DeviceConstant(torch.from_numpy(any_time[:, len(CLOCK) :]))
+        self._clock_forcings = DeviceSeries()
 
     def place(self, device: torch.device) -> torch.device:
         return device
 
     def __call__(self, window: Tensor, context: StepContext) -> Tensor:
-        phase = phases([context.time, context.time + self.description.step])
-        forcings = torch.from_numpy(self.forcings.at(phase[:, :1])).to(window.device)
+        time, step, device = context.time, self.description.step, window.device
+        later_times = (time + ahead * step for ahead in itertools.count(1))
+        clock = self._clock_forcings.at(time, device, self._clock_forcings_at, later_times)
+        forcings = torch.cat([clock, self._static_forcings.on(device)], 1)
+        phase = phases([time, time + step])
         means = self.mean_field(phase)[None] if self.network.sees_mean_field else None
         state = window[:, -1]
         if not self.masked:
             return self.network(state, forcings, means)
         return self.network(filled(state), forcings, means).where(state.isfinite(), state)
+
+    def _clock_forcings_at(self, time: Time) -> np.ndarray:
+        return self.forcings.at(phases([time]))[:, : len(CLOCK)]

@@ -1,178 +1,184 @@
 """Runs a job into a store, and resumes one that was stopped.
 
 The blocks are written to a zarr `Store` in parallel, and each is marked once it is written. The
-store also records the job's *identity*, which is all that decides the forecast's values. A later
-job with the same identity computes only the unmarked blocks, and any other job is refused.
+store also records the job's `identity`, and the `fingerprint` of the user's forecaster. A later job
+that matches both computes only the unmarked blocks, and any other job is refused.
 
 netCDF and GRIB files cannot be written in parallel or resumed. They are converted from a zarr
 store beside them, once that is finished.
 """
 
-import dataclasses
+import contextlib
 import itertools
-import os
+import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array
+import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from xdef._conventions import times
-from xdef._core.errors import ExistsError, InputError, XdefError
-from xdef._core.files import digest_bytes, digest_json
+from xdef._core.errors import ExistsError, InputError, StorageError, XdefError
+from xdef._core.files import digest_json
 from xdef._core.options import progress_bar
 from xdef._core.resources import require_disk
 from xdef._io import cf, formats, grib_export, stores
 from xdef._io.stores import Store
-from xdef._models import folder
-from xdef._models.config import Sampler, Tuning
 from xdef._rollout import cluster
+from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
+from xdef._rollout.fingerprint import Fingerprint, Verdict, take_fingerprint
+from xdef._rollout.identity import as_first_run, identity_of
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.job import THINNING, Job
-from xdef._rollout.loop import Ensemble
-from xdef._rollout.runner import CoreShare, Runner
+from xdef._rollout.runner import BlockStopped, CoreShare, Runner, StopSignal
 
 _INITS_AT_ONCE = 64  # bounds the initial conditions in memory
 _BLOCKS_AT_ONCE = 20_000  # bounds the size of a graph
+# Of a variable's largest value. A block that is computed again may differ by GRIB's packing.
+_RERUN_TOLERANCE = 2e-7
 
 
-def run_to_store(
-    job: Job, target: str | os.PathLike[str], overwrite: bool, progress: bool | None
-) -> xr.Dataset:
+def run_to_store(job: Job, target: object, overwrite: bool, progress: bool | None) -> xr.Dataset:
     """Run ``job`` into the format that the name of ``target`` asks for, and open the result."""
-    if not isinstance(target, str | os.PathLike) or "://" in os.fspath(target):
-        raise InputError(f"store must be a path on a disk that every worker sees, not {target!r}.")
-    path = Path(target).expanduser().absolute()
+    path = stores.output_location(target)
     kind = stores.format_named(path)
-    store = Store(path if kind == "zarr" else path.with_name(f"{path.name}.unfinished.zarr"))
-    if not overwrite:
-        job = _as_first_run(job, _recorded_identity(store, path if kind == "netcdf" else None))
-    job = cluster.prepare(job, runs_now=True)
-    if kind == "zarr" or overwrite or not path.exists():
-        _require_room(job, store, overwrite, is_converted=kind != "zarr")
     if kind == "zarr":
-        ds = _run_to_zarr(job, store, _identity(job), overwrite, progress)
+        store, file = Store(path), None
+    elif isinstance(path, Path):
+        store, file = Store(path.with_name(f"{path.name}.unfinished.zarr")), _File(path, kind)
     else:
-        ds = _run_to_file(job, path, kind, store, overwrite, progress)
+        raise InputError(f"Only a zarr store can be written to a URL, and {path} is a file's name.")
+    existing = {} if overwrite else _existing_forecast(store, file)
+    job, fingerprint = as_first_run(job, existing), None
+    with cluster.reporting_cluster_failures():
+        cluster.require_runnable(job, runs_now=True)
+        if not existing or existing["fingerprint"]:  # releases before 1.2 recorded none
+            job, fingerprint = take_fingerprint(job)
+        if not job.outputs_known:
+            job = job.with_outputs(cluster.find_outputs(job))
+        warn_of_uncalibrated_fields(job)
+        if overwrite or file is None or not file.path.exists():
+            _require_room(job, store, overwrite, is_converted=file is not None)
+        if file is None:
+            ds = _run_to_zarr(job, store, identity_of(job), fingerprint, overwrite, progress)
+        else:
+            ds = _run_to_file(job, file, store, fingerprint, overwrite, progress)
     # xskillscore needs the members in one chunk, and the store's encoding would hinder saving.
     coords = {name: coord.variable.compute() for name, coord in ds.coords.items()}
     return ds.chunk(member=-1).assign_coords(coords).drop_encoding()
 
 
+def _existing_forecast(store: Store, file: "_File | None") -> dict[Any, Any]:
+    """Return the attributes, ``variables`` and ``fingerprint`` of any forecast that is there."""
+    if (record := store.record()) is not None:
+        return dict(record["request"], fingerprint=record.get("fingerprint"))
+    if file is None or stores.REQUEST not in (attrs := file.attributes()):
+        return {}
+    return attrs | {"fingerprint": _read_request(attrs)[1]}
+
+
 def _require_room(job: Job, store: Store, overwrite: bool, is_converted: bool) -> None:
     """Refuse a disk too small for the unwritten blocks, and for the file made from the store."""
-    record = store.record()
+    if not isinstance(store.path, Path):
+        return
+    record, stored_bytes, keepbits = store.record(), job.nbytes, job.runner.keepbits
+    if keepbits is not None:  # the sign and the exponent take nine bits, and one is to spare
+        stored_bytes = stored_bytes * min(keepbits + 10, 32) // 32
     blocks = job.block_count(record["chunks"].get("member", 1) if record else job.block_size)
-    needed = store.bytes_lacking(job.nbytes, blocks, overwrite) + job.nbytes * is_converted
-    require_disk(store.path, needed, f"Make room, or thin the forecast with {THINNING}.")
+    needed = store.bytes_lacking(stored_bytes, blocks, overwrite) + job.nbytes * is_converted
+    require_disk(store.path, needed, f"Make room, or thin the forecast with keepbits=, {THINNING}.")
 
 
-# A job's identity
+def _template(job: Job) -> xr.Dataset:
+    """Return the result as it is written to a file, with no values."""
+    empty = [dask.array.empty(shape, dtype="float32", chunks=-1) for shape in job.shapes]
+    return cf.with_metadata(job.dataset(empty).drop_encoding())
 
 
-def _identity(job: Job) -> dict[str, Any]:
-    """Return all that decides the job's values. Released stores hold these keys.
-
-    This reads every initial state, and so also checks them all before any block is computed.
-    """
-    runner, saved = job.runner, job.runner.saved_steps
-    assert saved is not None
-    initial_conditions = map(job.initial_conditions, range(len(job.inits)))
-    arrays = (array for initial in initial_conditions for array in initial.arrays)
-    output = runner.layout.output
-    levels = [group.level for group in runner.groups if group.level is not None and group.sizes]
-    axes = [output.latitude.variable, output.longitude.variable, *levels]
-    identity = {
-        **{key: value for key, value in job.attrs.items() if key not in ("model", "xdef_version")},
-        "calibration": digest_json(_perturber_settings(runner.ensemble)),
-        "init": times.labels(job.inits) if job.has_init_dim else times.label(job.inits[0]),
-        "initial states": digest_bytes(array.tobytes() for array in arrays),
-        "members": digest_json(list(job.members)),
-        "steps": [saved.start, saved[-1], saved.step],
-        "variables": {str(group.name): group.attrs.get("units") for group in runner.groups},
-        "coordinates": digest_json([[axis.dims, axis.values.tolist()] for axis in axes]),
-    }
-    return identity if job.seed_was_drawn else identity | {"seed": runner.ensemble.seed}
+# Whose forecast it is
 
 
-def _perturber_settings(ensemble: Ensemble) -> dict[str, Any]:
-    """Return the settings that are not at their defaults, so that a new one changes no identity."""
-    config, name = ensemble.model.config, ensemble.perturber
-    settings: Sampler | Tuning | None = None
-    if name == "paper":
-        settings = config.sampler
-    elif isinstance(name, str) and config.calibration:
-        settings = config.calibration.tunings.get(name)
-    if settings is None:
-        return {}
-    defaults = dataclasses.asdict(type(settings)())
-    values = dataclasses.asdict(settings)
-    return {key: value for key, value in values.items() if value != defaults[key]}
+def _another_forecasters(path: Path | str) -> ExistsError:
+    return ExistsError(
+        f"{path} holds a forecast of a different request: its forecaster or perturber has the same "
+        "name as this one, but other code, weights or results. Choose another path, or use "
+        "overwrite."
+    )
 
 
-# Stores that an earlier release began
+def _reproduces(job: Job, init: int, block: slice, arrays: Sequence[Any]) -> bool:
+    """Compute a finished block again, and say whether its last lead is the one in ``arrays``."""
+    runner = replace(job.runner, saved_steps=range(job.steps, job.steps + 1))
+    arguments = runner, job.initial_conditions(init), job.members[block], job.core_share(1)
+    last_lead = (*job.block_index(init, block), slice(-1, None))
+    for values, array in zip(cluster.call(cluster.compute_block, *arguments), arrays, strict=True):
+        rounded, stored = stores.round_mantissa(values, runner.keepbits), array[last_lead]
+        tolerance = _RERUN_TOLERANCE * np.abs(np.nan_to_num(rounded)).max()
+        if not np.allclose(rounded, stored, rtol=0, atol=tolerance, equal_nan=True):
+            return False
+    return True
 
 
-def _recorded_identity(store: Store, netcdf: Path | None) -> dict[Any, Any]:
-    """Return the attributes and ``variables`` of the forecast that exists already, if any."""
-    if (record := store.record()) is not None:
-        return dict(record["request"])
-    found = _netcdf_or_empty(netcdf) if netcdf else xr.Dataset()
-    return found.attrs | {"variables": list(map(str, found))}
-
-
-def _as_first_run(job: Job, recorded: Mapping[str, Any]) -> Job:
-    """Return ``job`` as the release that began the store ran it, so that all blocks agree."""
-    if _lacks_outputs(job, set(recorded.get("variables", ()))):
-        job = job.with_outputs(())
-    recorded_hash = recorded.get("model_hash")
-    if recorded_hash in (None, job.attrs["model_hash"]):
-        return job
-    # A packaged model may have been recalibrated since, and its earlier calibrations are kept.
-    if (model := folder.predecessor(job.runner.ensemble.model, recorded_hash)) is None:
-        return job
-    return replace(job.with_ensemble(model=model), attrs=job.attrs | {"model_hash": recorded_hash})
-
-
-def _lacks_outputs(job: Job, stored_names: set[str]) -> bool:
-    """Say whether a function's store holds only the state, as every store of release 1.0 does."""
-    fields = job.runner.state_layout.fields
-    state_names = {str(n) for f in fields for n in (f.name, f.channel.name, f.channel.variable)}
-    asks_for_outputs = not state_names.issuperset(job.runner.variables or ())
-    if job.outputs_known or asks_for_outputs:
-        return False
-    return bool(stored_names) and stored_names <= state_names
+def _may_resume(job: Job, store: Store, record: dict[str, Any], fingerprint: Fingerprint) -> bool:
+    """Refuse a store of another forecaster. Return False if it is best to start the store anew."""
+    verdict = fingerprint.compare(record["fingerprint"], job)
+    if verdict is Verdict.UNDECIDED:
+        blocks = list(job.member_blocks(record["chunks"]["member"]))
+        if store.finished:
+            init, block = len(job.inits) - 1, blocks[-1]
+        elif done := store.done():
+            init, start = max(tuple(map(int, mark.split("."))) for mark in done)
+            block = next(block for block in blocks if block.start == start)
+        else:
+            return False
+        if _reproduces(job, init, block, [store.array(each.name) for each in job.runner.groups]):
+            return True
+    if verdict is not Verdict.SAME:
+        raise _another_forecasters(store.path)
+    return True
 
 
 # Zarr
 
 
 def _run_to_zarr(
-    job: Job, store: Store, identity: dict[str, Any], overwrite: bool, progress: bool | None
+    job: Job,
+    store: Store,
+    identity: dict[str, Any],
+    fingerprint: Fingerprint | None,
+    overwrite: bool,
+    progress: bool | None,
 ) -> xr.Dataset:
     record = store.resumable("forecast", identity, overwrite)
+    if record is not None:
+        job = job.with_ensemble(seed=record["request"]["seed"])
+        if (
+            fingerprint
+            and record.get("fingerprint")
+            and not _may_resume(job, store, record, fingerprint)
+        ):
+            store.remove()
+            record = None
     if record is None:
         leads = job.runner.leads_per_write(job.block_size)
         chunks = {"init": 1, "member": job.block_size, "lead": leads}
-        identity = identity | {"seed": job.runner.ensemble.seed}
-        store.create(_template(job), chunks, kind="forecast", request=identity)
-    else:
-        job, chunks = job.with_ensemble(seed=record["request"]["seed"]), record["chunks"]
+        store.create(
+            _template(job),
+            chunks,
+            is_rounded=job.runner.keepbits is not None,
+            kind="forecast",
+            request=identity | {"seed": job.runner.ensemble.seed},
+            fingerprint=fingerprint and fingerprint.as_json(),
+        )
     if not store.finished:
-        _write_missing_blocks(job, store, chunks, progress)
+        _write_missing_blocks(job, store, record["chunks"] if record else chunks, progress)
     store.finish()
     return formats.open_zarr(str(store.path))[[group.name for group in job.runner.groups]]
-
-
-def _template(job: Job) -> xr.Dataset:
-    """Return the result as it is written to a file, with no values."""
-    empty = [dask.array.empty(shape, dtype="float32", chunks=-1) for shape in job.shapes]
-    return cf.for_file(job.dataset(empty))
 
 
 def _write_missing_blocks(
@@ -180,6 +186,9 @@ def _write_missing_blocks(
 ) -> None:
     done, total = store.done(), job.block_count(chunks["member"])
     share, inits = job.core_share(total - len(done)), range(len(job.inits))
+    # An external forecaster takes one block at a time. A second thread lets it start the next
+    # block while the last lead of the previous one is being written.
+    threads, stop = share.workers + job.inputs.is_external, StopSignal()
     # Persisted, so that the workers keep their copies from one graph to the next.
     (runner,) = dask.persist(cluster.graph_node(job.runner, "xdef-model"))
 
@@ -192,14 +201,19 @@ def _write_missing_blocks(
             if mark not in done:
                 target = (store, job.block_index(init, block), mark, chunks["lead"])
                 yield dask.delayed(_write_block)(
-                    runner, initial, job.members[block], *target, share
+                    runner, initial, job.members[block], *target, share, stop
                 )
 
     with progress_bar(progress, total, "forecast", "block", len(done)) as bar:
         for first in inits[::_INITS_AT_ONCE]:
             waiting = (task for i in inits[first : first + _INITS_AT_ONCE] for task in tasks(i))
             while graph := list(itertools.islice(waiting, _BLOCKS_AT_ONCE)):
-                cluster.compute(graph, share.workers, bar)
+                cluster.compute(graph, threads, bar, stop)
+    if (unmarked := total - len(store.done())) > 0:
+        raise StorageError(
+            f"{store.path} lacks {unmarked} blocks that the workers reported as written. Check "
+            "that every worker sees the same store at that path."
+        )
 
 
 def _write_block(
@@ -211,58 +225,109 @@ def _write_block(
     mark: str,
     leads_per_write: int,
     share: CoreShare,
+    stop: StopSignal,
 ) -> None:
     arrays = [store.array(group.name) for group in runner.groups]
-    runner.fill(initial, members, arrays, where, cluster.core_share_in_task(share), leads_per_write)
-    store.mark(mark)
+    share = cluster.core_share_in_task(share)
+    with contextlib.suppress(BlockStopped):  # the block that failed reports the cause
+        runner.fill(initial, members, arrays, where, share, leads_per_write, stop=stop)
+        store.mark(mark)  # fill returns only once every write has succeeded
 
 
 # netCDF and GRIB
 
 
-def _run_to_file(
-    job: Job, path: Path, kind: stores.Format, store: Store, overwrite: bool, progress: bool | None
-) -> xr.Dataset:
-    # Made before any step, since it refuses a forecast that GRIB cannot hold.
-    grib = grib_export.GribForecast(_template(job)) if kind == "grib" else None
-    identity = _identity(job)
-    digest = digest_json({key: value for key, value in identity.items() if key != "seed"})
-    is_written = False
-    if path.exists():
-        attrs = _file_attributes(path, kind)
-        if stores.REQUEST not in attrs:
-            raise ExistsError(f"{path} exists and is not a forecast, so it is left alone.")
-        is_written = attrs[stores.REQUEST] == digest and identity.get("seed") in (
-            None,
-            attrs["seed"],
-        )
-        if not (is_written or overwrite):
-            raise ExistsError(f"{path} holds a forecast of a different request. Use overwrite.")
-    if overwrite or not is_written:
-        forecast = cf.for_file(_run_to_zarr(job, store, identity, overwrite, progress))
-        forecast.attrs[stores.REQUEST] = digest
-        if grib is None:
-            cf.write_netcdf(forecast, path)
+@dataclass(frozen=True)
+class _File:
+    """A forecast's netCDF or GRIB file, which need not exist yet."""
+
+    path: Path
+    kind: stores.Format
+
+    def attributes(self) -> dict[Any, Any]:
+        """Return its attributes, and for netCDF also its ``variables``. Other files have none."""
+        if self.kind == "grib":
+            return grib_export.read_attributes(self.path) or {}
+        try:
+            with formats.open_path(self.path) as ds:
+                return ds.attrs | {"variables": list(map(str, ds))}
+        except XdefError:
+            return {}
+
+    def write(self, forecast: xr.Dataset, is_rounded: bool, progress: bool | None) -> None:
+        if self.kind == "grib":
+            grib_export.GribForecast(forecast).write(self.path, progress)
+            return
+        for array in forecast.values() if is_rounded else ():  # or rounding would save no space
+            planes = (1,) * (array.ndim - 2) + array.shape[-2:]
+            array.encoding |= {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": planes}
+        cf.write_netcdf(forecast, self.path)
+
+    def open(self, job: Job) -> xr.Dataset:
+        if self.kind == "grib":
+            ds = grib_export.GribForecast(_template(job)).read(self.path)
+            ds = ds.assign_attrs(self.attributes())
         else:
-            grib_export.GribForecast(forecast).write(path, progress)
-        shutil.rmtree(store.path)
-    if grib is None:
-        ds = formats.open_netcdf(path, {"init": 1, "lead": 8})
-    else:
-        ds = grib.read(path).assign_attrs(_file_attributes(path, kind))
-    del ds.attrs[stores.REQUEST]  # or a file that the user saves from it would pass for this one
-    return ds
+            ds = formats.open_netcdf(self.path, {"init": 1, "lead": 8})
+        del ds.attrs[stores.REQUEST]  # or a file that the user saves from it would pass for this
+        return ds
 
 
-def _file_attributes(path: Path, kind: stores.Format) -> dict[Any, Any]:
-    if kind == "grib":
-        return grib_export.read_attributes(path) or {}
-    return _netcdf_or_empty(path).attrs
+def _run_to_file(
+    job: Job,
+    file: _File,
+    store: Store,
+    fingerprint: Fingerprint | None,
+    overwrite: bool,
+    progress: bool | None,
+) -> xr.Dataset:
+    if file.kind == "grib":
+        grib_export.GribForecast(_template(job))  # refuses, before any step, what GRIB cannot hold
+    identity = identity_of(job)
+    # The seed has its own attribute. Unset options are left out, as released files leave them.
+    digest = digest_json({k: v for k, v in identity.items() if k != "seed" and v is not None})
+    if file.path.exists():
+        attrs = file.attributes()
+        if stores.REQUEST not in attrs:
+            raise ExistsError(f"{file.path} exists and is not a forecast, so it is left alone.")
+        if not overwrite:
+            if _read_request(attrs)[0] != digest or identity.get("seed") not in (
+                None,
+                attrs["seed"],
+            ):
+                raise ExistsError(
+                    f"{file.path} holds a forecast of a different request. Use overwrite."
+                )
+            if fingerprint and (recorded := _read_request(attrs)[1]):
+                _require_own_file(
+                    job.with_ensemble(seed=int(attrs["seed"])), file, fingerprint, recorded
+                )
+            return file.open(job)
+    forecast = _run_to_zarr(job, store, identity, fingerprint, overwrite, progress)
+    forecast = cf.with_metadata(forecast.drop_encoding())
+    suffix = f" {json.dumps(fingerprint.as_json())}" if fingerprint else ""
+    forecast.attrs[stores.REQUEST] = digest + suffix
+    file.write(forecast, job.runner.keepbits is not None, progress)
+    shutil.rmtree(store.path)
+    return file.open(job)
 
 
-def _netcdf_or_empty(path: Path) -> xr.Dataset:
-    try:
-        with formats.open_path(path) as found:
-            return found
-    except XdefError:
-        return xr.Dataset()
+def _require_own_file(
+    job: Job, file: _File, fingerprint: Fingerprint, recorded: Mapping[str, Any]
+) -> None:
+    """Refuse a finished file of another forecaster."""
+    verdict = fingerprint.compare(recorded, job)
+    if verdict is Verdict.UNDECIDED:
+        *_, block = job.member_blocks(job.block_size)
+        with file.open(job) as ds:
+            arrays = [ds.variables[group.name] for group in job.runner.groups]
+            if _reproduces(job, len(job.inits) - 1, block, arrays):
+                return
+    if verdict is not Verdict.SAME:
+        raise _another_forecasters(file.path)
+
+
+def _read_request(attrs: Mapping[Any, Any]) -> tuple[str, dict[str, Any] | None]:
+    """Return the digest of a file's identity, and any fingerprint, which follows it as JSON."""
+    digest, _, fingerprint = str(attrs[stores.REQUEST]).partition(" ")
+    return digest, json.loads(fingerprint) if fingerprint else None

@@ -6,6 +6,7 @@ keeps surface and atmospheric variables apart, so a field is known here by a `Fi
 
 import datetime
 import importlib
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,18 +18,19 @@ from torch import Tensor
 from xdef._conventions import times
 from xdef._conventions.contents import Contents
 from xdef._conventions.fields import Field, named
+from xdef._conventions.times import Time
 from xdef._core.errors import InputError, require
 from xdef._core.remap import Reordering
 from xdef._io.sources import open_dataset
 from xdef._packing.layout import Layout
 from xdef._rollout.forecaster import Forecaster
 from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper
+from xdef._rollout.transfers import DeviceConstant, DeviceSeries, TensorSelection
 from xdef.adapters._base import Adapter, ModuleOnDevice, member_seed, unprescribed
 from xdef.adapters._channel_map import (
     ChannelMap,
     GridOrder,
     ModelField,
-    TensorReordering,
     read_constants,
 )
 from xdef.adapters._earth2studio import model_field
@@ -57,18 +59,21 @@ def from_aurora(model: Any, static: Any, *, name: str | None = None) -> Forecast
     aurora = require("aurora", "The Aurora adapter", "microsoft-aurora")
     if not isinstance(model, aurora.Aurora):
         raise InputError(f"from_aurora takes an aurora.Aurora, not {type(model).__name__}.")
-    return _AuroraAdapter(model.eval(), open_dataset(static), name or type(model).__name__)
+    return _AuroraAdapter(model.eval(), open_dataset(static), name)
 
 
 FieldKey = tuple[str, float | None]  # Aurora's name for a variable, and its level or None
 
 
 class _AuroraAdapter(Adapter):
-    def __init__(self, model: Any, static: xr.Dataset, name: str) -> None:
+    def __init__(self, model: Any, static: xr.Dataset, name: str | None) -> None:
         not_in_state = {*model.output_only_surf_vars, *model.output_only_atmos_vars, _INSOLATION}
         names = [each for each in (*model.surf_vars, *model.atmos_vars) if each not in not_in_state]
-        super().__init__(model.timestep, _HISTORY, names, name)
+        super().__init__(model.timestep, _HISTORY, names, name, type(model).__name__)
         self._model, self._static, self._not_in_state = model, static, not_in_state
+
+    def _fixed_parts(self) -> dict[str, Any]:
+        return {"model": self._model}
 
     def _returned_fields(self, fields: Sequence[Field]) -> dict[FieldKey, ModelField]:
         """Return all that Aurora returns, at those levels of ``fields`` that it knows."""
@@ -132,11 +137,16 @@ class _AuroraStepper(Stepper):
                 layout, history=_HISTORY, outputs=channel_map.outputs, carries_state=True
             )
         )
-        self.model, self.channel_map, self.static = ModuleOnDevice(model), channel_map, static
+        self.model, self.channel_map = ModuleOnDevice(model), channel_map
+        self.static = {name: DeviceConstant(plane) for name, plane in static.items()}
         self.inputs, self.returned = inputs, returned
         self.takes_insolation = _INSOLATION in model.surf_vars
         self.levels = sorted({level for _, level in inputs if level})
         self.grid_order = GridOrder.of(layout.grid, north_first=True)
+        self.axes = np.array(layout.grid.latitude[::-1]), np.array(layout.grid.longitude)
+        self.axis_tensors = [DeviceConstant(torch.from_numpy(axis).float()) for axis in self.axes]
+        self.insolation = DeviceSeries()
+        self.to_state: dict[int, TensorSelection] = {}  # by the number of rows that Aurora returns
 
     def place(self, device: torch.device) -> torch.device:
         return self.model.place(device)
@@ -167,10 +177,13 @@ class _AuroraStepper(Stepper):
             else output.atmos_vars[name][:, 0, self.levels.index(level)]
             for name, level in self.returned
         ]
-        rows, columns = (np.arange(size) for size in self.description.grid.shape)
-        south_first = rows[::-1].clip(max=output.spatial_shape[0] - 1)  # repeats a dropped row
-        to_state = TensorReordering(Reordering(south_first, columns), output.spatial_shape)
-        self.channel_map.receive(planes, to_state, result)
+        if (returned_rows := output.spatial_shape[0]) not in self.to_state:
+            rows, columns = (np.arange(size) for size in self.description.grid.shape)
+            south_first = rows[::-1].clip(max=returned_rows - 1)  # repeats a dropped row
+            self.to_state[returned_rows] = TensorSelection.of_planes(
+                Reordering(south_first, columns)
+            )
+        self.channel_map.receive(planes, self.to_state[returned_rows], result)
 
     def _batch(self, window: Tensor, context: StepContext, step: int) -> Any:
         import aurora
@@ -185,22 +198,29 @@ class _AuroraStepper(Stepper):
                 surface[name] = inputs[:, :, position]
             elif name not in upper_air:
                 upper_air[name] = inputs[:, :, position : position + len(self.levels)]
-        now = datetime.datetime(*context.time.timetuple()[:5])
-        latitude, longitude = (
-            np.array(self.description.grid.latitude[::-1]),
-            np.array(self.description.grid.longitude),
-        )
+        time, device = context.time, window.device
         if self.takes_insolation:
-            insolation = importlib.import_module("aurora.insolation").insolation
-            sun = insolation(
-                (now - self.description.step, now), latitude, longitude, enforce_2d=True
-            )
-            surface[_INSOLATION] = window.new_tensor(sun).expand(len(window), -1, -1, -1)
+            later_times = (time + ahead * self.description.step for ahead in itertools.count(1))
+            sun = self.insolation.at(time, device, self._insolation_at, later_times)
+            surface[_INSOLATION] = sun.expand(len(window), -1, -1, -1)
+        latitude, longitude = (axis.on(device) for axis in self.axis_tensors)
         metadata = aurora.Metadata(
-            lat=window.new_tensor(latitude),
-            lon=window.new_tensor(longitude),
-            time=(now,) * len(window),
+            lat=latitude,
+            lon=longitude,
+            time=(_as_datetime(time),) * len(window),
             atmos_levels=tuple(int(level) if level % 1 == 0 else level for level in self.levels),
             rollout_step=step,
         )
-        return aurora.Batch(surface, self.static, upper_air, metadata)
+        static = {name: plane.on(device) for name, plane in self.static.items()}
+        return aurora.Batch(surface, static, upper_air, metadata)
+
+    def _insolation_at(self, time: Time) -> np.ndarray:
+        """Return the insolation of the two states that end at ``time``."""
+        insolation = importlib.import_module("aurora.insolation").insolation
+        now = _as_datetime(time)
+        both = insolation((now - self.description.step, now), *self.axes, enforce_2d=True)
+        return np.asarray(both, "float32")
+
+
+def _as_datetime(time: Time) -> datetime.datetime:
+    return datetime.datetime(*time.timetuple()[:5])

@@ -28,8 +28,11 @@ from xdef.adapters._channel_map import ModelField, find_all
 class Adapter(TensorForecaster):
     """An external model as a forecaster. Called with a Dataset, it takes one step."""
 
-    def __init__(self, step: Any, history: int, variables: Sequence[str], name: str) -> None:
+    def __init__(
+        self, step: Any, history: int, variables: Sequence[str], name: str | None, default_name: str
+    ) -> None:
         super().__init__(self._step_dataset, step, history, variables=variables, name=name)
+        self.name = name or default_name
 
     def state_fields(self, data: Sequence[Field], prescribed: Sequence[Field]) -> list[ModelField]:
         """Return the inputs that a rollout steps, given the fields of the data and the forcings."""
@@ -105,8 +108,9 @@ class ModuleOnDevice:
             self.module, self.device = copy.deepcopy(self.original).to(device), device
         return self.device
 
-    def __reduce__(self) -> tuple[type, tuple[torch.nn.Module]]:
-        return type(self), (self.original,)
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out any copy on a GPU."""
+        return vars(self) | {"module": self.original, "device": device_of(self.original)}
 
 
 def member_seed(context: StepContext, member: int) -> int:

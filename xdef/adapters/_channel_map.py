@@ -14,7 +14,6 @@ temporary array is as large as a state.
 import datetime
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -33,6 +32,7 @@ from xdef._core.grid import TOLERANCE, Grid
 from xdef._core.remap import Regridding, Reordering
 from xdef._packing import checks
 from xdef._packing.layout import Layout
+from xdef._rollout.transfers import DeviceConstant, TensorSelection
 
 # Names and units
 
@@ -109,26 +109,7 @@ def find_all(model_fields: Sequence[ModelField], fields: Sequence[Field], role: 
 # Grids
 
 PlaneTransform = Callable[[Tensor], Tensor]  # acts on the last two axes
-
-
-class TensorReordering:
-    """Applies a `Reordering` to tensors whose planes have ``shape``.
-
-    An axis that is already in order is not copied.
-    """
-
-    def __init__(self, reordering: Reordering, shape: tuple[int, int]) -> None:
-        axes = zip((-2, -1), (reordering.rows, reordering.columns), shape, strict=True)
-        self._indices = {
-            dim: torch.tensor(index.tolist())
-            for dim, index, size in axes
-            if not np.array_equal(index, range(size))
-        }
-
-    def __call__(self, planes: Tensor) -> Tensor:
-        for dim, index in self._indices.items():
-            planes = planes.index_select(dim, index.to(planes.device))
-        return planes
+_NEGLIGIBLE_AREA = 1e-9  # of a cell; an overlap this small is only rounding
 
 
 @dataclass(frozen=True)
@@ -146,9 +127,7 @@ class GridOrder:
     def of(cls, grid: Grid, north_first: bool) -> "GridOrder":
         """Return the order of a model that takes ``grid``, perhaps with latitude descending."""
         rows, columns = (np.arange(size) for size in grid.shape)
-        flip = TensorReordering(
-            Reordering(rows[::-1] if north_first else rows, columns), grid.shape
-        )
+        flip = TensorSelection.of_planes(Reordering(rows[::-1] if north_first else rows, columns))
         return cls(flip, flip, grid.shape)
 
     @classmethod
@@ -166,21 +145,28 @@ class GridOrder:
         if worst_distance > TOLERANCE or (missing_rows < 90 - TOLERANCE).any():
             return None
         shape = len(latitude), len(longitude)
-        to_model = TensorReordering(Reordering(north.argmin(1), east.argmin(1)), grid.shape)
-        to_state = TensorReordering(Reordering(north.argmin(0), east.argmin(0)), shape)
+        to_model = TensorSelection.of_planes(Reordering(north.argmin(1), east.argmin(1)))
+        to_state = TensorSelection.of_planes(Reordering(north.argmin(0), east.argmin(0)))
         return cls(to_model, to_state, shape)
 
 
-def averaging_onto(grid: Grid, axes: Horizontal) -> PlaneTransform:
-    """Return what averages planes of ``grid`` onto ``axes``, for an input with its own grid.
+class AreaAverage:
+    """Averages planes of ``grid`` onto ``axes``, for an input that has a grid of its own.
 
     At the edge of a mask, a cell gets the mean of its valid points.
     """
-    return partial(_regridded, Regridding.conservative(grid, axes.grid).then(axes.to_user_order))
 
+    def __init__(self, grid: Grid, axes: Horizontal) -> None:
+        regridding = Regridding.conservative(grid, axes.grid).then(axes.to_user_order)
+        self._rows, self._columns = (
+            DeviceConstant(torch.from_numpy(each)) for each in (regridding.rows, regridding.columns)
+        )
 
-def _regridded(regridding: Regridding, planes: Tensor) -> Tensor:
-    return torch.from_numpy(regridding.apply(planes.cpu().numpy(), masked=True)).to(planes)
+    def __call__(self, planes: Tensor) -> Tensor:
+        rows, columns = self._rows.on(planes.device), self._columns.on(planes.device)
+        valid = planes.isfinite()
+        total, area = (rows @ x.double() @ columns.T for x in (planes.where(valid, 0), valid))
+        return (total / area.where(area > _NEGLIGIBLE_AREA, torch.nan)).to(planes.dtype)
 
 
 # Copying values
@@ -239,7 +225,8 @@ class ChannelMap:
         self.inputs = [_input_link(field, layout, prescribed) for field in inputs]
         links = [_link("forcings", field, prescribed) for field in forcings]
         constant = [field for field, link in zip(forcings, links, strict=True) if link is None]
-        self._constants, constant_links = _constants_in_data(constant, others, layout)
+        planes, constant_links = _constants_in_data(constant, others, layout)
+        self._constants = DeviceConstant(planes)
         self.forcings = [link or constant_links.pop(0) for link in links]
         if prescribed and all(link.origin != "forcings" for link in self.inputs + self.forcings):
             names = listing(channel.name for channel in prescribed.channels)
@@ -259,7 +246,9 @@ class ChannelMap:
 
     def plane(self, link: FieldLink, states: Tensor, forcings: Tensor | None) -> Tensor:
         """Return a link's plane. Both tensors end in ``(field, latitude, longitude)``."""
-        source = {"state": states, "forcings": forcings, "constants": self._constants}[link.origin]
+        if link.origin == "constants":
+            return self._constants.on(states.device)[link.index]
+        source = states if link.origin == "state" else forcings
         if source is None:
             raise InputError("it needs its forcings at a step for which none were read.")
         return source[..., link.index, :, :]

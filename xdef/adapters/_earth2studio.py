@@ -30,19 +30,19 @@ from xdef._conventions.coordinates import Horizontal
 from xdef._conventions.fields import Field
 from xdef._conventions.times import Time
 from xdef._conventions.variables import accumulation_hours, resolve
-from xdef._core.errors import InputError, XdefWarning, listing, require
+from xdef._core.errors import InputError, MissingExtraError, XdefWarning, listing, require
 from xdef._core.grid import Grid
 from xdef._packing.layout import Layout
 from xdef._rollout.forecaster import Forecaster
 from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper
 from xdef.adapters._base import Adapter, device_of, member_seed
 from xdef.adapters._channel_map import (
+    AreaAverage,
     ChannelMap,
     FieldLink,
     GridOrder,
     ModelField,
     PlaneTransform,
-    averaging_onto,
 )
 
 _LEADING_DIMS = ("batch", "ensemble", "time")
@@ -78,14 +78,16 @@ def from_earth2studio(model: Any, *, name: str | None = None) -> Forecaster:
     restore_xdef_warnings()
     if not hasattr(model, "input_coords"):
         raise InputError(f"from_earth2studio takes a PrognosticModel, not {type(model).__name__}.")
-    return _PrognosticAdapter(model, PrognosticSignature.of(model), name or type(model).__name__)
+    return _PrognosticAdapter(model, PrognosticSignature.of(model), name)
 
 
 def array_helpers() -> ModuleType:
     """Import earth2studio's array helpers, which also adds the ``.e2s`` accessor to DataArrays."""
-    return require(
-        "earth2studio.utils.cupy", "The earth2studio adapter", "earth2studio 1.0 or later"
-    )
+    purpose, release = "The earth2studio adapter", "earth2studio 1.0 or later"
+    version = str(getattr(require("earth2studio", purpose, release), "__version__", ""))
+    if version.startswith("0."):  # its models take tensors, and not DataArrays
+        raise MissingExtraError(f"{purpose} needs {release}, and this is {version}. Upgrade it.")
+    return require("earth2studio.utils.cupy", purpose, release)
 
 
 def restore_xdef_warnings() -> None:
@@ -238,10 +240,13 @@ def _leads(
 
 
 class _PrognosticAdapter(Adapter):
-    def __init__(self, model: Any, signature: PrognosticSignature, name: str) -> None:
+    def __init__(self, model: Any, signature: PrognosticSignature, name: str | None) -> None:
         labels = [field.label for field in fields_of(signature.inputs)]
-        super().__init__(signature.step, signature.history, labels, name)
+        super().__init__(signature.step, signature.history, labels, name, type(model).__name__)
         self._model, self._signature = model, signature
+
+    def _fixed_parts(self) -> dict[str, Any]:
+        return {"model": self._model}
 
     def state_fields(self, data: Sequence[Field], prescribed: Sequence[Field]) -> list[ModelField]:
         # A field may be both: ACE forecasts surface temperature over land, and is given it at sea.
@@ -464,7 +469,7 @@ def _linked(
         order, own_grid = GridOrder.matching(grid, array.axes), array.axes.grid
         if order is None and not grid.covers(own_grid):
             raise InputError(f"The model takes fields on {own_grid}, and the data is {grid}.")
-        to_model = order.to_model if order else averaging_onto(grid, array.axes)
+        to_model = order.to_model if order else AreaAverage(grid, array.axes)
         linked.append(
             _LinkedArray(array, list(itertools.islice(links, len(array.fields))), to_model)
         )

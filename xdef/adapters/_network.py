@@ -86,8 +86,7 @@ def from_torch(
     fields = NetworkFields.of(*names, mean, std, residual, latitude)
     with contextlib.suppress(NotImplementedError):  # an exported program's mode is fixed
         module.eval()
-    name = name or type(module).__name__
-    return NetworkAdapter(_TorchNetwork(module), fields, step, history, name)
+    return NetworkAdapter(_TorchNetwork(module), fields, step, history, name, type(module).__name__)
 
 
 class Network(Protocol):
@@ -107,6 +106,9 @@ class _TorchNetwork(ModuleOnDevice):
 
     def __call__(self, inputs: Tensor) -> Tensor:
         return self.module(inputs if inputs.shape[1] > 1 else inputs[:, 0])
+
+    def _fixed_parts(self) -> dict[str, Any]:
+        return {"module": self.original}
 
 
 @dataclass(frozen=True)
@@ -175,10 +177,21 @@ class NetworkAdapter(Adapter):
     """A `Network` with its `NetworkFields`, as a forecaster."""
 
     def __init__(
-        self, network: Network, fields: NetworkFields, step: Any, history: int, name: str
+        self,
+        network: Network,
+        fields: NetworkFields,
+        step: Any,
+        history: int,
+        name: str | None,
+        default_name: str,
     ) -> None:
-        super().__init__(step, history, fields.channels, name)
+        super().__init__(step, history, fields.channels, name, default_name)
         self._network, self._fields = network, fields
+
+    def _fixed_parts(self) -> dict[str, Any]:
+        fields = self._fields
+        form = fields.returned, fields.residual, fields.north_first, *fields.statistics.items()
+        return {"network": self._network, "fields": form}
 
     def state_fields(self, data: Sequence[Field], prescribed: Sequence[Field]) -> list[ModelField]:
         return unprescribed(_model_fields(self._fields.channels), prescribed)

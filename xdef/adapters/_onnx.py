@@ -27,11 +27,12 @@ from xdef._core.errors import (
     one_line,
     require,
     unknown,
-    warn,
     whole_number,
 )
 from xdef._core.remap import indexer
+from xdef._rollout.definition import file_digest
 from xdef._rollout.forecaster import Forecaster
+from xdef._rollout.perturbation_check import warn_from_any_process
 from xdef.adapters._network import NetworkAdapter, NetworkFields, as_names
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def from_onnx(
         _require_same_split(inputs, results, state)
     fields = NetworkFields.of(state, forcings, returned, mean, std, residual, latitude)
     graph = _OnnxNetwork(path, inputs, results, state + forcings, returned)
-    return NetworkAdapter(graph, fields, step, history, name or path.stem)
+    return NetworkAdapter(graph, fields, step, history, name, path.stem)
 
 
 @dataclass(frozen=True)
@@ -237,25 +238,43 @@ class _OnnxNetwork:
         self.input_names, self.returned = input_names, returned
         self.device = torch.device("cpu")
         self.session: InferenceSession | None = None
+        self.on_gpu = False
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"session": None}
+        return vars(self) | {"session": None, "device": torch.device("cpu"), "on_gpu": False}
+
+    def _fixed_parts(self) -> dict[str, str]:
+        return {"graph": file_digest(self.path)}
 
     def place(self, device: torch.device) -> torch.device:
         if device != self.device:
             self.device, self.session = device, None
         return torch.device("cpu")  # onnxruntime moves its inputs itself
 
-    def _providers(self) -> list[object]:
-        if self.device.type == "cuda" and _CUDA in _runtime().get_available_providers():
-            return [(_CUDA, {"device_id": self.device.index or 0}), _CPU]
-        if self.device.type != "cpu":
-            warn(f"This onnxruntime cannot use {self.device}, so the graph runs on the CPU.")
-        return [_CPU]
+    def _open_session(self) -> "InferenceSession":
+        providers: list[object] = [_CPU]
+        self.on_gpu = self.device.type == "cuda" and _CUDA in _runtime().get_available_providers()
+        if self.on_gpu:
+            providers.insert(0, (_CUDA, {"device_id": self.device.index or 0}))
+        elif self.device.type != "cpu":
+            warn_from_any_process(
+                f"This onnxruntime cannot use {self.device}, so the graph runs on the CPU."
+            )
+        return _session(self.path, providers, torch.get_num_threads())
+
+    def _warn_of_fallback(self, session: "InferenceSession") -> None:
+        """onnxruntime moves to the CPU by itself if CUDA fails, when it loads or when it runs."""
+        if self.on_gpu and _CUDA not in session.get_providers():
+            self.on_gpu = False
+            warn_from_any_process(
+                f"onnxruntime cannot use {self.device}, and has fallen back to the CPU, which is "
+                "far slower. Check that its CUDA and cuDNN libraries are installed."
+            )
 
     def __call__(self, inputs: Tensor) -> Tensor:
         if self.session is None:
-            self.session = _session(self.path, self._providers(), torch.get_num_threads())
+            self.session = self._open_session()
+            self._warn_of_fallback(self.session)
         grid = tuple(inputs.shape[-2:])
         output = np.empty((len(inputs), len(self.returned), *grid), "float32")
         for window, out in zip(inputs.numpy(), output, strict=True):
@@ -271,6 +290,7 @@ class _OnnxNetwork:
                         f"{len(result.fields)} fields of {grid}."
                     )
                 out[_positions(result, self.returned)] = array.reshape(-1, *grid)
+        self._warn_of_fallback(self.session)
         return torch.from_numpy(output)
 
     def _input_array(self, tensor: _GraphTensor, window: np.ndarray) -> np.ndarray:
