@@ -35,7 +35,6 @@ from xdef._conventions.forecast_times import (
     with_hindcast_dates,
     with_single_init_as_scalar,
 )
-from xdef._conventions.forecast_times import with_valid_time as with_valid_time  # TRANSITIONAL
 from xdef._conventions.places import Space, space_of, with_stations
 from xdef._conventions.resampling import require_not_resampled
 from xdef._conventions.time_axis import with_time_coordinates

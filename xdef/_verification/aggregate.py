@@ -96,42 +96,26 @@ def _window(leads: pd.TimedeltaIndex, period: datetime.timedelta, method: str) -
 
 
 def _reduce(forecast: Forecast, field: Field, window: Window, ends: pd.Index) -> _Reduced:
+    """Reduce one variable, and the climatology of an anomaly, in the way that suits its values."""
     _require_meaningful(field, window)
-    ds, array = forecast.ds, forecast.ds[field.name]
+    ds, array, period = forecast.ds, forecast.ds[field.name], field.period
     names = [field.name, *filter(None, [post_processing.climatology_coordinate(field.attrs)])]
-    attrs = intervals.without_intervals(field.attrs)
     is_stated = not (intervals.read(array).basis == Basis.UNSTATED).all()
-    has_intervals = field.method not in ("point", "other") and (
-        is_stated or not is_as_stored(array, ds)
-    )
+    is_statistic = field.method not in ("point", "other")
+    has_intervals = is_statistic and (is_stated or not is_as_stored(array, ds))
     if has_intervals and _joins_intervals(field, window):
-        period, variables = window.hours * HOUR, {}
-        for name in names:
-            # An anomaly's climatology has no members, and is over the anomaly's intervals.
-            values = array.isel({dim: 0 for dim in array.dims if dim not in ds[name].dims})
-            values = values.copy(data=ds[name].variable.transpose(*values.dims).data)
-            variables[name], is_whole = accumulation.over_windows(
-                values, field, ends, period, window.statistic
-            )
-        if not is_whole.any() and field.period and field.period < window.every * HOUR:
-            raise _gaps_between_intervals(field, window)
-        attrs = intervals.with_period(attrs, period)
-        window = replace(window, every=field.period / HOUR if field.period else window.every)
-        window = replace(window, changes=())
+        reduced = _join_intervals(ds, names, field, window, ends)
+        window = replace(window, every=period / HOUR if period else window.every, changes=())
+        period = window.hours * HOUR
     else:
         if has_intervals:
-            attrs = intervals.with_period(attrs, period := _one_period(array, field, window))
+            period = _one_period(array, field, window)
             window = _without_overlaps(window, period)
-        if window.method == "sum" and window.changes:
-            raise InputError(
-                f"{field.name} holds no totals, and the step of the forecast changes, so its sums "
-                "would not be comparable. Take the mean, or select the totals."
-            )
-        variables, is_whole = _reduce_leads(ds, names, field, window, ends)
-    variables[field.name].attrs = _attributes(attrs, field, window)
+        reduced = _reduce_leads(ds, names, field, window, ends)
+    reduced.variables[field.name].attrs = _attributes(field, window, period)
     for name in names[1:]:
-        variables[name].attrs = ds[name].attrs
-    return _Reduced(variables, is_whole)
+        reduced.variables[name].attrs = ds[name].attrs
+    return reduced
 
 
 def _require_meaningful(field: Field, window: Window) -> None:
@@ -154,23 +138,34 @@ def _joins_intervals(field: Field, window: Window) -> bool:
     """
     if field.method != window.statistic:
         return False
+    own_hours = field.period / HOUR if field.period else 0
     for step in post_processing.steps_of(field.attrs):
-        is_other_window = isinstance(step, Window) and step.hours * HOUR > (
-            field.period or HOUR * 0
-        )
-        if isinstance(step, Derivation) or is_other_window:
+        if isinstance(step, Derivation) or (isinstance(step, Window) and step.hours > own_hours):
             return False
-        if isinstance(step, Interpolated) and window.method in ("min", "max") and field.period:
+        if isinstance(step, Interpolated) and window.method in ("min", "max") and own_hours:
             return False
     return True
 
 
-def _gaps_between_intervals(field: Field, window: Window) -> InputError:
-    hours, values = (field.period or HOUR) / HOUR, "totals" if field.method == "sum" else "values"
-    return InputError(
-        f"{field.name} holds {hours:g} h {values} at leads {window.every:g} h apart, so they give "
-        f"no {window.hours:g} h {window.statistic}. Keep a lead for each {hours:g} h."
-    )
+def _join_intervals(
+    ds: xr.Dataset, names: list[Hashable], field: Field, window: Window, ends: pd.Index
+) -> _Reduced:
+    """Join the variable's own intervals to windows, in whatever way they fill those."""
+    array, variables = ds[field.name], {}
+    for name in names:
+        # An anomaly's climatology has no members, and is over the anomaly's intervals.
+        values = array.isel({dim: 0 for dim in array.dims if dim not in ds[name].dims})
+        values = values.copy(data=ds[name].variable.transpose(*values.dims).data)
+        variables[name], is_whole = accumulation.over_windows(
+            values, field, ends, window.hours * HOUR, window.statistic
+        )
+    if not is_whole.any() and field.period and (hours := field.period / HOUR) < window.every:
+        raise InputError(
+            f"{field.name} holds {hours:g} h {'totals' if field.method == 'sum' else 'values'} at "
+            f"leads {window.every:g} h apart, so they give no {window.hours:g} h "
+            f"{window.statistic}. Keep a lead for each {hours:g} h."
+        )
+    return _Reduced(variables, is_whole)
 
 
 def _one_period(array: xr.DataArray, field: Field, window: Window) -> datetime.timedelta:
@@ -190,17 +185,20 @@ def _without_overlaps(window: Window, period: datetime.timedelta) -> Window:
     hours = period / HOUR
     steps = [window.every, *(step for _, step in window.changes)]
     tiles = not window.hours % hours and not any(hours % step for step in steps)
-    return (
-        replace(window, every=hours, changes=())
-        if tiles and window.method in ("sum", "mean")
-        else window
-    )
+    if tiles and window.method in ("sum", "mean"):
+        return replace(window, every=hours, changes=())
+    return window
 
 
 def _reduce_leads(
     ds: xr.Dataset, names: list[Hashable], field: Field, window: Window, ends: pd.Index
-) -> tuple[dict[Hashable, xr.Variable], np.ndarray]:
-    """Reduce the values at the leads within each window, and say which windows have them all."""
+) -> _Reduced:
+    """Reduce the values at the leads within each window."""
+    if window.method == "sum" and window.changes:
+        raise InputError(
+            f"{field.name} holds no totals, and the step of the forecast changes, so its sums "
+            "would not be comparable. Take the mean, or select the totals."
+        )
     lead = xr.Variable("lead", ends.values)
     offsets, shares = window.samples(lead, "sample")
     sought = later(lead, -offsets).transpose("lead", "sample").values
@@ -210,12 +208,15 @@ def _reduce_leads(
     for name in names:
         samples = [ds[name].variable.isel(lead=column) for column in indices.clip(min=0).T]
         variables[name] = window.reduce(samples, shares, "sample", field)
-    return variables, is_whole
+    return _Reduced(variables, is_whole)
 
 
 def _attributes(
-    attrs: dict[Hashable, object], field: Field, window: Window
+    field: Field, window: Window, period: datetime.timedelta | None
 ) -> dict[Hashable, object]:
+    """Describe the result. ``period`` is that of the variable's own statistic, if it has one."""
+    attrs = intervals.without_intervals(field.attrs)
+    attrs = intervals.with_period(attrs, period) if period else attrs
     if not field.method == window.method == "sum":
         name = attrs.get("long_name", field.channel.variable.replace("_", " "))
         attrs["long_name"] = f"{name}, {window.hours:g} h {window.statistic}"

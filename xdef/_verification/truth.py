@@ -114,13 +114,11 @@ class Observations(Contents):
 
 
 def _names_needed(forecast: Forecast) -> list[str]:
-    """Name the forecast's variables, and the others that a station may give them by."""
+    """Name the forecast's variables, their inputs, and related ones such as mx2t for t2m."""
     names = []
     for name, (field, *_) in forecast.variables.items():
-        row, steps = (
-            variables.underlying(field.channel).variable,
-            post_processing.steps_of(field.attrs),
-        )
+        row = variables.underlying(field.channel).variable
+        steps = post_processing.steps_of(field.attrs)
         names.append(str(name) if field.variable is None else field.channel.name)
         names += [row.short] if row and row is not field.variable else []
         for step in steps:
@@ -138,9 +136,8 @@ def _times_needed(forecast: Forecast) -> pd.Index:
     valid, lead = ds["valid_time"].variable, ds["lead"].variable.to_base_variable()
     needed = [ds["init"].values]
     for field, *_ in forecast.variables.values():
-        samples, _ = post_processing.sample_times(
-            post_processing.steps_of(field.attrs), valid, lead
-        )
+        steps = post_processing.steps_of(field.attrs)
+        samples, _ = post_processing.sample_times(steps, valid, lead)
         needed.append(samples.values.ravel())
     return times.as_index(np.unique(np.concatenate(needed)))
 
