@@ -52,6 +52,7 @@ def with_bounds(ds, edges):
         ("mx2t", {"GRIB_stepType": "instant"}, "maximum"),
         ("mine", {"GRIB_stepType": "min"}, "minimum"),
         ("mine", {"accumulation_period": "running", "units": "s"}, "sum"),
+        ("ewss", {"accumulation_period": "running", "units": "N m**-2 s"}, "sum"),
         ("tas", {"cell_methods": "area: time: mean"}, "mean"),
         ("tas", {"cell_methods": "area: mean time: point"}, "point"),
         ("tas", {"cell_methods": "time: median"}, "other"),
@@ -177,9 +178,23 @@ def test_a_mean_with_no_stated_length_says_what_is_assumed():
         np.testing.assert_allclose(read(means, [24], 24, "mean")[0], WARMTH[:4].mean(0), rtol=1e-6)
 
 
+def test_a_period_with_no_statistic_is_told():
+    with warns("states a period but no statistic"):
+        Contents.of(series(280, DAY, "t2m", accumulation_period="6h"))
+
+
 def test_directions_are_averaged_on_the_circle():
     winds = series(np.reshape([350, 20, 340, 10], (4, 1, 1)), DAY, "wdir10", units="degree")
     np.testing.assert_allclose(np.cos(np.radians(read(winds, [24], 24, "mean"))), 1)
+
+
+def test_aliases_in_other_units_match_only_where_the_units_are_known():
+    power = Contents.of(series(100, DAY, "rsds", units="W m-2"))
+    joules, unknown = (
+        Contents.of(series(1e6, DAY, "ssrd", units=units)).fields[0].channel
+        for units in ("J m-2", "")
+    )
+    assert power.missing([joules, unknown], "sum") == [unknown]
 
 
 def test_the_thickness_of_snow_is_not_taken_for_its_water():

@@ -127,6 +127,12 @@ def recognise(ds: xr.Dataset, space: HasDims) -> list[Field]:
         # Arithmetic leaves a variable's standard_name on whatever is computed from it.
         if all(field.channel.key in taken for field in found[name]):
             found[name] = list(_fields_of(name, arrays[name], None))
+    for name, fields in found.items():
+        if fields and intervals.PERIOD in fields[0].attrs and fields[0].method == "point":
+            warn(
+                f"{name} states a period but no statistic over it, so it is taken as instants. "
+                "Set its attribute cell_methods, for instance to 'time: mean'."
+            )
     return [field for fields in found.values() for field in fields]
 
 
@@ -268,7 +274,17 @@ def _holders(fields: Sequence[Field], channel: Channel) -> list[Field]:
     identity = variables.of_channel(channel)
     if by_label or identity.variable is None:
         return by_label
-    return [field for field in fields if variables.of_channel(field.channel) == identity]
+    # ssrd is in J m-2 and its alias rsds in W m-2, so those match only if both state their units.
+    implied = variables.implied_units(channel.variable)
+    return [
+        field
+        for field in fields
+        if variables.of_channel(field.channel) == identity
+        and (
+            bool(channel.units and field.units)
+            or variables.implied_units(str(field.name)) == implied
+        )
+    ]
 
 
 def _in_words(channel: Channel) -> str:

@@ -40,6 +40,7 @@ _FACTOR = re.compile(
     r"(?:\s*\*?\s*(?P<units>(?!e[+-]?\d)[a-z°%].*))?",
     re.I,
 )
+_RATES = ("m / s", "kg / m**2 / s", "W / m**2")
 _DIVISORS = {"tenth": 10, "hundredth": 100, "eighth": 8, "okta": 8, "octa": 8}
 
 
@@ -80,10 +81,9 @@ def _split_factor(units: str) -> tuple[float, str]:
 def is_rate(units: str) -> bool:
     """Whether ``units`` are water or energy per unit of time, such as mm h-1 or W m-2."""
     try:
-        quantity = _quantity(1, units) if units != "m" else None
+        return units != "m" and any(_quantity(1, units).is_compatible_with(r) for r in _RATES)
     except Exception:  # pint's parser raises many kinds
         return False
-    return quantity is not None and quantity.dimensionality["[time]"] in (-1, -3)
 
 
 @functools.cache
