@@ -207,6 +207,12 @@ def test_packing_does_not_move_a_value_across_the_threshold(tmp_path, offset):
     assert_no_events(packed(fc, tmp_path / "forecast.nc", 0.0013, offset), truth, 273.15)
 
 
+def test_the_packing_of_the_truth_does_not_change_the_forecasts_probabilities(tmp_path):
+    coarse = packed(TRUTH[["t2m"]], tmp_path / "truth.nc", 0.37, 280.1)
+    found, expected = (FC.defens.reliability("t2m", truth, above=281) for truth in (coarse, TRUTH))
+    assert_close(found["share"], expected["share"])
+
+
 def test_values_stored_in_tenths_are_exact(tmp_path):
     fc, truth = (filled(ds, "tp", 0.3, "mm") for ds in (FC, TRUTH))
     stored = packed(truth, tmp_path / "truth.nc", np.float32(0.1), np.float32(0))

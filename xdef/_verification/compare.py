@@ -7,7 +7,6 @@ import difflib
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,7 @@ from xdef._verification.sanity_checks import warn_of_training_days
 from xdef._verification.score import evaluate, stack_metrics
 from xdef._verification.streaming import BaselineReader, accumulate
 from xdef._verification.thresholds import Thresholds
-from xdef._verification.tolerance import Tolerance
+from xdef._verification.tolerance import reference_tolerances
 from xdef._verification.truth import Observations
 from xdef._verification.verification import ScoreOptions, Verification, with_cf_metadata
 from xdef._verification.weights import Weighting
@@ -67,9 +66,7 @@ def compare(
             second = observations.coarsened(second, space.grid)
         reader = baselines.OtherForecast(verification.forecast, second)
         baseline, baseline_members = reader.read, second.ds.sizes.get("member", 1)
-        if verification.thresholds is not None:
-            thresholds = verification.thresholds.widened(partial(Tolerance.of_reference, reader))
-            verification = replace(verification, thresholds=thresholds)
+        verification = replace(verification, baseline_tolerances=reference_tolerances(reader))
     verification.require_meaning_for_directions(chosen)
     verification = verification.where_observed(["init"])
     ds = verification.ds

@@ -41,6 +41,7 @@ class Sample:
     reduced_dims: Sequence[Hashable] = ()  # the dimensions that a mean or a norm is taken over
     weights: xr.DataArray | None = None
     full_turn: float | None = None  # 360 for a direction in degrees, and None for other variables
+    observed_threshold: Threshold | None = None  # if the observations need their own tolerance
 
     def without_observations(self) -> "Sample":
         """Return the sample with nothing observed, so that every statistic is NaN."""
@@ -126,8 +127,9 @@ class Sample:
     @cached_property
     def outcome(self) -> xr.DataArray:
         """1 where the event was observed, and 0 where it was not."""
-        assert self.threshold is not None
-        return self.threshold.is_passed_by(self.observed).where(self.probability.notnull())
+        threshold = self.observed_threshold or self.threshold
+        assert threshold is not None
+        return threshold.is_passed_by(self.observed).where(self.probability.notnull())
 
     @cached_property
     def brier(self) -> xr.DataArray:

@@ -145,7 +145,7 @@ class _References:
 
     observed: Arrays
     climatology: Arrays
-    thresholds: Mapping[Hashable, Threshold]
+    thresholds: Mapping[Hashable, list[Threshold]]  # for the forecast, the baseline and the truth
 
 
 @dataclass(frozen=True)
@@ -173,12 +173,14 @@ class _Summation:
             if STATION in counted.dims:
                 others = set(counted.dims) - {*TIME_DIMS, STATION}
                 at_stations[name] = counted.any(others).variable
+            thresholds = references.thresholds.get(name)
             for number, forecast in enumerate(forecasts):
                 sample = Sample(
                     observed,
                     forecast[name],
                     climatology=references.climatology.get(name, np.nan),
-                    threshold=references.thresholds.get(name),
+                    threshold=thresholds[number] if thresholds else None,
+                    observed_threshold=thresholds[-1] if thresholds else None,
                     reduced_dims=self.space_dims,
                     weights=self.weights,
                     full_turn=self.full_turns[name],
@@ -220,7 +222,7 @@ def _sum_batch(
     """Sum a few initial times in one dask graph, so that a lazy rollout runs only once."""
     with reading("the truth"):
         observed = verification.truth.read(batch).compute()
-    climatology, thresholds = xr.Dataset(), verification.thresholds
+    climatology = xr.Dataset()
     if verification.climatology is not None:
         with reading("the climatology"):
             climatology = verification.climatology.read(batch).compute()
@@ -232,9 +234,7 @@ def _sum_batch(
         references = _References(
             {name: observed[name].isel(lead=leads, missing_dims="ignore") for name in block},
             dict(climatology.isel(lead=leads, missing_dims="ignore")),
-            {name: thresholds.at_times(name, block).compute() for name in block}
-            if thresholds
-            else {},
+            _thresholds(verification, block),
         )
         members = [{name: ds[name].variable.isel(lead=leads) for name in block} for ds in forecasts]
         tasks.append(block_task(functools.partial(summation, references), members))
@@ -243,6 +243,22 @@ def _sum_batch(
     if coverage is not None:
         coverage.add(batch["valid_time"].variable, observed, state.scored_at_stations)
     return replace(state, scored_at_stations={})
+
+
+def _thresholds(verification: Verification, block: xr.Dataset) -> dict[Hashable, list[Threshold]]:
+    """Return each variable's threshold for the forecast, the baseline and the truth."""
+    if verification.thresholds is None:
+        return {}
+    tolerances = (
+        verification.forecast_tolerances,
+        verification.baseline_tolerances,
+        verification.truth_tolerances,
+    )
+    shared = {name: verification.thresholds.at_times(name, block).compute() for name in block}
+    return {
+        name: [threshold.for_values_with(each[name]) for each in tolerances]
+        for name, threshold in shared.items()
+    }
 
 
 def block_task(

@@ -8,7 +8,7 @@ Scores, probabilities and figures all read a threshold in the same three steps:
 3. A `Threshold` is that of one variable at some valid times, and is compared with the values.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Literal
@@ -61,6 +61,10 @@ class Threshold:
         limit = np.maximum if self.side == "above" else np.minimum
         return xr.apply_ufunc(limit, values, _in_precision_of(values, self.values), dask="allowed")
 
+    def for_values_with(self, tolerance: Tolerance) -> "Threshold":
+        """Return the threshold for values that were stored in another way, such as the truth's."""
+        return replace(self, tolerance=replace(self.tolerance, packing=0.0) | tolerance)
+
     def compute(self) -> "Threshold":
         """Load a lazy threshold."""
         return replace(self, values=self.values.compute())
@@ -81,11 +85,6 @@ class EventThresholds:
     coords: dict[Hashable, xr.Variable]  # the coordinate "threshold", if there are several
     description: str  # as in "above 0.005"
     unitless_fields: frozenset[Hashable]  # the variables whose threshold is a field with no units
-
-    def widened(self, tolerance_of: Callable[[Hashable], Tolerance]) -> "EventThresholds":
-        """Also allow for the rounding of other data, such as the truth, in each variable."""
-        tolerances = {name: each | tolerance_of(name) for name, each in self.tolerances.items()}
-        return replace(self, tolerances=tolerances)
 
     def require_increasing(self) -> None:
         """Refuse thresholds that do not divide the values into ordered categories.

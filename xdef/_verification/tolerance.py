@@ -5,8 +5,8 @@ units or packing into integers they are slightly above or below it. A `Tolerance
 rounding that a variable is known to have been through. Other values are compared exactly.
 """
 
-from collections.abc import Hashable
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import xarray as xr
@@ -44,14 +44,6 @@ class Tolerance:
         )
         return cls(relative, abs(zero_point), packing_error(array))
 
-    @classmethod
-    def of_reference(cls, reader: ReferenceReader, name: Hashable) -> "Tolerance":
-        """Find the tolerance of what the truth or another forecast gives for one variable."""
-        inputs = reader.matches[name].inputs
-        is_converted = bool((inputs.conversions.T != (1, 0)).any())
-        stored = cls.of(reader.reference.ds[inputs.fields[0].name], is_converted)
-        return replace(stored, zero_point=0.0, packing=reader.packing_error(name))
-
     def __or__(self, other: "Tolerance") -> "Tolerance":
         """Return a tolerance that allows for the rounding of both."""
         return Tolerance(*map(max, astuple(self), astuple(other)))
@@ -65,3 +57,16 @@ class Tolerance:
         # Values in float64 may have been stored in float32, where 0.1 is 0.10000000149.
         single = exact.astype("float32")
         return (exact - margin).clip(max=single), (exact + margin).clip(min=single)
+
+
+Tolerances = Mapping[Hashable, Tolerance]  # by the forecast's names for its variables
+
+
+def reference_tolerances(reader: ReferenceReader) -> Tolerances:
+    """Find the tolerances of the values that are read from the truth or from another forecast."""
+    tolerances = {}
+    for name, match in reader.matches.items():
+        is_converted = bool((match.inputs.conversions.T != (1, 0)).any())
+        stored = Tolerance.of(reader.reference.ds[match.inputs.fields[0].name], is_converted)
+        tolerances[name] = Tolerance(stored.relative, packing=reader.packing_error(name))
+    return tolerances

@@ -23,7 +23,7 @@ from xdef._verification.metrics import Dims, named_dims
 from xdef._verification.sanity_checks import warn_of_unitless_thresholds, warn_of_unnamed_members
 from xdef._verification.station_coverage import StationCoverage
 from xdef._verification.thresholds import Event, EventThresholds, Thresholds
-from xdef._verification.tolerance import Tolerance
+from xdef._verification.tolerance import Tolerance, Tolerances, reference_tolerances
 from xdef._verification.truth import Observations
 from xdef._verification.weights import Weighting, point_weights
 
@@ -74,6 +74,10 @@ class Verification:
     truth: ReferenceReader
     thresholds: EventThresholds | None
     stations_outside_grid: int  # how many of the truth's stations the forecast does not reach
+    # How the values of each variable were rounded. Persistence and climatology come from the truth.
+    forecast_tolerances: Tolerances
+    truth_tolerances: Tolerances
+    baseline_tolerances: Tolerances
     climatology: Climatology | None = None
 
     @classmethod
@@ -99,10 +103,6 @@ class Verification:
         forecast, thresholds = forecast.only(reader.variables), None
         if options.has_event:
             thresholds = Event.parse(options.above, options.below).for_forecast(forecast, origin)
-            # Interpolation drops the encoding that says how the forecast was packed.
-            thresholds = thresholds.widened(
-                lambda name: Tolerance.of(stored[name]) | Tolerance.of_reference(reader, name)
-            )
             warn_of_unitless_thresholds(thresholds, forecast, reader)
             if any(metric.is_ranked for metric in metrics):
                 thresholds.require_increasing()
@@ -110,7 +110,20 @@ class Verification:
         outside_grid = 0
         if isinstance(observations.space, Stations) and not isinstance(origin, Stations):
             outside_grid = observations.ds.sizes[STATION] - forecast.ds.sizes[STATION]
-        verification = cls(forecast, scalar_dims, weights, reader, thresholds, outside_grid)
+        # Interpolation drops the encoding that says how the forecast was packed.
+        of_forecast = {name: Tolerance.of(stored[name]) for name in reader.variables}
+        of_truth = reference_tolerances(reader)
+        verification = cls(
+            forecast,
+            scalar_dims,
+            weights,
+            reader,
+            thresholds,
+            outside_grid,
+            of_forecast,
+            of_truth,
+            of_truth,
+        )
         if options.climatology is None or all(each.needs != "climatology" for each in metrics):
             return verification
         return replace(verification, climatology=verification.open_climatology(options.climatology))
