@@ -76,6 +76,8 @@ def test_each_level_may_have_a_list_of_thresholds():
     assert found["threshold"].values.tolist() == [0, 1]
     assert_close(found.sel(threshold=1, level=850), brier_by_hand("z", 14100, level=850))
     assert_close(found.sel(threshold=0, level=500), brier_by_hand("z", 54900, level=500))
+    with refuses("as many thresholds"):
+        brier(FC[["z"]], TRUTH, above={"z500": [54900, 55100], "z850": 13900})
 
 
 @pytest.mark.parametrize(
@@ -302,5 +304,6 @@ def test_metrics_with_no_meaning_for_a_direction_refuse_it():
             function(observed(truth, fc), fc)
     with refuses("wdir10 is a direction, and an angle is neither above nor below"):
         fc.defens.probability("wdir10", above=180)
-    found = brier(fc, truth, above=280)
-    assert found["wdir10"].isnull().all() and found["t2m"].notnull().all()
+    for above in (280, truth.quantile(0.5, "time")):
+        found = brier(fc, truth, above=above)
+        assert found["wdir10"].isnull().all() and found["t2m"].notnull().all()

@@ -184,10 +184,11 @@ class Event:
     def _entries(self, forecast: Forecast) -> list["_Entry"]:
         """Pair each threshold that the user gave with the fields that it is meant for."""
         every_field = [field for levels in forecast.variables.values() for field in levels]
+        if isinstance(self.thresholds, xr.Dataset) or not isinstance(self.thresholds, Mapping):
+            # Only a dict singles a direction out. Beside other variables, it is skipped.
+            every_field = [field for field in every_field if not field.is_direction] or every_field
         if not isinstance(self.thresholds, Mapping):
-            array = _as_array(self.thresholds, self.side)
-            scalars = [field for field in every_field if not field.is_direction]
-            entries = [_Entry(array, scalars or every_field, is_named=False)]
+            entries = [_Entry(_as_array(self.thresholds, self.side), every_field, is_named=False)]
         else:
             entries = [
                 _Entry(_as_array(self.thresholds[key], self.side), its_fields, is_named=True)
@@ -403,6 +404,8 @@ def _require_equal_lengths(labels: list[xr.Variable]) -> None:
 
 def _merge_levels(parts: list[xr.DataArray]) -> xr.DataArray:
     """Combine thresholds that are each NaN at the others' levels, and drop their labels."""
+    if len({"threshold" in part.dims for part in parts}) > 1:
+        raise InputError("Give each level of a variable as many thresholds as the others.")
     unlabelled = (part.drop_vars("threshold", errors="ignore") for part in parts)
     merged = reduce(xr.DataArray.combine_first, unlabelled)
     return merged.compute() if merged.nbytes <= _LOADED_BYTES else merged
