@@ -1,3 +1,5 @@
+"""The speed benchmark, `make speed`. It measures, and writes the tables of docs/performance.md."""
+
 import argparse
 import functools
 import json
@@ -23,6 +25,7 @@ from xdef._rollout.stepper import UNetStepper
 
 # As it is now, since starting dask workers sets this process's OMP_NUM_THREADS to 1.
 ENVIRONMENT = dict(os.environ)
+FULL_SIZE = 0.25  # degrees, of the large states
 
 
 def row(figure, ours, theirs, unit="s"):
@@ -120,30 +123,56 @@ def training():
     yield row("Training on ten times the data: peak memory", peaks[1], peaks[0], "MB")
 
 
+def large(job, *arguments):
+    return printed(sys.executable, "-m", "benchmarks.speed.large", job, *arguments)
+
+
 def large_states():
-    jobs = {
-        "A function": (sys.executable, "large", "function"),
-        "A torch module": (sys.executable, "large", "module"),
-        "earth2studio, perturbed once": (options.earth2studio, "earth2studio_large", "plain"),
-        "A function, with noise on all 65 fields": (sys.executable, "large", "noise"),
-        "earth2studio, with white noise on all 65": (
-            options.earth2studio,
-            "earth2studio_large",
-            "noise",
-        ),
+    """Fits a model at 0.25°, and times rollouts with it."""
+    degrees, model = options.degrees, WORK / "speed" / f"model-{options.degrees:g}"
+    fitted = model.with_name(f"{model.name}.json")
+    if not (options.keep_model and fitted.exists()):
+        model.parent.mkdir(parents=True, exist_ok=True)
+        fitted.write_text(json.dumps(large("fit", degrees, 20, model)))
+    theirs = options.earth2studio, "-m", "benchmarks.speed.earth2studio_large", degrees
+    ours, white_noise = large("step", degrees, model, "function"), printed(*theirs, "noise")
+    steps = {
+        "A function, with 65 calibrated fields": ours,
+        "earth2studio, with white noise on all 65": white_noise,
+        "A function, with `starter`'s two fields": large("step", degrees, "starter", "function"),
+        "A torch module, with `starter`'s two fields": large("step", degrees, "starter", "module"),
+        "earth2studio, perturbed once": printed(*theirs, "plain"),
     }
-    rows = []
-    for name, (python, module, kind) in jobs.items():
-        step, copy, peak = printed(python, "-m", f"benchmarks.speed.{module}", kind)
-        rows.append([name, f"{step:.2f} s", f"**{step / copy:.1f}**", f"**{peak:.1f}**"])
-    header = ["Job", "A member step", "In copies of the state", "Peak, in states"]
-    publish("performance.md", "large states", table(header, rows))
+    step_rows = [
+        [name, f"{step:.2f} s", f"**{step / copy:.1f}**", f"**{peak:.1f}**"]
+        for name, (step, copy, peak) in steps.items()
+    ]
+    taken, slept, peak = large("store", degrees, model)
+    fit_peak, folder_size, fit_seconds = json.loads(fitted.read_text())
+    model_rows = [
+        row("A member step, over earth2studio's with white noise", ours[0], white_noise[0]),
+        row("A forecaster that sleeps, to a store, over its own time", taken, slept),
+        ["The peak memory of that forecast", f"**{peak:.1f} states**", ""],
+        ["The model's folder", f"**{folder_size:.0f} MB**", ""],
+        ["The peak memory of `fit`", f"**{fit_peak / 1024:.1f} GB**", ""],
+        ["The time of `fit`", f"**{fit_seconds / 60:.1f} minutes**", ""],
+    ]
+    tables = {
+        "large states": table(
+            ["Job", "A member step", "In copies of the state", "Peak, in states"], step_rows
+        ),
+        "large model": table(["Figure", "Measured", "From"], model_rows),
+    }
+    for name, text in tables.items():
+        if degrees == FULL_SIZE:
+            publish("performance.md", name, text)
+        else:
+            print(text)
 
 
 def large_fit():
-    few, many = (
-        printed(sys.executable, "-m", "benchmarks.speed.large", "fit", n) for n in (20, 200)
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        few, many = (large("fit", 1, days, f"{folder}/model")[0] for days in (20, 200))
     yield row("`fit` at 1° with 65 fields, ten times the days: peak memory", many, few, "MB")
 
 
@@ -188,25 +217,22 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Measure, and update the manual.")
     parser.add_argument("--earth2studio", required=True, help="the Python of its environment")
     parser.add_argument("--only", nargs="+", metavar="PART", help="keep the other parts' last rows")
+    parser.add_argument(
+        "--degrees", type=float, default=FULL_SIZE, help="try the large states on a coarser grid"
+    )
+    parser.add_argument("--keep-model", action="store_true", help="reuse the last large model")
     options = parser.parse_args()
-    rows = []
-    for part in (
-        perturbers,
-        earth2studio,
-        workers,
-        scaling,
-        training,
-        large_fit,
-        crps,
-        scoring_memory,
-        importing,
-    ):
-        path = WORK / "speed" / f"{part.__name__}.json"
-        if not options.only or part.__name__ in options.only or not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(list(part())))
-        rows += json.loads(path.read_text())
-    publish("performance.md", "speed", table(["Figure", "Measured", "From"], rows))
+    parts = [perturbers, earth2studio, workers, scaling, training, large_fit, crps]
+    parts += [scoring_memory, importing]
+    if not options.only or any(part.__name__ in options.only for part in parts):
+        rows = []
+        for part in parts:
+            path = WORK / "speed" / f"{part.__name__}.json"
+            if not options.only or part.__name__ in options.only or not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(json.dumps(list(part())))
+            rows += json.loads(path.read_text())
+        publish("performance.md", "speed", table(["Figure", "Measured", "From"], rows))
     for own_table in (large_states, accelerations):
         if not options.only or own_table.__name__ in options.only:
             own_table()

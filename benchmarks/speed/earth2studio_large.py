@@ -1,4 +1,4 @@
-"""The job of `large.py` under earth2studio: `plain`, or with `noise` at every step."""
+"""The job of `large.py` under earth2studio: `DEGREES plain`, or `DEGREES noise` for each step."""
 
 import json
 import sys
@@ -9,15 +9,15 @@ from earth2studio.models.px import Persistence
 from earth2studio.perturbation import Gaussian
 from loguru import logger
 
-from benchmarks.speed.large import NAMES, member_step, weather
+from benchmarks.speed.large import LONG, NAMES, member_step, weather
 
 logger.remove()
-ds = weather(0.25).compute(scheduler="synchronous")
+ds = weather(float(sys.argv[1])).compute(scheduler="synchronous")
 fields = ds.to_dataarray("name").stack(variable=["name", "level"], create_index=False)
 fields = fields.reset_coords(drop=True).assign_coords(variable=NAMES)
 fields = fields.transpose("time", "variable", "lat", "lon").copy()
 model = Persistence(NAMES, {name: fields[name].values for name in ("lat", "lon")})
-if sys.argv[1] == "noise":
+if sys.argv[2] == "noise":
     model.front_hook = Gaussian(1e-4)
 
 
@@ -27,4 +27,4 @@ def forecast(steps, _):
     run.ensemble(times, steps, 1, model, source, KVBackend(), Gaussian(1e-4), verbose=False)
 
 
-print(json.dumps(member_step(forecast, fields.values)))
+print(json.dumps(member_step(forecast, fields.values, LONG)))

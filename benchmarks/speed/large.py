@@ -1,13 +1,18 @@
-"""xdef's own cost on a state of 65 fields, in a process of its own. Prints its figures as JSON.
+"""xdef's own cost on a state of 65 fields. Each job runs in its own process, and prints JSON.
 
-`function`, `module` and `noise` step a forecaster that does nothing at 0.25°. `fit DAYS` calibrates
-one at 1°. All of the weather is generated.
+    large fit DEGREES DAYS FOLDER     fits a model to a forecaster that does nothing
+    large step DEGREES MODEL KIND     times a member step of a "function" or a torch "module"
+    large store DEGREES MODEL         runs a forecaster that sleeps, as if on a GPU, into a store
+
+All of the weather is generated.
 """
 
 import json
 import sys
+import tempfile
+import time
 import warnings
-from dataclasses import replace
+from pathlib import Path
 
 import dask.array
 import numpy as np
@@ -16,11 +21,7 @@ import torch
 import xarray as xr
 
 import xdef
-from benchmarks.speed.timing import fastest, resident_megabytes
-from xdef._model import parts_of
-from xdef._models.config import Coverage, ScoredField
-from xdef._models.noise import Spectra
-from xdef._packing.layout import Layout
+from benchmarks.speed.timing import STEPS, fastest, peak_megabytes, resident_megabytes, seconds
 
 LEVELS = np.array([50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000])
 MEANS_AND_SIZES = {
@@ -32,6 +33,7 @@ MEANS_AND_SIZES = {
 }
 NAMES = [f"{variable}{level}" for variable in MEANS_AND_SIZES for level in LEVELS]
 SHORT, LONG = 1, 5  # steps. Their difference leaves out what a rollout does once
+SLEEP = 2.0  # seconds a step, at 0.25°
 
 
 def weather(degrees, times=1):
@@ -57,54 +59,59 @@ def still(ds):
     return ds
 
 
-def with_noise_on_every_field(ds):
-    """The starter, as if calibrated for this grid. The spectra's values do not change the time."""
-    parts = parts_of("starter")
-    layout, calibration = Layout.infer(ds, parts.config.step), parts.config.calibration
-    spectra = Spectra(len(NAMES), layout.grid)
-    spectra.missing.correlation = torch.eye(len(NAMES))
-    for buffer in (spectra.missing.deviation, spectra.missing.zonal, spectra.missing.meridional):
-        buffer.fill_(1e-2)
-    tuning = replace(calibration.tunings["diffusion"], missing=dict.fromkeys(NAMES, (1.0,)))
-    coverage = Coverage(layout.grid, tuple(map(ScoredField, layout.channels)), ())
-    calibration = replace(
-        calibration, tunings={"diffusion": tuning}, lead_hours=(6.0,), coverage=coverage
-    )
-    config = replace(parts.config, calibration=calibration)
-    return xdef.Model(replace(parts, config=config, spectra=spectra))
+def member_step(run, state, peak_steps, repeats=3):
+    """Measure ``run(steps, save_every)``, and compare it with the array ``state``.
 
-
-def member_step(run, state, repeats=3):
-    """Its seconds, those of one copy of the state, and the peak of a rollout in states."""
-    before = resident_megabytes("VmRSS")
-    run(LONG, LONG)
-    peak = (resident_megabytes() - before) / (state.nbytes / 2**20)
+    Returns the seconds of a member step and of a copy, and the peak memory in states.
+    """
+    peak = peak_megabytes(lambda: run(peak_steps, peak_steps)) / (state.nbytes / 2**20)
     runs = {steps: lambda steps=steps: run(steps, 1) for steps in (SHORT, LONG)}
     times = fastest(runs | {"copy": state.copy}, repeats=repeats)
     return [(times[LONG] - times[SHORT]) / (LONG - SHORT), times["copy"], peak]
 
 
-def stepping(kind):
-    ds = weather(0.25).compute(scheduler="synchronous")
-    model = with_noise_on_every_field(ds) if kind == "noise" else xdef.load_model("starter")
+def fit(degrees, days, folder):
+    """Returns the peak memory and the size of the model's folder, in MB, and the seconds taken."""
+    ds, config = weather(degrees, 4 * int(days)), {"denoiser": {"steps": 20}}
+    options = {"grid": "64x32", "budget": 300, "out": folder, "overwrite": True}
+    taken = seconds(lambda: xdef.fit(ds, forecaster=still, config=config, **options))
+    size = sum(path.stat().st_size for path in Path(folder).rglob("*"))
+    return [resident_megabytes(), size / 2**20, taken]
+
+
+def step(degrees, model, kind):
+    ds = weather(degrees).compute(scheduler="synchronous")
     module = xdef.adapters.from_torch(torch.nn.Identity(), NAMES, latitude="descending")
-    options = {"model": model, "forecaster": module if kind == "module" else still}
+    options = {"model": xdef.load_model(model), "forecaster": module if kind == "module" else still}
     weather(2).defens.rollout(1, 1, **options)  # loads what the first rollout loads
 
     def run(steps, save_every):
         ds.defens.rollout(steps, 1, save_every=save_every, **options)
 
-    # On a virtual machine, one slow allocation of memory outweighs many quick steps.
-    return member_step(run, ds.to_dataarray().values, repeats=3 if kind == "noise" else 10)
+    return member_step(run, ds.to_dataarray().values, STEPS, repeats=5)
 
 
-def fitting(days):
-    ds = weather(1, 4 * int(days))
-    xdef.fit(ds, forecaster=still, grid="64x32", budget=300, config={"denoiser": {"steps": 20}})
-    return resident_megabytes()
+def store(degrees, model):
+    """Returns the seconds of the forecast and of its sleep, and the peak memory in states."""
+    ds, pause = weather(degrees).compute(scheduler="synchronous"), SLEEP * (0.25 / degrees) ** 2
+
+    def sleeping(state):
+        time.sleep(pause)
+        return state
+
+    # The name makes it the forecaster that the model was calibrated for.
+    options = {
+        "model": xdef.load_model(model),
+        "forecaster": xdef.Forecaster(sleeping, name="still"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        weather(2).defens.rollout(1, 1, store=f"{folder}/warm.zarr", **options)
+        start = time.perf_counter()
+        peak = peak_megabytes(lambda: ds.defens.rollout(STEPS, 1, store=f"{folder}/fc", **options))
+        return [time.perf_counter() - start, STEPS * pause, peak / (ds.nbytes / 2**20)]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", xdef.XdefWarning)  # the starter is calibrated for another
-    kind, *arguments = sys.argv[1:]
-    print(json.dumps(fitting(*arguments) if kind == "fit" else stepping(kind)))
+    warnings.simplefilter("ignore", xdef.XdefWarning)  # generated weather cannot be forecast
+    job, degrees, *arguments = sys.argv[1:]
+    print(json.dumps({"fit": fit, "step": step, "store": store}[job](float(degrees), *arguments)))

@@ -1,3 +1,5 @@
+"""What the speed benchmark's parts share: a small state, and measures of time and memory."""
+
 import time
 from pathlib import Path
 
@@ -30,3 +32,11 @@ def resident_megabytes(entry="VmHWM"):
         each for each in Path("/proc/self/status").read_text().splitlines() if entry in each
     )
     return int(line.split()[1]) / 1024
+
+
+def peak_megabytes(function):
+    """The most memory that a call of ``function`` adds to what this process holds already."""
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = resident_megabytes("VmRSS")
+    function()
+    return resident_megabytes() - before
