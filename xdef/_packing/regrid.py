@@ -130,7 +130,7 @@ class StationInterpolation:
         index = np.interp(np.nan_to_num(places), axis, np.arange(len(axis)))
         nearest = index.round()
         is_on_point = abs(axis[nearest.astype(int)] - places) <= _AXIS_ROUNDING
-        index = np.where(is_on_point | (self.method == "nearest"), nearest, index)
+        index = np.where(is_on_point | (self.method == "nearest"), nearest, index.round(6))
         neighbours = np.array([np.floor(index), np.ceil(index)], int)
         return neighbours, np.array([1 - index % 1, index % 1])
 
