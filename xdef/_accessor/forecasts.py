@@ -13,6 +13,7 @@ import xarray as xr
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from xdef._conventions.regions import Region
     from xdef._conventions.times import Duration
     from xdef._io.forecasts import Openable
     from xdef._plots import Plots
@@ -119,6 +120,46 @@ class ForecastMethods:
             return as_product(at(Forecast.of(self._ds), latitude, longitude, method, names))
         values = at(Contents.of(with_stations(self._ds)), latitude, longitude, method, names)
         return cf.with_metadata(values, self._ds.attrs.get("title", "Values at places"))
+
+    def scenarios(
+        self,
+        n: int,
+        variable: str | None = None,
+        *,
+        level: float | None = None,
+        lead: Duration | float | Sequence[Duration | float] | None = None,
+        region: Region | None = None,
+    ) -> xr.Dataset:
+        """Choose ``n`` real members that stand for the ensemble, each with its share of it.
+
+        The members are clustered by k-medoids, on the area-weighted root-mean-square difference of
+        one field. Each scenario is the member with the least mean distance from the others in its
+        cluster, so ``scenarios(1)`` is the most central member. Nothing is random.
+
+        Args:
+            n: The number of scenarios, at most the number of members.
+            variable: The field to cluster by, such as ``"z500"``. By default, the first.
+            level: The pressure level in hPa, if the variable has several.
+            lead: The lead to cluster at, such as ``"120h"``, or a list of leads. By default, whole
+                trajectories are clustered.
+            region: Where the members are compared: a name, a box or a mask, as in `score`.
+
+        Returns:
+            A forecast of ``n`` members with every field, lead and point, lazy if this one is. The
+            coordinate ``share`` is the fraction of the ensemble in each cluster, largest first,
+            and ``original_member`` is each scenario's number in the ensemble. With one initial
+            time, ``member`` keeps that number too. With several, each is clustered separately,
+            ``member`` counts from 0, and the two coordinates are over ``(init, member)``.
+
+        Examples:
+            >>> fc = xdef.open_dataset("era5-sample").defens.rollout(2, 8, model="starter")
+            >>> three = fc.defens.scenarios(3, "z500", lead="12h", region="europe")
+            >>> three.sizes["member"], float(three["share"].sum())
+            (3, 1.0)
+        """
+        from xdef._verification.scenarios import scenarios
+
+        return scenarios(self._ds, n, variable, level=level, lead=lead, region=region)
 
     @property
     def plot(self) -> Plots:
