@@ -44,6 +44,13 @@ def test_the_figures_that_judge_a_forecast(plot):
     assert (fill(card.axes[0]).get_array() > 50).all()
 
 
+def test_the_flags_of_scenarios_and_quantiles(plot, warm):
+    warm.to_netcdf("fc.nc")
+    assert plot("fc.nc --kind scenarios --scenarios 1").axes[0].get_title() == "Member 1: 100%"
+    axes = plot("fc.nc --kind quantiles --quantiles 0.25 --cells").axes[0]
+    assert axes.get_title() == "25% quantile" and cell(axes, 0, 15) == pytest.approx(6)
+
+
 def test_the_help_names_every_kind(capsys):
     with pytest.raises(SystemExit):
         main(["plot", "--help"])

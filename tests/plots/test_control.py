@@ -1,5 +1,6 @@
 """Axes, regions, scales, projections and matplotlib's keywords."""
 
+import re
 import sys
 
 import matplotlib.pyplot as plt
@@ -10,7 +11,7 @@ from matplotlib.colors import LogNorm
 
 import xdef
 from tests.helpers import refuses
-from tests.plots.drawn import as_truth, cell, fill, reads
+from tests.plots.drawn import as_truth, cell, fill, reads, texts
 from tests.plots.test_maps import SHORES, distance_to_coast
 
 
@@ -112,6 +113,19 @@ def test_a_projected_region_shows_nothing_beyond_the_grid(pressure):
     )
     corner = np.array([axes.get_xlim()[0], axes.get_ylim()[1]]) * 0.95
     assert not any(path.contains_point(corner) for path in fill(axes).get_paths())
+
+
+@pytest.mark.parametrize(
+    "projection", ["LambertConformal", "Robinson", "NorthPolarStereo", "Orthographic"]
+)
+def test_projected_maps_label_latitudes_and_longitudes(warm, pressure, projection):
+    pytest.importorskip("cartopy.crs")
+    fc = pressure if projection == "LambertConformal" else warm
+    figure = fc.defens.plot.summary(panels="mean", projection=projection, cells=True)
+    written, (gridlines,) = texts(figure), figure.axes[0].artists
+    written += " ".join(each.get_text() for each in gridlines.label_artists if each.get_visible())
+    assert len(set(re.findall(r"\d+°[NS]", written))) > 1
+    assert ("20°E" if projection == "LambertConformal" else "60°W") in written
 
 
 def test_a_projection_says_which_extra_it_needs(warm, monkeypatch):

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import xdef
+from tests.helpers import refuses
 from tests.plots.drawn import cell, contours, curve, texts, trial
 
 
@@ -42,6 +44,40 @@ def test_an_event_that_never_happens_warns(frost, kind):
     fc, truth, *_ = frost
     with pytest.warns(xdef.XdefWarning, match=r"never, or always, below .* data's units \(K\)"):
         getattr(fc.defens.plot, kind)("t2m", truth, below=0)
+
+
+@pytest.mark.parametrize("kind", ["probability", "exceedance", "spaghetti", "reliability", "roc"])
+def test_a_thresholds_units_count(frost, kind):
+    fc, truth, *_ = frost
+    keyword = "threshold" if kind in ("exceedance", "spaghetti") else "above"
+    stated, plain = (
+        getattr(fc.defens.plot, kind)("t2m", truth=truth, **{keyword: threshold}).axes[0]
+        for threshold in (xr.DataArray(41, attrs={"units": "degF"}), 278.15)
+    )
+    assert " 5 °C" in stated.get_title() and stated.get_title() == plain.get_title()
+
+    def drawn(axes):
+        paths = [path for each in axes.collections for path in each.get_paths()]
+        return np.concatenate([each.vertices for each in [*paths, axes.lines[0].get_path()]])
+
+    np.testing.assert_allclose(drawn(stated), drawn(plain), atol=1e-6)
+
+
+def test_a_figure_shows_one_event(frost):
+    with refuses("above must be one threshold"):
+        frost[0].defens.plot.probability(above=[278, 280])
+
+
+@pytest.mark.parametrize("kind", ["reliability", "roc"])
+def test_nothing_covers_the_points(frost, kind):
+    fc, truth, *_ = frost
+    figure = getattr(fc.defens.plot, kind)("t2m", truth, below=278)
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    for artist in [axes.get_legend(), *axes.child_axes]:
+        box = artist.get_tightbbox()
+        assert not box.overlaps(axes.bbox) and not box.overlaps(axes.xaxis.label.get_tightbbox())
+        assert figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1)
 
 
 def test_a_threshold_may_be_a_field(frost):

@@ -106,6 +106,44 @@ def test_coastlines_show_on_any_fill(pressure, background):
     assert np.ptp(across_portugal) > 0.15
 
 
+def test_isobars_over_the_spread_differ_from_the_coastlines(pressure):
+    mean, spread = pressure.defens.plot.summary().axes[:2]
+    (isobars,), (coast,) = contours(spread), spread.lines
+    red, _, blue, _ = isobars.get_edgecolor()[0]
+    assert blue > red + 0.5 and isobars.get_linewidth()[0] > coast.get_linewidth()
+    assert "the mean in blue" in spread.get_title() and "blue" not in mean.get_title()
+
+
+def test_quantiles_are_those_of_numpy():
+    values = np.random.default_rng(0).normal(280, 3, (9, 2, 6, 12))
+    fc = forecast("t2m", "K", lambda *_: values, members=9)
+    panels = fc.defens.plot.quantiles("t2m", [0.1, 0.5, 1], lead=6, cells=True).axes[:3]
+    assert [axes.get_title() for axes in panels] == ["10% quantile", "Median", "Maximum"]
+    expected = np.quantile(values[:, 0, 3, 1], [0.1, 0.5, 1]) - 273.15
+    assert [cell(axes, 30, 15) for axes in panels] == pytest.approx(expected)
+    assert len({tuple(fill(axes).norm.boundaries) for axes in panels}) == 1
+    with refuses("fractions from 0 to 1"):
+        fc.defens.plot.quantiles("t2m", [10, 90])
+    with refuses("at least two members"):
+        fc.isel(member=0).defens.plot.quantiles()
+
+
+def test_scenarios_are_clustered_in_the_region_that_is_drawn():
+    tropical, polar = np.array([0, 1, 2, 9, 10, 11, 1]), np.array([0, 50, 0, 50, 0, 50, 60])
+
+    def celsius(member, step, north, east):
+        return step + np.where(abs(north) < 20, tropical[member], polar[member])
+
+    fc = forecast("t2m", "degC", celsius, members=7)
+    options = {"lead": "6h", "region": "tropics"}
+    figure = fc.defens.plot.scenarios(2, truth=as_truth(fc, 2), cells=True, **options)
+    drawn = {axes.get_title(): cell(axes, 0, 15) for axes in figure.axes[:3]}
+    assert drawn == pytest.approx({"Member 1: 57%": 2, "Member 4: 43%": 11, "Truth": 3})
+    assert fc.defens.scenarios(2, **options)["member"].values.tolist() == [1, 4]
+    title = fc.defens.plot.scenarios(2).get_suptitle()
+    assert "(+12 h)" in title and "clustered at leads 6 to 12 h" in title
+
+
 def test_spaghetti_draws_each_member_the_mean_and_the_truth():
     tilted = forecast("t2m", "K", lambda member, step, north, east: 280 - north / 5 + member**2)
     axes = tilted.defens.plot.spaghetti(threshold=279, truth=as_truth(tilted, 1)).axes[0]

@@ -18,10 +18,19 @@ def test_better_is_blue_and_marked_and_a_tie_is_not_marked():
     gain = 100 * (1 - rmse(ours, truth) / rmse(theirs, truth))
     np.testing.assert_allclose(fill(axes).get_array(), [gain], atol=1e-3)
     assert [text.get_text() for text in axes.texts[:2]] == [f"▲{gain[0]:.0f}", "0"]
+    assert "rough" not in axes.get_xlabel()
     red, _, blue = colour(axes, 0.1, 0.2)
     assert blue > red + 0.2
     reverse = theirs.defens.plot.scorecard(ours, truth, metrics="rmse", lead=24).axes[0]
     assert reverse.texts[0].get_text().startswith("▼") and fill(reverse).get_array().shape == (1, 1)
+
+
+@pytest.mark.parametrize(("inits", "options"), [(4, {}), (30, {"block": "40D"})])
+def test_marks_from_too_few_blocks_are_called_rough(inits, options):
+    (ours, truth), (theirs, _) = trial(inits), trial(inits, noise=4, seed=1)
+    with pytest.warns(xdef.XdefWarning, match="too few blocks"):
+        axes = ours.defens.plot.scorecard(theirs, truth, metrics="rmse", **options).axes[0]
+    assert axes.texts[0].get_text().startswith("▲") and "marks are rough" in axes.get_xlabel()
 
 
 def test_a_score_that_is_better_when_higher():

@@ -22,11 +22,13 @@ def test_each_figure_names_its_field_time_and_units(fc, sim, kind):
     place, event = {"latitude": 50, "longitude": -5}, {"above": 280}
     options = {"plume": place, "meteogram": place, "exceedance": {"threshold": 280}}
     options = (options | dict.fromkeys(["probability", "reliability", "roc"], event)).get(kind, {})
-    options = options | ({} if kind in ("snapshots", "stamps") else {"truth": sim})
-    figure = getattr(fc.defens.plot, kind)("temperature", level=850, **options)
+    options = options | ({} if kind in ("snapshots", "stamps", "quantiles") else {"truth": sim})
+    count = [2] if kind == "scenarios" else []
+    figure = getattr(fc.defens.plot, kind)(*count, "temperature", level=850, **options)
     assert isinstance(figure, Figure)
     written = texts(figure)
     assert "Temperature at 850 hPa" in written and "2002-10-01" in written
+    assert "(1 of 2 initial times)" in written or "2 forecasts from" in written
     assert "°C" in written or kind in ("spread_skill", "rank_histogram")
 
 

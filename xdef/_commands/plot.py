@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from xdef._commands.arguments import SOURCE_HELP, command
 from xdef._core.errors import InputError, unknown, whole_number
+from xdef._core.files import local_path
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -24,9 +25,9 @@ def register(commands: Any) -> None:
     add("source", nargs="+", metavar="FORECAST|MODEL", help="anyone's forecast, or a model")
     add(
         "--kind",
-        help="summary (the default), snapshots, stamps, spaghetti, probability, exceedance, "
-        "animation, plume, meteogram, domain_average, member_rmse, scores, spread_skill, "
-        "rank_histogram, reliability, roc or scorecard",
+        help="summary (the default), snapshots, stamps, scenarios, quantiles, spaghetti, "
+        "probability, exceedance, animation, plume, meteogram, domain_average, member_rmse, "
+        "scores, spread_skill, rank_histogram, reliability, roc or scorecard",
     )
     out_help = ".png, .pdf or .svg, or .gif for an animation"
     add("--out", type=Path, required=True, metavar="FIGURE", help=out_help)
@@ -53,6 +54,8 @@ def register(commands: Any) -> None:
         metavar="FORECAST",
         help="for a scorecard: a forecast, persistence or climatology",
     )
+    add("--scenarios", type=int, metavar="N", help="how many scenarios to draw (default: 3)")
+    add("--quantiles", nargs="+", type=float, metavar="Q", help="default: 0.1 0.5 0.9")
     add("--metrics", nargs="+", metavar="NAME", help="the metrics of a scorecard")
     area = parser.add_mutually_exclusive_group().add_argument
     area("--region", metavar="NAME", help="europe, north_america, tropics, ...")
@@ -77,6 +80,7 @@ def plot(source: list[str], out: Path, dpi: int | None = None, **options: Any) -
     matplotlib.use("Agg")
     from matplotlib.figure import Figure
 
+    out = local_path(out, "--out")
     suffixes = (".gif",) if options.get("kind") == "animation" else _IMAGE_SUFFIXES
     if (suffix := out.suffix.lower()) not in suffixes:
         raise InputError(f"--out must end in {' or '.join(suffixes)} here, not {out.name!r}.")
@@ -114,6 +118,8 @@ def _draw_forecast(
         options["region"] = {"longitude": box[:2], "latitude": box[2:]}
     if kind in ("meteogram", "scorecard") and "variable" in options:
         options["variables"] = [*options.get("variables", []), options.pop("variable")]
+    if kind == "scenarios":
+        options["n"] = options.pop("scenarios", 3)
     if kind in ("reliability", "roc"):
         options.setdefault("variable", None)
     draw = getattr(Plots(open_forecast(source)), kind)

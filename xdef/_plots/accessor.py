@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from xdef._conventions.forecasts import Forecast
-from xdef._core.errors import finite_number, whole_number
+from xdef._core.errors import whole_number
 from xdef._plots import maps, plumes, scorecard, skill
 from xdef._plots.field import ForecastField
 from xdef._plots.map_page import MapStyle
@@ -27,6 +27,7 @@ class Plots:
 
     The forecast may be in any layout that `xdef.open_forecast` reads. Fields are drawn in their
     customary units, such as hPa, dam, °C, mm or g/kg, but thresholds are in the units of the data.
+    A threshold that is a DataArray may state other units, in its attribute ``units``.
 
     Every figure takes these options as ``**style``:
 
@@ -98,7 +99,9 @@ class Plots:
             'Geopotential height at 500 hPa, valid 1959-01-02 12:00 UTC (+12 h)'
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.summary(field, _open_if_given(truth), panels, MapStyle.for_fill(style))
+        return maps.summary(
+            field, _open_if_given(truth, field.forecast), panels, MapStyle.for_fill(style, field)
+        )
 
     def snapshots(
         self,
@@ -126,7 +129,7 @@ class Plots:
             A figure with a map for each lead, on one colour scale.
         """
         field = self._field(variable, level, units).at_init(init)
-        return maps.snapshots(field, lead, member, MapStyle.for_fill(style))
+        return maps.snapshots(field, lead, member, MapStyle.for_fill(style, field))
 
     def stamps(
         self,
@@ -154,14 +157,92 @@ class Plots:
             A figure with a map for each member, on one colour scale.
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.stamps(field, whole_number("members", members), MapStyle.for_fill(style))
+        return maps.stamps(field, whole_number("members", members), MapStyle.for_fill(style, field))
+
+    def scenarios(
+        self,
+        n: int,
+        variable: str | None = None,
+        *,
+        level: float | None = None,
+        truth: Any = None,
+        lead: Any = None,
+        init: Any = None,
+        units: str | None = None,
+        **style: Any,
+    ) -> Figure:
+        """Draw maps of ``n`` real members that stand for the ensemble, each with its share.
+
+        They are the members that ``fc.defens.scenarios`` gives for the same arguments. The option
+        ``region`` sets both the area of the maps and the area in which the members are compared.
+
+        Args:
+            n: The number of scenarios.
+            variable: The variable, such as ``"z500"`` or ``"geopotential"``. By default, the first.
+            level: The pressure level in hPa, if the variable has several.
+            truth: Gridded analyses, which are drawn as a last map.
+            lead: The lead to cluster at and to draw. Of a list of leads, the last is drawn. By
+                default, whole trajectories are clustered and the last lead is drawn.
+            init: The initial time, if the forecast has several. By default, the first.
+            units: The units to draw in. By default, the customary ones for the variable.
+            **style: The options of maps, as listed under `Plots`.
+
+        Returns:
+            A figure with a map for each scenario, largest share first, on one colour scale.
+
+        Examples:
+            >>> fc = xdef.open_dataset("era5-sample").defens.rollout(2, 4, model="starter")
+            >>> figure = fc.defens.plot.scenarios(2, "z500", lead="12h", region="europe")
+            >>> figure.get_suptitle().splitlines()[-1]
+            '2 scenarios of 4 members, clustered at lead 12 h, Europe'
+        """
+        field = self._field(variable, level, units).at_init(init)
+        options = MapStyle.for_fill(style, field)
+        return maps.scenarios(field, n, lead, _open_if_given(truth, field.forecast), options)
+
+    def quantiles(
+        self,
+        variable: str | None = None,
+        quantiles: float | Iterable[float] = (0.1, 0.5, 0.9),
+        *,
+        level: float | None = None,
+        lead: Any = None,
+        init: Any = None,
+        units: str | None = None,
+        **style: Any,
+    ) -> Figure:
+        """Draw maps of quantiles of the members.
+
+        Each grid point is treated separately, with linear interpolation between the sorted members,
+        as in `numpy.quantile`. A map is therefore not a state that any member has.
+
+        Args:
+            variable: The variable, such as ``"z500"`` or ``"geopotential"``. By default, the first.
+            quantiles: One fraction from 0 to 1, or several.
+            level: The pressure level in hPa, if the variable has several.
+            lead: The lead, such as ``"120h"`` or a number of hours. By default, the last.
+            init: The initial time, if the forecast has several. By default, the first.
+            units: The units to draw in. By default, the customary ones for the variable.
+            **style: The options of maps, as listed under `Plots`.
+
+        Returns:
+            A figure with a map for each quantile, on one colour scale.
+
+        Examples:
+            >>> fc = xdef.open_dataset("era5-sample").defens.rollout(2, 4, model="starter")
+            >>> figure = fc.defens.plot.quantiles("t850", [0.1, 0.5, 0.9], lead="12h")
+            >>> [axes.get_title() for axes in figure.axes[:3]]
+            ['10% quantile', 'Median', '90% quantile']
+        """
+        field = self._field(variable, level, units).at_init(init).at_lead(lead)
+        return maps.quantiles(field, quantiles, MapStyle.for_fill(style, field))
 
     def spaghetti(
         self,
         variable: str | None = None,
         *,
         level: float | None = None,
-        threshold: float | None = None,
+        threshold: float | xr.DataArray | None = None,
         truth: Any = None,
         lead: Any = None,
         init: Any = None,
@@ -185,7 +266,9 @@ class Plots:
             A figure with one map.
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
-        return maps.spaghetti(field, threshold, _open_if_given(truth), MapStyle.for_lines(style))
+        return maps.spaghetti(
+            field, threshold, _open_if_given(truth, field.forecast), MapStyle.for_lines(style)
+        )
 
     def probability(
         self,
@@ -225,14 +308,17 @@ class Plots:
         """
         field = self._field(variable, level, units).at_init(init).at_lead(lead)
         return maps.probability(
-            field, Event.parse(above, below), _open_if_given(truth), MapStyle.for_fill(style)
+            field,
+            Event.parse(above, below),
+            _open_if_given(truth, field.forecast),
+            MapStyle.for_fill(style, field),
         )
 
     def exceedance(
         self,
         variable: str | None = None,
         *,
-        threshold: float,
+        threshold: float | xr.DataArray,
         level: float | None = None,
         truth: Any = None,
         lead: Any = None,
@@ -244,7 +330,7 @@ class Plots:
 
         Args:
             variable: The variable, such as ``"z500"`` or ``"geopotential"``. By default, the first.
-            threshold: A number in the units of the data.
+            threshold: A number in the units of the data, or a DataArray that states its units.
             level: The pressure level in hPa, if the variable has several.
             truth: Gridded analyses. The area in which they have the event is outlined.
             lead: The lead, such as ``"120h"`` or a number of hours. By default, the last.
@@ -255,7 +341,7 @@ class Plots:
         Returns:
             A figure with one map.
         """
-        above = finite_number("threshold", threshold)
+        above = maps.single_threshold(threshold)
         return self.probability(
             variable,
             above=above,
@@ -294,7 +380,9 @@ class Plots:
             A matplotlib animation, which ``.save("forecast.gif")`` writes to a file.
         """
         field = self._field(variable, level, units).at_init(init)
-        return maps.animation(field, _open_if_given(truth), panels, MapStyle.for_fill(style))
+        return maps.animation(
+            field, _open_if_given(truth, field.forecast), panels, MapStyle.for_fill(style, field)
+        )
 
     def plume(
         self,
@@ -333,7 +421,9 @@ class Plots:
             'Temperature (°C)'
         """
         field = self._field(variable, level, units).at_init(init)
-        return plumes.plume(field, latitude, longitude, _open_if_given(truth), Style.parse(style))
+        return plumes.plume(
+            field, latitude, longitude, _open_if_given(truth, field.forecast), Style.parse(style)
+        )
 
     def meteogram(
         self,
@@ -362,11 +452,11 @@ class Plots:
         Returns:
             A figure with a panel for each field.
         """
-        fields = ForecastField.pick_several(self._forecast, variables, level, units)
+        forecast = self._forecast
+        fields = ForecastField.pick_several(forecast, variables, level, units)
+        observed = _open_if_given(truth, forecast.only(field.array.name for field in fields))
         fields = [field.at_init(init) for field in fields]
-        return plumes.meteogram(
-            fields, latitude, longitude, _open_if_given(truth), Style.parse(style)
-        )
+        return plumes.meteogram(fields, latitude, longitude, observed, Style.parse(style))
 
     def domain_average(
         self,
@@ -394,7 +484,9 @@ class Plots:
             A figure with one panel.
         """
         field = self._field(variable, level, units).at_init(init)
-        return plumes.domain_average(field, _open_if_given(truth), region, Style.parse(style))
+        return plumes.domain_average(
+            field, _open_if_given(truth, field.forecast), region, Style.parse(style)
+        )
 
     def member_rmse(
         self,
@@ -422,7 +514,9 @@ class Plots:
             A figure with one panel.
         """
         field = self._field(variable, level, units).at_init(init)
-        return skill.member_rmse(field, Observations.open(truth), region, Style.parse(style))
+        return skill.member_rmse(
+            field, Observations.open(truth, field.forecast), region, Style.parse(style)
+        )
 
     def scores(
         self,
@@ -460,7 +554,9 @@ class Plots:
             'Score (dam)'
         """
         field = self._field(variable, level, units)
-        return skill.scores(field, Observations.open(truth), region, confidence, Style.parse(style))
+        return skill.scores(
+            field, Observations.open(truth, field.forecast), region, confidence, Style.parse(style)
+        )
 
     def spread_skill(
         self,
@@ -487,7 +583,7 @@ class Plots:
         """
         field = self._field(variable, level)
         return skill.spread_skill(
-            field, Observations.open(truth), region, confidence, Style.parse(style)
+            field, Observations.open(truth, field.forecast), region, confidence, Style.parse(style)
         )
 
     def rank_histogram(
@@ -515,7 +611,7 @@ class Plots:
         """
         field = self._field(variable, level).at_leads(lead)
         return skill.rank_histogram(
-            field, Observations.open(truth), region, Style.parse(style, Rectangle)
+            field, Observations.open(truth, field.forecast), region, Style.parse(style, Rectangle)
         )
 
     def reliability(
@@ -558,7 +654,7 @@ class Plots:
             Event.parse(above, below),
         )
         return skill.reliability(
-            field, event, Observations.open(truth), bins, region, Style.parse(style)
+            field, event, Observations.open(truth, field.forecast), bins, region, Style.parse(style)
         )
 
     def roc(
@@ -598,7 +694,9 @@ class Plots:
             self._field(variable, level, units).at_leads(lead),
             Event.parse(above, below),
         )
-        return skill.roc(field, event, Observations.open(truth), region, Style.parse(style))
+        return skill.roc(
+            field, event, Observations.open(truth, field.forecast), region, Style.parse(style)
+        )
 
     def scorecard(
         self,
@@ -637,8 +735,8 @@ class Plots:
         )
 
 
-def _open_if_given(truth: Any) -> Observations | None:
-    return None if truth is None else Observations.open(truth)
+def _open_if_given(truth: Any, forecast: Forecast) -> Observations | None:
+    return None if truth is None else Observations.open(truth, forecast)
 
 
 KINDS = tuple(name for name in vars(Plots) if not name.startswith("_"))

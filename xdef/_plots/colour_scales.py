@@ -145,6 +145,8 @@ def for_field(display: Display, values: np.ndarray) -> ColourScale:
     cmap = palette(style.palette)
     if display.is_anomaly:
         return about_zero(values)
+    if display.full_turn is not None:
+        return ColourScale(np.linspace(0, display.full_turn, 13), palette("direction"), "neither")
     if style.levels == "rain" and display.units:
         return _for_rain(display.units, high)
     if style.levels == "about zero":

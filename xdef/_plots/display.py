@@ -20,6 +20,7 @@ from xdef._conventions.variables import PRECIPITATION, bridge, plausible_mean
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError
 from xdef._plots.page import format_number, format_units
+from xdef._verification.statistics import circular_mean, wrap
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
@@ -40,6 +41,7 @@ _PALETTES = {
     "difference": ("balance", 0.1, 0.9),
     "spread": ("amp", 0.0, 0.75),
     "probability": ("dense", 0.0, 0.75),
+    "direction": ("phase", 1 / 24, 23 / 24),  # cyclic, at the middles of twelve sectors
 }
 
 
@@ -134,6 +136,7 @@ class Display:
     scale: float = 1.0
     offset: float = 0.0
     is_anomaly: bool = False
+    full_turn: float | None = None  # for a direction, 360 degrees in the units of the figure
 
     @classmethod
     def choose(
@@ -166,11 +169,22 @@ class Display:
 
     def convert(self, array: xr.DataArray) -> xr.DataArray:
         """Convert values of the field to the units of the figure."""
-        return self.convert_difference(array) + self.offset
+        values = self.convert_difference(array) + self.offset
+        return values if self.full_turn is None else values % self.full_turn
 
     def convert_difference(self, array: xr.DataArray) -> xr.DataArray:
         """Convert an error, a spread or a score, to which the offset does not apply."""
         return array.astype(float) * self.scale
+
+    def ensemble_mean(self, members: xr.DataArray) -> xr.DataArray:
+        """Average converted members. The mean of the directions 350° and 10° is 0°."""
+        if self.full_turn is None:
+            return members.mean("member", skipna=False)
+        return circular_mean(members, "member", self.full_turn)
+
+    def subtract(self, first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
+        """Subtract converted values. Directions differ by at most half a turn."""
+        return wrap(first - second, self.full_turn)
 
     @property
     def contour_interval(self) -> float | None:

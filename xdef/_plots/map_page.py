@@ -5,7 +5,7 @@ Every panel of a `MapPage` shows the same area, which a `map_views.MapView` defi
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,27 @@ from matplotlib.collections import Collection
 from matplotlib.contour import ContourSet
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
 
 from xdef._core.errors import InputError
 from xdef._plots.colour_scales import ColourScale, ScaleOptions
 from xdef._plots.field import ForecastField
 from xdef._plots.map_views import LatLonView, MapView, ProjectedView, map_extent
-from xdef._plots.page import TICK_SIZE, Keywords, Page, Style, disable_tex, format_number, wrap
+from xdef._plots.page import (
+    TEXT_HALO,
+    TICK_SIZE,
+    Keywords,
+    Page,
+    Style,
+    disable_tex,
+    format_number,
+    wrap,
+)
 
 _SCALE_OPTIONS = [each.name for each in fields(ScaleOptions)]
 _MISSING_COLOUR = "0.85"  # grey, because white means no precipitation
+_OVERLAY_COLOUR = "#0050B5"  # a blue that stands out on the reds of the spread
 
 
 @dataclass(frozen=True)
@@ -38,9 +49,15 @@ class MapStyle(Style):
     add_colorbar: bool = True
 
     @classmethod
-    def for_fill(cls, options: Mapping[str, Any]) -> "MapStyle":
-        """Parse the options of a filled map."""
-        return cls.parse(options, Collection, [*_SCALE_OPTIONS, "hatches"])
+    def for_fill(cls, options: Mapping[str, Any], field: ForecastField) -> "MapStyle":
+        """Parse the options of a filled map.
+
+        A direction is drawn as cells, as contours would pass through 180° between 350° and 10°.
+        """
+        style = cls.parse(options, Collection, [*_SCALE_OPTIONS, "hatches"])
+        if style.contours:
+            field.require_no_direction("contours")
+        return style if field.display.full_turn is None else replace(style, cells=True)
 
     @classmethod
     def for_lines(cls, options: Mapping[str, Any]) -> "MapStyle":
@@ -54,6 +71,10 @@ class MapStyle(Style):
         """The options that change the colour scale."""
         names = [name for name in _SCALE_OPTIONS if name in self.keywords]
         return ScaleOptions(**{name: self.keywords[name] for name in names})
+
+    def draws_isolines(self, scale: ColourScale) -> bool:
+        """Tell whether a field on this scale gets labelled contour lines."""
+        return scale.has_isolines if self.contours is None else self.contours
 
     def view(self, field: ForecastField) -> MapView:
         """Return the view of the field's grid for this region and projection."""
@@ -133,29 +154,41 @@ class MapPage(Page):
         defaults: Keywords = {"linestyles": "-", "zorder": 3}
         return Axes.contour(axes, *self.view.smooth(array), levels, **defaults | keywords)
 
-    def isolines(self, axes: Axes, array: xr.DataArray, scale: ColourScale) -> list[ContourSet]:
-        """Draw labelled contours, if they are customary for the field or the user asks for them."""
-        if not (scale.has_isolines if self.style.contours is None else self.style.contours):
+    def isolines(
+        self, axes: Axes, array: xr.DataArray, scale: ColourScale, is_overlay: bool = False
+    ) -> list[ContourSet]:
+        """Draw labelled contours, if they are customary for the field or the user asks for them.
+
+        The coastlines turn grey, so that they are not taken for contours. An overlay is of another
+        field than the fill, so no change of colour follows its lines. They are blue and thicker.
+        """
+        if not self.style.draws_isolines(scale):
             return []
         width = self.panel_size(axes)[0]
         max_lines = max(8, round(5.5 * width * self.view.aspect))
         levels = scale.isoline_levels(self.view.visible_values(array), max_lines)
-        lines = self.contour(axes, array, levels, colors="black", linewidths=0.3 + 0.05 * width)
+        colour, thickness = (_OVERLAY_COLOUR, 0.6) if is_overlay else ("black", 0.45)
+        self.coastlines[self.panels.index(axes)].set_color("0.33")
+        lines = self.contour(
+            axes, array, levels, colors=colour, linewidths=thickness + 0.05 * width
+        )
         self._label_isolines(axes, lines, width)
         return [lines]
 
     def _label_isolines(self, axes: Axes, lines: ContourSet, width: float) -> None:
         """Label the lines, and hide each label that would touch another or the edge of the map."""
-        labels = ContourSet.clabel(lines, fmt=format_number, fontsize=7, inline=False)
         inches = width * np.array([1, self.view.aspect])
-        corner, size = axes.viewLim.p0, axes.viewLim.size
-        occupied: list[np.ndarray] = []
-        for label in labels:
-            position = (np.array(label.get_position()) - corner) / size * inches
+
+        def position_of(text: Text) -> np.ndarray:
+            return (np.array(text.get_position()) - axes.viewLim.p0) / axes.viewLim.size * inches
+
+        occupied = [position_of(text) for text in axes.texts]  # latitudes and longitudes
+        for label in ContourSet.clabel(lines, fmt=format_number, fontsize=7, inline=False):
+            position = position_of(label)
             is_free = all(np.hypot(*(position - other)) > 0.4 for other in occupied)
             if is_free and min(*position, *(inches - position)) > 0.15:
                 occupied.append(position)
-                label.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.85)])
+                label.set(**TEXT_HALO)
             else:
                 label.set_visible(False)
 

@@ -22,7 +22,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.path import Path
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.ticker import Locator, MaxNLocator, MultipleLocator
 from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
@@ -30,7 +30,7 @@ from xdef._conventions.coordinates import Horizontal
 from xdef._conventions.regions import Band, Box, Region
 from xdef._core.errors import InputError, require, unknown
 from xdef._core.remap import Reordering
-from xdef._plots.page import Keywords, format_degrees
+from xdef._plots.page import TEXT_HALO, Keywords, format_degrees
 from xdef._verification.weights import point_weights
 
 # Degrees. The 1:110m coastlines look angular on a narrower map, and 1:50m blurs on a wider one.
@@ -229,12 +229,23 @@ class _AxisRange:
         return np.unique(np.r_[points, self._ends].clip(*self._ends))
 
 
-def _set_degree_ticks(axis: Axis, span: float, hemispheres: str, max_labels: float) -> None:
+def _degree_locator(span: float, max_labels: float) -> Locator:
+    """Choose round degrees for the ticks of a map that is ``span`` degrees across."""
     if span > 130:
-        axis.set_major_locator(MultipleLocator(90 if span > 200 else 45))
-    else:
-        count = min(max(int(max_labels), 2), 6)
-        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 3, 5, 10]))
+        return MultipleLocator(90 if span > 200 else 45)
+    return MaxNLocator(min(max(int(max_labels), 2), 6), steps=[1, 2, 3, 5, 10])
+
+
+def _graticule_degrees(start: float, stop: float, max_labels: float) -> np.ndarray:
+    """Choose the lines of a projected map. Those of the whole globe are 60° and 30° apart."""
+    locator = _degree_locator(stop - start, max_labels)
+    if stop - start in (180, 360):
+        locator = MultipleLocator((stop - start) / 6)
+    return np.array(locator.tick_values(start, stop))
+
+
+def _set_degree_ticks(axis: Axis, span: float, hemispheres: str, max_labels: float) -> None:
+    axis.set_major_locator(_degree_locator(span, max_labels))
     axis.set_major_formatter(lambda value, _: format_degrees(value, hemispheres))
 
 
@@ -249,8 +260,8 @@ class ProjectedView:
         self.subplot_keywords = {"projection": self.projection}
         self._lat_lon = crs.PlateCarree(globe=self.projection.globe)
         width = extent.east - extent.west
-        self._is_circular = isinstance(self.projection, crs.Stereographic) and width == 360
-        if self._is_circular and extent.south < 0 < extent.north:
+        self._is_polar = isinstance(self.projection, crs.Stereographic) and width == 360
+        if self._is_polar and extent.south < 0 < extent.north:
             is_northern = self.projection.proj4_params["lat_0"] >= 0
             edge = {"south": _POLAR_EDGE} if is_northern else {"north": -_POLAR_EDGE}
             extent = extent._replace(**edge)
@@ -272,7 +283,7 @@ class ProjectedView:
     def set_up(self, axes: Axes, inches: float, label_left: bool, label_bottom: bool) -> None:
         axes.set(xlim=self._limits[:2], ylim=self._limits[2:])
         geo_axes: Any = axes  # cartopy's subclass of Axes
-        if self._is_circular:
+        if self._is_polar:
             angles = np.linspace(0, 2 * np.pi, 361)
             circle = Path(0.5 + 0.5 * np.c_[np.cos(angles), np.sin(angles)])
             geo_axes.set_boundary(circle, axes.transAxes)
@@ -281,7 +292,52 @@ class ProjectedView:
             corners = [(west, south), (east, south), (east, north), (west, north), (west, south)]
             border = self._project(*np.asarray(Path(corners).interpolated(90).vertices).T)
             axes.plot(*self._clip_line(border).T, color="0.25", lw=1.2, zorder=4)
-        geo_axes.gridlines(color="0.3", linewidth=0.3, alpha=0.5, linestyle=":")
+        self._draw_graticule(geo_axes, inches, label_left, label_bottom)
+
+    def _draw_graticule(self, axes: Any, inches: float, left: bool, bottom: bool) -> None:
+        """Draw the parallels and meridians, and label them to the left of the map and below it.
+
+        A round map has no such sides. A polar one has its meridians labelled around its edge.
+        """
+        south, north, west, east = self._extent
+        labels: Any = {"left": left and "y", "bottom": bottom and "x", "top": False, "right": False}
+        meridians = np.unique((_graticule_degrees(west, east, inches / 0.55) + 180) % 360 - 180)
+        parallels = _graticule_degrees(
+            south, north, 4 if self._is_polar else inches * self.aspect / 0.4
+        )
+        parallels = parallels[abs(parallels) < 90]
+        if east - west == 360 and abs(self.aspect - 1) < 0.01:
+            labels = "x" if self._is_polar else False
+            self._label_within_map(axes, meridians, parallels)
+        elif east - west == 360 and inches < 5:  # the labels would touch
+            meridians = meridians[meridians % 120 == 0]
+        axes.gridlines(
+            draw_labels=labels,
+            xlocs=meridians,
+            ylocs=parallels,
+            x_inline=False,
+            y_inline=False,
+            rotate_labels=False,
+            xlabel_style={"size": 8},
+            ylabel_style={"size": 8},
+            color="0.3",
+            linewidth=0.5,
+            alpha=0.6,
+            linestyle=":",
+        )
+
+    def _label_within_map(self, axes: Axes, meridians: np.ndarray, parallels: np.ndarray) -> None:
+        """Label the lines of a round map on the lines themselves, midway between crossings."""
+        centre = np.array([self._x.mean(), self._y.mean()])
+        longitude, latitude = self._lat_lon.transform_point(*centre, self.projection)
+        column, row = 60 * (longitude // 60) + 30, math.copysign(15, latitude)
+        labels = [(column, each, format_degrees(each, "SN")) for each in parallels]
+        if not self._is_polar:
+            labels += [(each, row, format_degrees(each, "WE")) for each in meridians]
+        for longitude, latitude, text in labels:
+            ((x, y),) = self._project(np.array(longitude, float), np.array(latitude, float))
+            if np.hypot(*(centre - (x, y))) < 0.46 * np.ptp(self._x):  # clear of the edge
+                axes.text(x, y, text, size=7, ha="center", va="center", zorder=6, **TEXT_HALO)
 
     def coastlines(self) -> np.ndarray:
         points = _coastlines(self._extent.east - self._extent.west)
@@ -339,7 +395,7 @@ class ProjectedView:
         # does not project back to its pixel.
         error = np.hypot(*(self._project(longitudes, latitudes) - np.c_[x.ravel(), y.ravel()]).T)
         outside = ~(error.reshape(x.shape) < self._x[1] - self._x[0])
-        if self._is_circular:
+        if self._is_polar:
             outside |= np.hypot(x - self._x.mean(), y - self._y.mean()) > np.ptp(self._x) / 2
         nearest = ndimage.distance_transform_edt(
             outside, return_distances=False, return_indices=True

@@ -1,6 +1,6 @@
 """The figures that are maps.
 
-- `snapshots` and `stamps` show single members, on one shared colour scale.
+- `snapshots`, `stamps`, `scenarios` and `quantiles` show several maps on one colour scale.
 - `summary` and `animation` show the ensemble's mean and spread, with the truth and the error.
 - `spaghetti` and `probability` show where the members pass a threshold.
 
@@ -25,61 +25,108 @@ from xdef._plots.display import MEAN_COLOUR, TRUTH_COLOUR
 from xdef._plots.field import ForecastField
 from xdef._plots.map_page import MapPage, MapStyle
 from xdef._plots.map_views import MapView
-from xdef._plots.page import LABEL_SIZE, PLAIN_TEXT, format_number, format_units
+from xdef._plots.page import (
+    LABEL_SIZE,
+    PLAIN_TEXT,
+    capitalise,
+    format_number,
+    format_quantile,
+    format_units,
+    region_suffix,
+)
 from xdef._verification import events
+from xdef._verification.scenarios import scenarios as find_scenarios
 from xdef._verification.thresholds import Event
 from xdef._verification.truth import Observations
 
 _SUMMARY_PANELS = ("mean", "truth", "error", "spread")
 
 
-# Single members
+# Several maps on one colour scale
+
+_CaptionedMaps = list[tuple[str, xr.DataArray]]
 
 
 def snapshots(field: ForecastField, leads: Any, member: int | None, style: MapStyle) -> Figure:
     """Draw one member at several leads, by default at four evenly spaced ones."""
     numbers = field.ds["member"].values.tolist()
-    member = numbers[0] if member is None else member
-    if member not in numbers:
+    if member is not None and member not in numbers:
         raise InputError(f"The forecast has no member {member}, only {listing(numbers)}.")
+    position = 0 if member is None else numbers.index(member)
     if leads is None:
-        positions = np.linspace(0, len(field.lead_hours) - 1, 4).round().astype(int)
-        leads = field.lead_hours[np.unique(positions)]
-    states = [field.at_lead(hours) for hours in field.at_leads(leads).lead_hours]
-    arrays = {
-        state.time_label.replace("valid", "Valid"): state.array.sel(member=member).compute()
-        for state in states
-    }
-    is_unperturbed = field.ds.attrs.get("perturber") == "none"
-    label = "deterministic run" if is_unperturbed else f"member {member}"
-    return _maps_on_one_scale(field, arrays, f"{field.name}, {label}", 2, 4.6, style)
+        evenly_spaced = np.linspace(0, len(field.lead_hours) - 1, 4).round().astype(int)
+        leads = field.lead_hours[np.unique(evenly_spaced)]
+    states = [field.at_lead(hours) for hours in dict.fromkeys(field.at_leads(leads).lead_hours)]
+    captions = [state.valid_label.replace(", ", ",\n") for state in states]
+    arrays = [state.array.isel(member=position).compute() for state in states]
+    is_unperturbed = field.ds.attrs.get("perturber") == "none" and "source" not in field.ds.coords
+    label = "deterministic run" if is_unperturbed else field.member_labels[position]
+    title = field.map_title(f"{field.name}, {label}" if label else field.name)
+    return _maps_on_one_scale(field, list(zip(captions, arrays, strict=True)), title, 2, 4.6, style)
 
 
 def stamps(field: ForecastField, count: int, style: MapStyle) -> Figure:
     """Draw a small map of each of the first ``count`` members."""
-    members = field.array.isel(member=slice(count)).compute()
-    arrays = {f"Member {number}": members.sel(member=number) for number in members["member"].values}
-    return _maps_on_one_scale(field, arrays, field.title, 4, 2.7, style)
+    members = field.array.isel(member=slice(count)).compute().transpose("member", ...)
+    maps = list(zip(field.member_labels[:count], members, strict=True))
+    return _maps_on_one_scale(field, maps, field.map_title(), 4, 2.7, style)
+
+
+def scenarios(
+    field: ForecastField, n: int, leads: Any, truth: Observations | None, style: MapStyle
+) -> Figure:
+    """Cluster the members at ``leads`` in the map's region, and draw each scenario at the last."""
+    field = field.at_leads(leads)
+    chosen = field.with_data(find_scenarios(field.forecast, n, region=style.region))
+    chosen = chosen.at_lead(field.lead_hours.max())
+    maps = list(zip(chosen.member_labels, chosen.members.transpose("member", ...), strict=True))
+    if truth is not None:
+        maps.append(("Truth", chosen.aligned_truth(truth).compute()))
+    method = f"{n} scenario{'s' * (n > 1)} of {field.member_count} members"
+    method += f", clustered at {field.leads_label}{region_suffix(style.region)}"
+    title = f"{chosen.map_title()}\n{method}"
+    return _maps_on_one_scale(chosen, maps, title, *_row_layout(len(maps)), style)
+
+
+def quantiles(field: ForecastField, fractions: Any, style: MapStyle) -> Figure:
+    """Draw quantiles of the members, which are taken at each grid point separately."""
+    field.require_no_direction("quantiles")
+    fractions = [finite_number("Each quantile", each) for each in listed(fractions)]
+    if not fractions or not all(0 <= each <= 1 for each in fractions):
+        raise InputError(
+            f"quantiles must be fractions from 0 to 1, such as [0.1, 0.5, 0.9], not {fractions}."
+        )
+    if field.member_count < 2:
+        raise InputError("Quantiles need at least two members.")
+    values = field.members.quantile(fractions, "member", skipna=False)
+    maps = list(zip(map(format_quantile, fractions), values, strict=True))
+    title = f"{field.map_title()}\nQuantiles of {field.member_count} members at each point"
+    return _maps_on_one_scale(field, maps, title, *_row_layout(len(maps)), style)
+
+
+def _row_layout(count: int) -> tuple[int, float]:
+    """Return the number of columns for a few maps, and the width of each in inches."""
+    return (1, 7.5) if count == 1 else (2, 4.6) if count in (2, 4) else (3, 3.9)
 
 
 def _maps_on_one_scale(
     field: ForecastField,
-    arrays: dict[str, xr.DataArray],
+    maps: _CaptionedMaps,
     title: str,
     columns: int,
     width: float,
     style: MapStyle,
 ) -> Figure:
-    """Draw a map of each array, with one colour bar. The keys of ``arrays`` are the captions."""
+    """Draw arrays in the units of the data, each under its caption, with one colour bar."""
     view = style.view(field)
-    arrays = {caption: field.display.convert(array) for caption, array in arrays.items()}
-    values = _visible_values(view, arrays.values())
+    maps = [(caption, field.display.convert(array)) for caption, array in maps]
+    values = _visible_values(view, (array for _, array in maps))
     scale = style.scale_options.apply(colour_scales.for_field(field.display, values), values)
-    page = MapPage(style, view, len(arrays), columns, width)
-    for axes, (caption, array) in zip(page.panels, arrays.items(), strict=True):
+    page = MapPage(style, view, len(maps), columns, width)
+    for axes, (caption, array) in zip(page.panels, maps, strict=True):
         fill = page.fill(axes, array, scale)
         page.isolines(axes, array, scale)
-        page.caption(axes, caption)
+        page.caption(axes, capitalise(caption))
     page.colour_bar(fill, page.panels, scale, field.display.symbol)
     page.title(title)
     return page.figure
@@ -108,7 +155,7 @@ def summary(
     """Draw the panels that ``names`` lists, or by default all that the data allows."""
     view = style.view(field)
     page, _ = _draw_summary(field, _summary_panels(field, truth, names, view, style), view, style)
-    page.title(field.title)
+    page.title(field.map_title())
     return page.figure
 
 
@@ -126,7 +173,7 @@ def animation(
 
     def set_title(frame: int) -> None:
         name = field.name if style.title is None else style.title
-        page.title(f"{name}, {states[frame].time_label}")
+        page.title(field.map_title(f"{name}, {states[frame].valid_label}"))
 
     def draw_frame(frame: int) -> list[Artist]:
         for artist in artists:
@@ -159,7 +206,7 @@ def _summary_panels(
 ) -> list[_SummaryPanel]:
     names, display = _panel_names(names, truth is not None, field.member_count), field.display
     members = display.convert(field.members)
-    mean = members.mean("member", skipna=False)
+    mean = display.ensemble_mean(members)
     observed = mean if truth is None else display.convert(field.aligned_truth(truth).compute())
     values = _visible_values(view, [mean, observed])
     field_scale = colour_scales.for_field(display, values)
@@ -170,17 +217,19 @@ def _summary_panels(
 
     def panel(name: str) -> _SummaryPanel:
         if name == "mean":
-            count = field.member_count
-            caption = f"Mean of {count} members" if count > 1 else "Forecast"
-            return _SummaryPanel(caption, mean, field_scale, (mean, field_scale))
+            return _SummaryPanel(field.ensemble_mean_label, mean, field_scale, (mean, field_scale))
         if name == "truth":
             return _SummaryPanel("Truth", observed, field_scale, (observed, field_scale))
         if name == "error":
-            caption, array, isolines = "Error (forecast minus truth)", mean - observed, None
+            caption, isolines = "Error (forecast minus truth)", None
+            array = display.subtract(mean, observed)
             scale = colour_scales.about_zero(view.visible_values(array))
         else:
             caption, isolines = "Spread (standard deviation)", (mean, field_scale)
-            array = members.std("member", ddof=1, skipna=False)
+            if style.draws_isolines(field_scale):
+                caption = "Spread (s.d.), with the mean in blue"
+            squares = (display.subtract(members, mean) ** 2).sum("member", skipna=False)
+            array = (squares / (field.member_count - 1)) ** 0.5
             scale = colour_scales.from_zero(view.visible_values(array))
         if not shows_field:
             scale = style.scale_options.apply(scale, view.visible_values(array))
@@ -211,7 +260,9 @@ def _draw_fields(page: MapPage, panels: list[_SummaryPanel], **lead: int) -> lis
         fills.append(page.fill(axes, panel.array.isel(lead), panel.scale))
         if panel.isolines is not None:
             array, scale = panel.isolines
-            contours += page.isolines(axes, array.isel(lead), scale)
+            contours += page.isolines(
+                axes, array.isel(lead), scale, is_overlay=array is not panel.array
+            )
     return fills + contours
 
 
@@ -222,12 +273,14 @@ def spaghetti(
     field: ForecastField, threshold: Any, truth: Observations | None, style: MapStyle
 ) -> Figure:
     """Draw one contour of each member, of their mean and of the truth."""
+    field.require_no_direction("contours")
     view = style.view(field)
     values = view.visible_values(field.members)
     if threshold is None:
         level = _default_contour(field, values)
     else:
-        level = finite_number("threshold", threshold)
+        converted = field.threshold_of(Event("above", single_threshold(threshold)))
+        level = finite_number("threshold", converted)
     width, alpha = (0.9, 0.7) if field.member_count <= 16 else (0.6, 0.45)
     keywords = dict(style.keywords)
     member_lines = {
@@ -256,8 +309,14 @@ def spaghetti(
         )
     page.legend(handles)
     _warn_if_out_of_range(page, field, values, level)
-    page.title(f"{field.title}\nThe {field.display.format_value(level)} contour")
+    page.title(f"{field.map_title()}\nThe {field.display.format_value(level)} contour")
     return page.figure
+
+
+def single_threshold(threshold: Any) -> float | xr.DataArray:
+    """Check that the argument ``threshold`` is one number, and keep any units that it states."""
+    number = finite_number("threshold", threshold)
+    return threshold if isinstance(threshold, xr.DataArray) else number
 
 
 def _default_contour(field: ForecastField, values: np.ndarray) -> float:
@@ -277,6 +336,7 @@ def probability(
 ) -> Figure:
     """Draw the percentage of members that have the event, and outline where the truth had it."""
     view, name = style.view(field), str(field.array.name)
+    field.require_no_direction("values above or below a threshold")
     threshold = field.threshold_of(event)
     loaded = field.members.to_dataset()  # a lazy forecast is then computed only once
     fraction = events.probability(loaded, name, **event.keyword)
@@ -296,8 +356,9 @@ def probability(
         page.legend([Line2D([], [], color=TRUTH_COLOUR, lw=1.4, label=label)])
     if threshold is not None:
         _warn_if_out_of_range(page, field, view.visible_values(field.members), threshold)
-    description = field.event_label(event)
-    page.title(f"{field.title}\nShare of {field.member_count} members {description}")
+    count = field.member_count
+    subject = f"Share of {count} members" if count > 1 else field.ensemble_mean_label
+    page.title(f"{field.map_title()}\n{subject} {field.event_label(event)}")
     return page.figure
 
 

@@ -23,6 +23,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator, MultipleLocator, ScalarFormatter
@@ -33,6 +34,8 @@ from xdef._core.errors import InputError, unknown
 Keywords = dict[str, Any]  # keyword arguments for matplotlib
 
 PLAIN_TEXT: Keywords = {"parse_math": False, "usetex": False}
+# A white outline, which keeps a label legible on any colour of a map.
+TEXT_HALO: Keywords = {"path_effects": [withStroke(linewidth=2, foreground="white", alpha=0.85)]}
 TITLE_SIZE, LABEL_SIZE, TICK_SIZE = 11, 10, 8.5
 
 _TICK_SPACINGS_IN_HOURS = (1, 3, 6, 12, 24, 48, 120, 240)
@@ -85,6 +88,17 @@ def format_position(latitude: float, longitude: float) -> str:
 def format_time(time: times.Time) -> str:
     """Write a time of any calendar, such as ``2020-01-01 06:00 UTC``."""
     return times.label(time).replace("T", " ") + " UTC"
+
+
+def format_quantile(fraction: float) -> str:
+    """Name a quantile, such as ``90% quantile`` for 0.9."""
+    special = {0.0: "minimum", 0.5: "median", 1.0: "maximum"}
+    return special.get(fraction, f"{100 * fraction:g}% quantile")
+
+
+def capitalise(text: str) -> str:
+    """Put the first letter in upper case, and leave the others as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def region_suffix(region: object) -> str:
@@ -284,6 +298,11 @@ class Chart(Page):
     def legend(self, axes: Axes, **keywords: Any) -> None:
         """Add a legend to a panel."""
         disable_tex(axes.legend(**{"edgecolor": "none", "fontsize": 9} | keywords))
+
+
+def lead_axis_label(in_days: bool) -> str:
+    """Return the label of an axis of leads. Values over several days are labelled in days."""
+    return "Lead time at the end of the period (days)" if in_days else "Lead time (h)"
 
 
 def set_hour_ticks(axes: Axes, max_ticks: int = 11) -> None:

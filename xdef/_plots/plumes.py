@@ -5,7 +5,7 @@ mean, two bands of quantiles and the truth against the valid time.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,9 @@ from xdef._plots.page import (
     Chart,
     Keywords,
     Style,
+    capitalise,
     disable_tex,
+    format_number,
     format_position,
     region_suffix,
     set_hour_ticks,
@@ -34,6 +36,12 @@ SpatialReduction = Callable[[xr.DataArray], xr.DataArray]
 _FARTHEST_STATION = 0.5  # degrees from the requested position
 # The label of each band, with its two quantiles and its opacity.
 _BANDS = {"10 to 90%": ((0.1, 0.9), 0.18), "25 to 75%": ((0.25, 0.75), 0.3)}
+
+
+class _TimeSeries(NamedTuple):
+    members: xr.DataArray  # over (lead, member)
+    mean: xr.DataArray
+    observed: xr.DataArray | None
 
 
 def plume(
@@ -53,6 +61,7 @@ def domain_average(
     field: ForecastField, truth: Observations | None, region: Any, style: Style
 ) -> Figure:
     """Draw the area-weighted average of one field."""
+    field.require_no_direction("area average")
     field = field.on_scoring_grid(truth)
     weights = field.area_weights(region)
 
@@ -80,11 +89,11 @@ def meteogram(
         if chart.is_new_figure and not is_last:
             axes.sharex(chart.panels[-1])
             axes.tick_params(labelbottom=False)
-        _draw_plume(chart, axes, field, *series)
+        _draw_plume(chart, axes, field, series)
         chart.label_axes(axes, "Valid time (UTC)" if is_last else "", field.display.symbol)
         chart.caption(axes, field.name)
     _add_legend(chart)
-    chart.title(f"{location[0].upper()}{location[1:]}, {fields[0].time_label}")
+    chart.title(f"{capitalise(location)}, {fields[0].init_label}")
     return chart.figure
 
 
@@ -98,11 +107,11 @@ def _single_panel(
     series = _time_series(field, reduce, truth)
     chart = Chart(style, size=(7.5, 4.2))
     (axes,) = chart.panels
-    _draw_plume(chart, axes, field, *series)
+    _draw_plume(chart, axes, field, series)
     quantity = field.quantity if len(field.quantity) < 40 else "Value"  # the title has it in full
     chart.label_axes(axes, "Valid time (UTC)", field.display.axis_label(quantity))
     _add_legend(chart)
-    chart.title(f"{field.name}, {location}\n{field.time_label}")
+    chart.title(f"{field.name}, {location}\n{field.init_label}")
     return chart.figure
 
 
@@ -143,35 +152,42 @@ def _nearest_point(
 
 def _time_series(
     field: ForecastField, reduce: SpatialReduction, truth: Observations | None
-) -> tuple[xr.DataArray, xr.DataArray | None]:
-    """Return the members over ``(lead, member)`` and any truth, in the units of the figure."""
-    convert = field.display.convert
-    members = convert(reduce(field.array).compute()).transpose("lead", "member")
-    return members, None if truth is None else convert(reduce(field.aligned_truth(truth)))
+) -> _TimeSeries:
+    """Reduce the members and the truth to time series, in the units of the figure.
+
+    Directions are unwrapped, so that no curve jumps by a full turn as the wind passes north.
+    """
+    display = field.display
+    members = display.convert(reduce(field.array).compute()).transpose("lead", "member")
+    observed = None if truth is None else display.convert(reduce(field.aligned_truth(truth)))
+    mean = display.ensemble_mean(members)
+    if display.full_turn is not None:
+        present = mean.notnull().values
+        mean[present] = np.unwrap(mean.values[present], period=display.full_turn)
+        members = (mean + display.subtract(members, mean)).transpose("lead", "member")
+        observed = None if observed is None else mean + display.subtract(observed, mean)
+    return _TimeSeries(members, mean, observed)
 
 
-def _draw_plume(
-    chart: Chart,
-    axes: Axes,
-    field: ForecastField,
-    members: xr.DataArray,
-    observed: xr.DataArray | None,
-) -> None:
+def _draw_plume(chart: Chart, axes: Axes, field: ForecastField, series: _TimeSeries) -> None:
+    members, mean, observed = series
     valid, count = field.ds["valid_time"].values, field.member_count
     has_dates = valid.dtype.kind == "M"  # matplotlib's date axes know only the standard calendar
     x = valid if has_dates else field.lead_hours
     if count > 1:
         faint = {"linewidth": 0.5, "alpha": min(0.8, 3.5 / count**0.5), "zorder": 1}
         chart.curve(axes, x, members, f"{count} members", color=MEMBER_COLOUR, **faint)
-    label = "Ensemble mean" if count > 1 else "Forecast"
-    mean = chart.main_curve(axes, x, members.mean("member", skipna=False), label, color=MEAN_COLOUR)
+    label = "Ensemble mean" if count > 1 else field.ensemble_mean_label
+    colour = chart.main_curve(axes, x, mean, label, color=MEAN_COLOUR).get_color()
     for label, (quantiles, alpha) in _BANDS.items() if count > 1 else ():
         low, high = np.quantile(members.values, quantiles, axis=1)
-        chart.band(axes, x, low, high, color=mean.get_color(), alpha=alpha, label=label, zorder=1.5)
+        chart.band(axes, x, low, high, color=colour, alpha=alpha, label=label, zorder=1.5)
     if observed is not None:
         chart.curve(axes, x, observed, "Truth", color=TRUTH_COLOUR, linewidth=1.6)
     if field.display.style.levels == "rain" and not members.min() < 0:
         axes.set_ylim(bottom=0)
+    if (full_turn := field.display.full_turn) is not None:
+        axes.yaxis.set_major_formatter(lambda angle, _: format_number(angle % full_turn))
     axes.margins(x=0.01)
     if has_dates:
         _set_date_ticks(axes, valid)

@@ -20,7 +20,7 @@ from xdef._conventions.fields import Field
 from xdef._conventions.forecasts import Forecast
 from xdef._core.errors import InputError, finite_number, listed
 from xdef._plots.display import palette
-from xdef._plots.field import lead_hours, select_fields
+from xdef._plots.field import lead_hours, select_fields, spans_days
 from xdef._plots.page import (
     PLAIN_TEXT,
     TICK_SIZE,
@@ -28,9 +28,11 @@ from xdef._plots.page import (
     Keywords,
     Style,
     format_number,
+    lead_axis_label,
     region_suffix,
     wrap,
 )
+from xdef._verification.bootstrap import FEWEST_BLOCKS
 from xdef._verification.compare import compare
 from xdef._verification.definitions import METRICS
 
@@ -85,11 +87,12 @@ def scorecard(
     cells |= {"linewidth": 1} | keywords
     mesh = axes.pcolormesh(improvements, vmin=-limit, vmax=limit, **cells)
     _write_cells(axes, mesh, rows, has_numbers)
-    _label_table(axes, rows, hours)
+    in_days = all(map(spans_days, fields))
+    _label_table(axes, rows, hours / 24 if in_days else hours)
     bar = axes.figure.colorbar(mesh, ax=axes, pad=0.02, extend="both", aspect=8 + len(rows))
     bar.set_label("Improvement (%)", fontsize=9)
     bar.ax.tick_params(labelsize=TICK_SIZE)
-    chart.label_axes(axes, f"Lead time (h)\n{_explain_marks(ratios)}")
+    chart.label_axes(axes, f"{lead_axis_label(in_days)}\n{_explain_marks(ratios)}")
     region = "" if "region" in ratios.dims else region_suffix(compare_options["region"])
     count = int(ratios["count"].max())
     chart.title(f"Against {ratios.attrs['other']}{region}\n{count} initial time{'s' * (count > 1)}")
@@ -146,16 +149,19 @@ def _explain_marks(ratios: xr.Dataset) -> str:
     if ratios.sel(statistic="lower").to_dataarray().isnull().all():
         return "Too few initial times for intervals"
     level = f"{100 * ratios.attrs['confidence']:g}%"
-    return f"{_BETTER} better or {_WORSE} worse, beyond the {level} interval"
+    key = f"{_BETTER} better or {_WORSE} worse, beyond the {level} interval"
+    if ratios.attrs["blocks"] >= FEWEST_BLOCKS:
+        return key
+    return f"{key}\nThe marks are rough: too few independent initial times to trust them"
 
 
-def _label_table(axes: Axes, rows: list[_ScorecardRow], hours: np.ndarray) -> None:
+def _label_table(axes: Axes, rows: list[_ScorecardRow], leads: np.ndarray) -> None:
     """Label the leads, the fields and each group of rows, and rule a line between the groups."""
     axes.grid(False)
     axes.spines[:].set_visible(False)
     axes.set_ylim(len(rows), 0)
-    labelled = np.arange(len(hours))[::-1][:: math.ceil(len(hours) / _MAX_NUMBERED_LEADS)]
-    axes.set_xticks(labelled + 0.5, [f"{each:g}" for each in hours[labelled]])
+    labelled = np.arange(len(leads))[::-1][:: math.ceil(len(leads) / _MAX_NUMBERED_LEADS)]
+    axes.set_xticks(labelled + 0.5, [f"{each:g}" for each in leads[labelled]])
     axes.set_yticks(np.arange(len(rows)) + 0.5, [row.field for row in rows], **PLAIN_TEXT)
     axes.tick_params(length=0)
     starts = [y for y, row in enumerate(rows) if y == 0 or row.group != rows[y - 1].group]

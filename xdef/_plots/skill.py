@@ -7,6 +7,7 @@
 The numbers come from `xdef._verification`, so a chart agrees with the table of the same name.
 """
 
+import math
 import warnings
 from typing import Any
 
@@ -19,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 from xdef._core.errors import InputError, XdefWarning, warn
 from xdef._plots.display import BLUE, GREEN, MEAN_COLOUR, MEMBER_COLOUR, VERMILION
 from xdef._plots.field import ForecastField, lead_hours, only_variable
-from xdef._plots.page import Chart, Keywords, Style, region_suffix, set_hour_ticks
+from xdef._plots.page import Chart, Keywords, Style, lead_axis_label, region_suffix, set_hour_ticks
 from xdef._verification import events, metrics
 from xdef._verification.bootstrap import enough_blocks
 from xdef._verification.score import score
@@ -27,6 +28,7 @@ from xdef._verification.thresholds import Event
 from xdef._verification.truth import Observations
 
 _PROBABILITY_BINS = 10
+_MAX_DAY_TICKS = 12
 _REFERENCE_LINE: Keywords = {"color": "0.3", "linewidth": 0.8, "zorder": 1}
 
 
@@ -147,10 +149,14 @@ def _limit_y_axis(axes: Axes, values: xr.DataArray, min_top: float = 0) -> None:
 
 def _finish_lead_chart(chart: Chart, field: ForecastField, y_label: str, region: Any) -> Figure:
     (axes,) = chart.panels
-    set_hour_ticks(axes)
-    chart.label_axes(axes, "Lead time (h)", y_label)
+    if field.spans_days:
+        hours = field.lead_hours[:: math.ceil(len(field.lead_hours) / _MAX_DAY_TICKS)]
+        axes.set_xticks(hours, [f"{each / 24:g}" for each in hours])
+    else:
+        set_hour_ticks(axes)
+    chart.label_axes(axes, lead_axis_label(field.spans_days), y_label)
     chart.legend(axes)
-    chart.title(f"{field.name}{region_suffix(region)}\n{field.time_label}")
+    chart.title(f"{field.name}{region_suffix(region)}\n{field.init_label}")
     return chart.figure
 
 
@@ -178,7 +184,7 @@ def rank_histogram(field: ForecastField, truth: Observations, region: Any, style
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     chart.label_axes(axes, "Rank of the truth among the members", "Share of the cases (%)")
     chart.legend(axes)
-    chart.title(f"{field.name}{region_suffix(region)}, {field.leads_label}\n{field.time_label}")
+    chart.title(f"{field.name}{region_suffix(region)}, {field.leads_label}\n{field.init_label}")
     return chart.figure
 
 
@@ -200,7 +206,7 @@ def reliability(
     base_rate = float(table["base_rate"])
     if not 0 < round(base_rate, 9) < 1:
         _warn_of_constant_outcome(field, event)
-    chart, axes = _unit_square(style)
+    chart, axes = _unit_square(style, width=7.6)
     probability, frequency = table["forecast_probability"], table["observed_frequency"]
     chart.main_curve(axes, probability, frequency, "Ensemble", color=MEAN_COLOUR, marker="o")
     axes.plot([0, 1], [0, 1], label="Perfect", **_REFERENCE_LINE)
@@ -208,17 +214,26 @@ def reliability(
     no_skill = [base_rate / 2, (1 + base_rate) / 2]
     axes.plot([0, 1], no_skill, ls="--", label="No skill", **_REFERENCE_LINE)
     axes.axhline(base_rate, ls=":", label=f"Base rate, {100 * base_rate:.2g}%", **_REFERENCE_LINE)
-    _draw_sharpness(axes, table)
+    _draw_sharpness(chart, table)
     chart.label_axes(axes, "Forecast probability", "Observed frequency")
     return _finish_event_chart(chart, field, event, region)
 
 
-def _draw_sharpness(axes: Axes, table: xr.Dataset) -> None:
-    """Add a histogram of the forecast probabilities, in the upper left corner."""
-    inset = axes.inset_axes((0.11, 0.72, 0.3, 0.22), zorder=0.8)
+def _draw_sharpness(chart: Chart, table: xr.Dataset) -> None:
+    """Add a histogram of the forecast probabilities, where it hides no point.
+
+    That is beside the diagram on a new figure. The user's axes may have neighbours, so there it
+    goes in the upper left or lower right corner, whichever is further from the points.
+    """
+    (axes,) = chart.panels
+    excess = table["observed_frequency"] - table["forecast_probability"]
+    corner = (0.11, 0.72) if excess.max() <= -excess.min() else (0.68, 0.07)
+    bounds = (1.1, 0.0, 0.36, 0.32) if chart.is_new_figure else (*corner, 0.3, 0.22)
+    inset = axes.inset_axes(bounds, zorder=0.8)
     width = 0.8 / table.sizes["probability"]
     inset.bar(table["probability"], 100 * table["share"], width, color="0.55", log=True)
     inset.set_title("Share of the cases (%)", fontsize=7.5, pad=2)
+    inset.set_xlabel("Forecast probability" * chart.is_new_figure, fontsize=7.5)
     inset.set_xticks([0, 0.5, 1])
     inset.set_ylim(top=100)
     inset.yaxis.set_major_formatter("{x:g}")
@@ -261,8 +276,8 @@ def _warn_of_constant_outcome(field: ForecastField, event: Event) -> None:
     )
 
 
-def _unit_square(style: Style) -> tuple[Chart, Axes]:
-    chart = Chart(style, size=(5.8, 5.9))
+def _unit_square(style: Style, width: float = 5.8) -> tuple[Chart, Axes]:
+    chart = Chart(style, size=(width, 6.3))
     (axes,) = chart.panels
     axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect=1)
     axes.grid(False)
@@ -270,7 +285,9 @@ def _unit_square(style: Style) -> tuple[Chart, Axes]:
 
 
 def _finish_event_chart(chart: Chart, field: ForecastField, event: Event, region: Any) -> Figure:
-    chart.legend(chart.panels[0], loc="lower right")
+    # A point can lie anywhere in the square, so the legend goes below the label of the x axis.
+    below: Keywords = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+    chart.legend(chart.panels[0], ncols=2, **below)
     subject = f"{field.name} {field.event_label(event)}{region_suffix(region)}"
-    chart.title(f"{subject}\n{field.time_label}, {field.leads_label}")
+    chart.title(f"{subject}\n{field.init_label}, {field.leads_label}")
     return chart.figure
