@@ -116,7 +116,7 @@ def test_weatherbench_keeps_totals_of_two_periods():
     )
 
 
-@pytest.mark.parametrize("url", ["s3://bucket/fc", "memory://fc", "simplecache::s3://bucket/fc"])
+@pytest.mark.parametrize("url", ["memory://bucket/fc", "simplecache::memory://bucket/fc"])
 def test_a_url_never_becomes_a_local_folder(tmp_path, monkeypatch, capsys, url):
     (forecast := ensemble([0])).to_netcdf(source := tmp_path / "fc.nc")
     monkeypatch.chdir(tmp_path)

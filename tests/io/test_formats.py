@@ -215,3 +215,16 @@ def test_grib_values_match_cfgrib(shared_data):
         xdef.open_dataset(path)["v"].isel(time=0).sel(isobaricInhPa=oracle["isobaricInhPa"].values)
     )
     np.testing.assert_array_equal(ours, oracle)
+
+
+def test_an_unfinished_store_at_a_url_is_named(pair, tmp_path):
+    def failing(state):
+        if state["time"].max() > pair["time"][1]:
+            raise RuntimeError("stopped")
+        return state
+
+    url, options = f"memory://{tmp_path.name}/fc.zarr", {"perturber": "none", "forecaster": failing}
+    with pytest.raises(Exception, match="stopped"):
+        pair.isel(time=[0]).defens.rollout(4, 1, store=url, **options)
+    with refuses("is unfinished"):
+        xdef.open_dataset(url)

@@ -204,10 +204,3 @@ def write_netcdf(ds: xr.Dataset, path: Path, unlimited: Sequence[str] = ()) -> N
             if "NetCDF" not in str(error):
                 raise
             raise OSError(str(error)) from error
-
-
-described = with_metadata  # TRANSITIONAL
-
-
-def for_file(ds: xr.Dataset) -> xr.Dataset:  # TRANSITIONAL
-    return with_metadata(ds.drop_encoding())

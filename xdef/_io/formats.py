@@ -21,6 +21,7 @@ from xarray.core import indexing
 
 from xdef._core.errors import InputError, NotFoundError, XdefError, one_line
 from xdef._core.files import reading
+from xdef._io import cf
 from xdef._io.stores import RECORD, Store
 
 HEADER_BYTES = 4096
@@ -69,8 +70,9 @@ def open_path(path: Path, forecast: bool = False) -> xr.Dataset:
         raise NotFoundError(f"{path} does not exist.")
     try:
         if path.is_dir():
-            Store(path).require_finished()
-            return open_zarr(str(path))
+            (store := Store(path)).require_finished()
+            ds, is_forecast = open_zarr(str(path)), (store.record() or {}).get("kind") == "forecast"
+            return cf.with_metadata(ds) if is_forecast else ds  # earlier releases wrote less of it
         header = _read_header(path)
         if (kind := detect_format(header)) == "grib" or header.startswith(b"GRIB"):
             from xdef._io.grib_reading import open_grib

@@ -22,10 +22,11 @@ import xarray as xr
 
 from xdef._conventions.forecasts import is_by_lead
 from xdef._conventions.time_axis import name_valid_time
-from xdef._core.errors import InputError, NotFoundError, listing, require, warn
+from xdef._core.errors import InputError, NotFoundError, XdefError, listing, require, warn
 from xdef._core.files import reading
 from xdef._io import archives, formats
 from xdef._io.merging import merge
+from xdef._io.stores import Store
 
 OpenedFile = tuple[str, xr.Dataset]  # the name that messages call it by, and its contents
 
@@ -270,8 +271,13 @@ class _RemoteSource:
             yield local_copy
 
     def open_store(self) -> xr.Dataset:
-        with reading(self.url):
-            ds = formats.open_zarr(self.url, **self.zarr_options)
+        try:
+            with reading(self.url):
+                ds = formats.open_zarr(self.url, **self.zarr_options)
+        except XdefError:
+            if "storage_options" not in self.zarr_options:
+                Store(self.url).require_finished()  # which names the cause, if that is it
+            raise
         if "valid_time_start" in ds.attrs and "time" in ds.dims:  # ARCO-ERA5 is padded with NaN
             ds = ds.sel(time=slice(ds.attrs["valid_time_start"], ds.attrs.get("valid_time_stop")))
         return ds
