@@ -34,9 +34,7 @@ class Observations(Contents):
     """The truth, with sorted and unique times, and with its grid or stations and its fields."""
 
     @classmethod
-    def open(
-        cls, source: "Openable | Observations", forecast: Forecast | None = None
-    ) -> "Observations":
+    def open(cls, source: "Openable | Observations", forecast: Forecast) -> "Observations":
         """Open the truth for ``forecast``. `Observations` are returned as they are.
 
         Of a table of stations, only the columns that the forecast needs are read. Each report goes
@@ -50,10 +48,6 @@ class Observations(Contents):
             source = open_dataset(_on_one_time_axis(source))
             if not is_at_stations(source):
                 return cls.of(standardise_times(source))
-        if forecast is None:  # TRANSITIONAL
-            from xdef._io.stations import open_stations  # TRANSITIONAL
-
-            return cls.of(open_stations(source))  # TRANSITIONAL
         return cls.of(stations_for(source, _names_needed(forecast), _times_needed(forecast)))
 
     def reader(self, forecast: Forecast) -> ReferenceReader:
