@@ -4,6 +4,9 @@
 is passed on. `Contents.match` then finds the field and the unit conversion for each channel that a
 model or a score needs. Neither step needs a grid or a time axis, so both work for observations at
 stations and for a climatology. `Layout` adds the grid, for packing a model's tensors.
+
+Where a field states no units, the size of its values settles two safe cases: a fraction or a
+percentage, and Celsius or kelvin. `likelier_units` spots other mistakes, for the caller to refuse.
 """
 
 import datetime
@@ -17,17 +20,23 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import accumulation, coordinates, intervals, times, units, variables
-from xdef._conventions.fields import Field, choose, find, missing, named, recognise
+from xdef._conventions.fields import Field, HasDims, choose, find, missing, named, recognise
 from xdef._conventions.intervals import Method
 from xdef._conventions.places import Space, space_of
 from xdef._conventions.time_axis import time_index
-from xdef._conventions.unit_guesses import with_assumed_units
+from xdef._conventions.variables import PRECIPITATION, typical_geopotential
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing, warn
 from xdef._core.remap import indexer
 
 # A long series is read lazily, even from a store opened without dask. A model's history is not.
 _FEW_TIMES, _BYTES_READ_AT_ONCE = 4, 2**26
+_STANDARDISED_FRACTIONS = ("relative_humidity", "land_sea_mask", "albedo")
+_GREATEST_FRACTION = 2.0  # humidity over ice exceeds 1
+_GREATEST_TENTHS = 10.0
+_GREATEST_CELSIUS = 60.0
+_DRY_ABOVE = 200  # hPa. Higher up, humidity in percent may be as small as a fraction.
+_SAMPLE = 64  # points along each axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +164,8 @@ class ChannelMatch:
         ]
         return np.array(pairs).T
 
-    def over(self, step: datetime.timedelta, method: Method) -> Self:
-        """Return the match that reads another statistic, or one over another length of time."""
-        return replace(self, step=step, method=method)
-
     def _changes_interval(self, field: Field) -> bool:
-        is_precipitation = field.channel.variable == variables.PRECIPITATION
+        is_precipitation = field.channel.variable == PRECIPITATION
         return is_precipitation or self.method not in (None, "point", "other")
 
     def take(self, positions: Sequence[int]) -> Self:
@@ -283,3 +288,90 @@ def _squeezed(variable: xr.Variable, name: Hashable, kept: Sequence[Hashable]) -
             "or an ensemble member. Select one entry of it first."
         )
     return variable.squeeze(others) if others else variable
+
+
+def with_assumed_units(
+    ds: xr.Dataset, space: HasDims, fields: Sequence[Field], channels: Sequence[Channel]
+) -> list[Field]:
+    """Return ``fields`` with `Field.assumed` set where fractions or temperatures state no units.
+
+    Only the first time of ``ds`` is read, so a forecast never reads past its initial time.
+    ``channels`` are those that the fields will be converted to.
+    """
+    undecided = [field for field in fields if _is_undecided(field)]
+    magnitudes: dict[Hashable, float] = {}
+    for field in undecided:
+        if field.name not in magnitudes:
+            variable, whole = ds.variables[field.name], (field.level_name, *space.dims)
+            first = variable.isel({dim: 0 for dim in variable.dims if dim not in whole})
+            values = first.transpose(..., *space.dims).values
+            magnitudes[field.name] = _magnitude(values if len(space.dims) > 1 else values[None])
+    assumed = {}
+    for field, channel in zip(fields, channels, strict=True):
+        if not _is_undecided(field):
+            continue
+        peers = [field]
+        if (field.channel.level or np.inf) < _DRY_ABOVE:
+            peers = [each for each in undecided if each.channel.variable == field.channel.variable]
+        if np.isfinite(magnitude := np.fmax.reduce([magnitudes[peer.name] for peer in peers])):
+            assumed[id(field)] = replace(field, assumed=_units_by_magnitude(field, magnitude))
+            if channel.units and channel.level is None:
+                _warn_of_tenths(field, magnitude)
+    return [assumed.get(id(field), field) for field in fields]
+
+
+def _magnitude(planes: np.ndarray) -> float:
+    """Return the 95th percentile of the absolute values that are not zero, or NaN for none."""
+    rows, columns = (max(1, size // _SAMPLE) for size in planes.shape[-2:])
+    sample = np.abs(planes[..., ::rows, ::columns].astype(float))
+    sample = sample[np.isfinite(sample) & (sample > 0)]
+    return float(np.quantile(sample, 0.95)) if sample.size else np.nan
+
+
+def _usual_units(field: Field) -> str:
+    if field.channel.variable in _STANDARDISED_FRACTIONS:
+        return "1"
+    return field.variable.units if field.variable and not field.variable.standardised else ""
+
+
+def _is_undecided(field: Field) -> bool:
+    return not field.units and _usual_units(field) in ("1", "K")
+
+
+def _units_by_magnitude(field: Field, magnitude: float) -> str:
+    if _usual_units(field) == "K":
+        return "degC" if magnitude < _GREATEST_CELSIUS else "K"
+    return "%" if magnitude > _GREATEST_FRACTION else "1"
+
+
+def _warn_of_tenths(field: Field, magnitude: float) -> None:
+    if _usual_units(field) == "1" and _GREATEST_FRACTION < magnitude <= _GREATEST_TENTHS:
+        warn(
+            f"{field.name} states no units, and is taken as a percentage though it stays below "
+            f"{_GREATEST_TENTHS:g}. If it is in tenths or oktas, divide it first."
+        )
+
+
+def likelier_units(channel: Channel, planes: np.ndarray) -> str | None:
+    """Return the units that ``planes`` seem to be in, if those are not the channel's.
+
+    This catches the mistakes that the plausible range of a field's mean lets through.
+    """
+    level = channel.level or 1000
+    # The least and the greatest believable magnitude, and the units that explain any other.
+    limits = {
+        ("geopotential", "m2 s-2"): (max(typical_geopotential(level) / 3, 300), np.inf, "m"),
+        # Saturation falls off with pressure faster than this.
+        ("specific_humidity", "kg kg-1"): (0, 0.06 * (level / 1000) ** 2, "g kg-1"),
+        ("relative_humidity", "%"): (_GREATEST_FRACTION * (level >= _DRY_ABOVE), np.inf, "1"),
+        ("vorticity", "s-1"): (0, 0.01, "1e-5 s-1"),
+        ("total_column_water", "kg m-2"): (0.1, np.inf, "m"),
+        ("total_column_water_vapour", "kg m-2"): (0.1, np.inf, "m"),
+        (PRECIPITATION, "m"): (0, 0.25, "mm"),
+        ("orography", "m"): (0, 7000, "m2 s-2"),
+    }
+    if (channel.variable, channel.units) not in limits:
+        return None
+    least, most, other = limits[channel.variable, channel.units]
+    magnitude = _magnitude(planes)
+    return other if magnitude < least or magnitude > most else None

@@ -22,9 +22,9 @@ import numpy as np
 import xarray as xr
 
 from xdef._conventions import times
+from xdef._conventions.contents import with_assumed_units
 from xdef._conventions.forecasts import Forecast
 from xdef._conventions.places import STATION
-from xdef._conventions.unit_guesses import with_assumed_units
 from xdef._core.errors import ExistsError, InputError, listing, require, unknown, warn
 from xdef._core.files import reading, replacing
 from xdef._core.options import progress_bar

@@ -9,9 +9,8 @@ import datetime
 import numpy as np
 
 from xdef._conventions import post_processing
-from xdef._conventions.contents import ChannelMatch
+from xdef._conventions.contents import ChannelMatch, likelier_units
 from xdef._conventions.fields import Field
-from xdef._conventions.unit_guesses import likelier_units
 from xdef._conventions.units import conversion, is_convertible
 from xdef._conventions.variables import PRECIPITATION, plausible_mean, underlying
 from xdef._core.channel import Channel

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import Colormap, ListedColormap
 
+from xdef._conventions.contents import likelier_units
 from xdef._conventions.fields import Field
-from xdef._conventions.unit_guesses import likelier_units
 from xdef._conventions.units import conversion, is_rate
 from xdef._conventions.variables import PRECIPITATION, bridge, plausible_mean
 from xdef._core.channel import Channel
