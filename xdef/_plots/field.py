@@ -28,7 +28,7 @@ from xdef._plots.display import Display, looks_like_a_difference, units_of_data
 from xdef._plots.page import capitalise, format_quantile, format_time
 from xdef._verification.thresholds import Event
 from xdef._verification.truth import Observations, align
-from xdef._verification.weights import point_weights
+from xdef._verification.verification import point_weights
 
 _METEOGRAM_PANELS = 6  # as many as fit on a page
 _WEEK_HOURS = 168

@@ -31,7 +31,7 @@ from xdef._conventions.regions import Band, Box, Region
 from xdef._core.errors import InputError, require, unknown
 from xdef._core.remap import Reordering
 from xdef._plots.page import TEXT_HALO, Keywords, format_degrees
-from xdef._verification.weights import point_weights
+from xdef._verification.verification import point_weights
 
 # Degrees. The 1:110m coastlines look angular on a narrower map, and 1:50m blurs on a wider one.
 _WIDEST_MAP_WITH_FINE_COASTLINES = 130

@@ -25,11 +25,9 @@ from xdef._verification.definitions import METRICS, Metric, Statistics
 from xdef._verification.sanity_checks import warn_of_training_days
 from xdef._verification.score import evaluate, stack_metrics
 from xdef._verification.streaming import BaselineReader, accumulate
-from xdef._verification.thresholds import Thresholds
-from xdef._verification.tolerance import reference_tolerances
+from xdef._verification.thresholds import Thresholds, reference_tolerances
 from xdef._verification.truth import Observations
-from xdef._verification.verification import ScoreOptions, Verification, with_cf_metadata
-from xdef._verification.weights import Weighting
+from xdef._verification.verification import ScoreOptions, Verification, Weighting, with_cf_metadata
 
 BASELINES = ("persistence", "climatology")
 _DEFAULT_METRICS = ("fair_crps", "rmse", "brier")

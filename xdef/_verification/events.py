@@ -21,10 +21,10 @@ from xdef._verification.truth import Observations
 from xdef._verification.verification import (
     ScoreOptions,
     Verification,
+    Weighting,
     with_cf_metadata,
     with_members,
 )
-from xdef._verification.weights import Weighting
 
 
 def probability(

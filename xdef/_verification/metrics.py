@@ -17,8 +17,7 @@ from xdef._core.errors import InputError, finite_number, listed, listing
 from xdef._verification import statistics
 from xdef._verification.definitions import METRICS, Metric, require_meaning_for_direction
 from xdef._verification.statistics import Sample
-from xdef._verification.thresholds import Threshold, stated_units
-from xdef._verification.tolerance import Tolerance
+from xdef._verification.thresholds import Threshold, Tolerance, stated_units
 
 Array = TypeVar("Array", xr.Dataset, xr.DataArray)
 Dims = str | Iterable[Hashable] | None

@@ -23,7 +23,7 @@ from xdef._core.errors import InputError, warn, whole_number
 from xdef._io import cf
 from xdef._verification import streaming
 from xdef._verification.statistics import wrap
-from xdef._verification.weights import point_weights
+from xdef._verification.verification import point_weights
 
 # Distances are rounded to this many steps. Sums of integers are exact, so a tie is a tie whatever
 # the order in which it was summed.

@@ -21,8 +21,7 @@ from xdef._verification.streaming import (
 )
 from xdef._verification.thresholds import Thresholds
 from xdef._verification.truth import Observations
-from xdef._verification.verification import ScoreOptions, Verification, with_cf_metadata
-from xdef._verification.weights import Weighting
+from xdef._verification.verification import ScoreOptions, Verification, Weighting, with_cf_metadata
 
 # The number of sums that are resampled at once. Each becomes one value for every bootstrap draw.
 _SUMS_AT_ONCE = 2**13

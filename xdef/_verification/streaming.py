@@ -22,10 +22,10 @@ from xdef._verification.definitions import Metric
 from xdef._verification.sanity_checks import (
     MeanCheck,
     PrecipitationCheck,
+    StationCoverage,
     UnitsCheck,
     warn_of_training_days,
 )
-from xdef._verification.station_coverage import StationCoverage
 from xdef._verification.statistics import Sample
 from xdef._verification.thresholds import Threshold
 from xdef._verification.verification import TIME_DIMS, Verification, expand_members

@@ -11,21 +11,32 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from xdef._conventions.forecasts import Forecast
-from xdef._conventions.places import STATION, Stations
-from xdef._conventions.regions import Regions
+from xdef._conventions.places import STATION, Space, Stations
+from xdef._conventions.regions import Box, Region, Regions, labelled_regions
 from xdef._core.errors import InputError, listed, listing, unknown
 from xdef._io import cf
 from xdef._io.forecasts import Openable
+from xdef._packing.regrid import on_points
 from xdef._verification.climatology import Climatology
 from xdef._verification.definitions import METRICS, Metric, require_meaning_for_direction
 from xdef._verification.matching import ReferenceReader
 from xdef._verification.metrics import Dims, named_dims
-from xdef._verification.sanity_checks import warn_of_unitless_thresholds, warn_of_unnamed_members
-from xdef._verification.station_coverage import StationCoverage
-from xdef._verification.thresholds import Event, EventThresholds, Thresholds
-from xdef._verification.tolerance import Tolerance, Tolerances, reference_tolerances
+from xdef._verification.sanity_checks import (
+    StationCoverage,
+    warn_of_unitless_thresholds,
+    warn_of_unnamed_members,
+)
+from xdef._verification.thresholds import (
+    Event,
+    EventThresholds,
+    Thresholds,
+    Tolerance,
+    Tolerances,
+    reference_tolerances,
+)
 from xdef._verification.truth import Observations
-from xdef._verification.weights import Weighting, point_weights
+
+Weighting = bool | xr.DataArray | None
 
 TIME_DIMS = ("init", "lead")
 _ARGUMENT_FOR = {"climatology": "a climatology", "event": "a threshold, as above= or below="}
@@ -223,3 +234,53 @@ def expand_members(ds: xr.Dataset) -> xr.Dataset:
     size = ds.sizes["member"]
     lacking = [name for name, array in ds.items() if "member" not in array.dims]
     return ds.assign({name: ds[name].expand_dims(member=size).variable for name in lacking})
+
+
+def point_weights(
+    space: Space, weights: Weighting, region: Regions, origin: Space | None = None
+) -> xr.DataArray:
+    """Return the weight of each point, which is 0 outside the region.
+
+    Args:
+        space: The grid or the stations that are scored.
+        weights: True for cell areas, False or None for equal weights, or the user's own field.
+        region: One region, or several. Several add the dimension ``region``.
+        origin: The forecast's own grid, if it was regridded or interpolated to ``space``. The
+            user's weights and masks may be on either.
+    """
+    origin, everywhere = origin or space, space.weights
+    if weights is None or weights is False:
+        everywhere = xr.ones_like(everywhere)
+    elif weights is not True:
+        everywhere = xr.ones_like(everywhere) * _user_field(weights, "weights", origin, space)
+        if (everywhere < 0).any():
+            raise InputError("A weight is negative.")
+
+    def within(one_region: Region | Regions, label: str) -> xr.DataArray:
+        masked = everywhere if one_region is None else everywhere * _mask(one_region, origin, space)
+        if not (masked > 0).any():
+            points = "station" if isinstance(space, Stations) else f"point of the grid {space.grid}"
+            raise InputError(f"No {points} is in {label} and has a weight.")
+        return masked
+
+    if not (regions := labelled_regions(region)):
+        return within(region, "the region")
+    by_region = [within(each, label) for label, each in regions.items()]
+    return xr.concat(by_region, "region").assign_coords(region=list(regions))
+
+
+def _mask(region: object, origin: Space, space: Space) -> xr.DataArray:
+    if isinstance(region, str | Mapping):
+        return Box.parse(region, space).contains(space)
+    flags = region.fillna(0) != 0 if isinstance(region, xr.DataArray) else region
+    # A mask that was regridded holds fractions. A cell counts if at least half of it is inside.
+    return _user_field(flags, "region", origin, space) >= 0.5
+
+
+def _user_field(values: object, argument: str, origin: Space, space: Space) -> xr.DataArray:
+    """Return the user's weights or mask at the points of ``space``, with 0 for NaN."""
+    if isinstance(values, xr.DataArray):
+        field = on_points(values.astype(float).fillna(0), argument, origin, space)
+        if set(field.dims) <= set(space.dims):
+            return field.reset_coords(drop=True).compute()
+    raise InputError(f"{argument} must be a DataArray over {' and '.join(map(str, space.dims))}.")
