@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import accumulation, coordinates, intervals, times, units, variables
-from xdef._conventions.fields import Field, HasDims, choose, find, missing, named, recognise
+from xdef._conventions.fields import Field, HasDims, choose, find, missing, recognise
 from xdef._conventions.intervals import Method
 from xdef._conventions.places import Space, space_of
 from xdef._conventions.time_axis import time_index
@@ -85,10 +85,6 @@ class Contents:
     def only(self, names: Iterable[Hashable]) -> Self:
         """Return the contents of some variables, by the Dataset's own names."""
         return self.with_data(self.ds[list(dict.fromkeys(names))])
-
-    def named(self, name: str) -> list[Field]:
-        """Return the fields that one name selects, if any."""
-        return named(self.fields, name)
 
     def choose(self, names: str | Iterable[str]) -> list[Field]:
         """Return the fields that a user's names select. A name that selects none is refused."""
