@@ -57,7 +57,7 @@ def reading(what: str) -> Iterator[None]:
     """
     try:
         yield
-    except XdefError:
+    except (XdefError, Warning):  # a warning is raised where the user has made it an error
         raise
     except FileNotFoundError as error:
         raise NotFoundError(f"Cannot find {what}: {one_line(error)}") from error
