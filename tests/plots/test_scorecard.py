@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import xdef
 from tests.helpers import refuses
@@ -39,6 +40,20 @@ def test_a_score_that_is_better_when_higher():
     assert (fill(axes).get_array() > 5).all()
     with refuses("cannot show bias"):
         ours.defens.plot.scorecard(theirs, truth, metrics=["rmse", "bias"])
+
+
+def test_rows_name_their_event_and_the_rps_has_one_row():
+    (ours, truth), (theirs, _) = trial(2), trial(2, noise=3, seed=1)
+    celsius = xr.DataArray([5, 8], dims="threshold", attrs={"units": "degC"})
+    for metrics, above, expected in [
+        (["rps", "brier"], celsius, ["RPS", "Brier score\nabove 5 °C", "Brier score\nabove 8 °C"]),
+        ("brier", 280, ["Brier score\nabove 280"]),
+        ("brier", truth["t2m"].mean("time"), ["Brier score\nabove threshold"]),
+    ]:
+        with pytest.warns(xdef.XdefWarning, match="too few blocks"):
+            axes = ours.defens.plot.scorecard(theirs, truth, metrics=metrics, above=above).axes[0]
+        assert [text.get_text() for text in axes.texts[-len(expected) :]] == expected
+        assert len(fill(axes).get_array()) == len(expected)
 
 
 def test_each_row_is_the_field_metric_and_region_that_it_names(fc, sim):

@@ -35,7 +35,7 @@ def test_members_with_repeated_numbers_are_all_drawn(warm):
 def test_pooled_members_name_their_source(warm):
     pooled = xdef.pool([warm, warm])
     title = pooled.defens.plot.stamps(members=4, cells=True).axes[3].get_title()
-    assert title == f"Member 3 ({pooled['source'].values[3]})"
+    assert title == f"Member 3 (source {pooled['source'].values[3]})"
 
 
 def test_a_map_names_the_initial_time_if_there_are_several(fc):

@@ -275,7 +275,7 @@ class ForecastField:
         numbers = coords["original_member" if "original_member" in coords else "member"]
         labels = [f"member {number}" for number in np.broadcast_to(numbers, count)]
         # `pool` adds the coordinate source, and `scenarios` the coordinate share.
-        for name, pattern in (("source", "{} ({})"), ("share", "{}: {:.0%}")):
+        for name, pattern in (("source", "{} (source {})"), ("share", "{}: {:.0%}")):
             if name in coords and set(coords[name].dims) <= {"member"}:
                 values = np.broadcast_to(coords[name], count)
                 labels = [pattern.format(*pair) for pair in zip(labels, values, strict=True)]

@@ -6,7 +6,7 @@ ratios of `compare`, written as improvements in percent.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from xdef._plots.page import (
     Keywords,
     Style,
     format_number,
+    format_units,
     lead_axis_label,
     region_suffix,
     wrap,
@@ -35,6 +36,7 @@ from xdef._plots.page import (
 from xdef._verification.bootstrap import FEWEST_BLOCKS
 from xdef._verification.compare import compare
 from xdef._verification.definitions import METRICS
+from xdef._verification.thresholds import Event
 
 COMPARE_OPTIONS = ("weights", "climatology", "above", "below", "confidence", "block", "seed")
 
@@ -44,7 +46,7 @@ _LUMINANCE_WEIGHTS = (0.3, 0.59, 0.11)  # of red, green and blue
 
 
 class _ScorecardRow(NamedTuple):
-    group: str  # the metric, with the region and the threshold if there are several
+    group: str  # the metric, with its event, and its region if there are several
     field: str
     improvement: np.ndarray  # in percent, by lead
     is_significant: np.ndarray  # by lead: the confidence interval of the ratio excludes 1
@@ -70,7 +72,10 @@ def scorecard(
     fields = select_fields(forecast, variables)
     forecast = forecast.at_leads(leads).only(f.name for f in fields)
     ratios = compare(forecast, other, truth, **compare_options)
-    rows, hours = list(_rows(ratios, fields)), lead_hours(ratios)
+    rows, hours = (
+        list(_rows(ratios, fields, _event_labels(ratios, compare_options))),
+        lead_hours(ratios),
+    )
     if not rows:
         raise InputError("No ratio is defined: the other forecast's scores are all zero or NaN.")
     improvements = np.array([row.improvement for row in rows])
@@ -99,21 +104,42 @@ def scorecard(
     return chart.figure
 
 
-def _rows(ratios: xr.Dataset, fields: list[Field]) -> Iterator[_ScorecardRow]:
+def _event_labels(ratios: xr.Dataset, compare_options: dict[str, Any]) -> list[str]:
+    """Describe each event, such as ``above 5 °C``, with the units that its threshold states.
+
+    A threshold that differs between places or variables has only its label in ``ratios``.
+    """
+    if compare_options.get("above") is None and compare_options.get("below") is None:
+        return []
+    event = Event.parse(compare_options.get("above"), compare_options.get("below"))
+    thresholds: Any = event.thresholds
+    has_several = "threshold" in ratios.dims
+    if isinstance(thresholds, Mapping) or np.ndim(thresholds) != has_several:
+        if not has_several:
+            return [f"{event.side} threshold"]
+        return [
+            f"{event.side} threshold {format_number(each)}" for each in ratios["threshold"].values
+        ]
+    units = format_units(getattr(thresholds, "attrs", {}).get("units", ""))
+    return [f"{event.side} {format_number(each)} {units}".strip() for each in np.ravel(thresholds)]
+
+
+def _rows(ratios: xr.Dataset, fields: list[Field], events: list[str]) -> Iterator[_ScorecardRow]:
     """Yield a row for each metric, region, threshold and field that has a ratio."""
     dims = [dim for dim in ("metric", "region", "threshold") if dim in ratios.dims]
-    for labels in itertools.product(*(ratios[dim].values for dim in dims)):
-        group = dict(zip(dims, labels, strict=True))
-        metric = METRICS[group["metric"]]
+    for positions in itertools.product(*(range(ratios.sizes[dim]) for dim in dims)):
+        index = dict(zip(dims, positions, strict=True))
+        group = ratios.isel(index)
+        metric = METRICS[group["metric"].item()]
         heading = [metric.title]
-        if "region" in group:
-            heading.append(region_suffix(str(group["region"])).lstrip(", "))
-        if "threshold" in group and metric.needs == "event":
-            heading.append(f"threshold {format_number(group['threshold'])}")
-        elif "threshold" in group and group["threshold"] != ratios["threshold"][0]:
+        if "region" in index:
+            heading.append(region_suffix(str(group["region"].item())).lstrip(", "))
+        if metric.needs == "event" and not metric.is_ranked:
+            heading.append(events[index.get("threshold", 0)])
+        elif index.get("threshold"):
             continue  # this metric is the same at every threshold
         for field in fields:
-            values = _ratios_of_field(ratios.sel(group), field)
+            values = _ratios_of_field(group, field)
             if values is not None and values.notnull().any():
                 ratio, lower, upper = values.transpose("statistic", "lead").values
                 percent = 100 * (1 - ratio if metric.better == "lower" else ratio - 1)
