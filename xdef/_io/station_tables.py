@@ -128,20 +128,32 @@ class ReportCollector:
         reason = "a local time that daylight saving skips or repeats"
         self.left_out.count(utc.isna().sum(), "row", reason)
 
+        self._add_values(table, columns, service, local, utc, rows[STATION])
+        self._rows.append(rows)
+
+    def _add_values(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        service: Service | None,
+        local: LocalTimes,
+        utc: pd.Series,
+        stations: pd.Series,
+    ) -> None:
+        """Keep the reports in each column. Their rows are numbered through all the tables."""
         ends: dict[datetime.timedelta | None, pd.Series] = {None: utc}
-        row = self._row_count + np.arange(len(rows))
+        row = self._row_count + np.arange(len(utc))
+        self._row_count += len(utc)
         found: dict[Column, pd.DataFrame] = {}
         is_daily = _is_daily(columns, local, service)
         for column in self._choose(table, columns):
             column = self._with_interval_end(column, local, is_daily)
             if column.ending is not None and column.ending not in ends:
                 days = replace(local, written=local.written.dt.normalize())
-                ends[column.ending] = days.to_utc(
-                    rows[STATION], self.options.timezone, column.ending
-                )
+                ends[column.ending] = days.to_utc(stations, self.options.timezone, column.ending)
             try:
                 values = self._values(table, column, is_published=service is not None)
-                hours = _hours(table, column, roles.get("period"))
+                hours = _hours(table, column, by_role(columns).get("period"))
             except InputError as error:
                 self._reject(column, error)
                 continue
@@ -155,8 +167,6 @@ class ReportCollector:
             is_direction = speed is not None and column.name == "wdir10"
             frame = frame[speed != 0] if is_direction else frame
             self._reports.setdefault(column.name, []).append((column, frame))
-        self._rows.append(rows)
-        self._row_count += len(rows)
 
     def _interpret(self, table: Table, service: Service | None) -> list[Column]:
         """Find the meaning of each column, after bringing the table to one column a variable."""
