@@ -79,7 +79,7 @@ def colour(axes, x, y):
 
 def reads(axes, x, y):
     """The bounds that a reader finds by matching the colour at a place to the scale."""
-    for artist in [*axes.lines, *axes.artists, *axes.texts, *contours(axes)]:
+    for artist in [*axes.lines, *axes.artists, *axes.texts, *axes.spines.values(), *contours(axes)]:
         artist.set_visible(False)
     seen, drawn = colour(axes, x, y), fill(axes)
     levels = drawn.norm.boundaries

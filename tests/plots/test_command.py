@@ -11,7 +11,7 @@ from xdef._commands import main
 from xdef._model import parts_of
 from xdef._plots import KINDS
 from xdef._plots.page import Style
-from xdef._plots.training import training
+from xdef._plots.skill import training
 
 
 @pytest.fixture

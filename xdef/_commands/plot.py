@@ -134,7 +134,7 @@ def _draw_model(source: str, options: dict[str, Any]) -> "Figure":
     from xdef._model import history_of, load_model
     from xdef._models.folder import is_unfinished
     from xdef._plots.page import Style
-    from xdef._plots.training import training
+    from xdef._plots.skill import training
 
     if unusable := sorted(set(options) - {"title"}):
         raise InputError(f"{source} is a model, whose figure takes no --{unusable[0]}.")
