@@ -163,6 +163,15 @@ def test_a_store_knows_its_perturbers_settings(run, tiny_folder, tmp_path, pertu
         run(model=config.parent, **options)
 
 
+def test_a_store_may_be_a_link_and_have_brackets_in_its_name(run, tmp_path):
+    small, real = {"steps": 1, "members": 1}, tmp_path / "run [1]*.zarr"
+    first = run(store=real, **small).load()
+    (link := tmp_path / "latest").symlink_to(real)
+    xr.testing.assert_identical(run(store=link, **small), first)
+    assert run(store=link, overwrite=True, seed=4, **small).attrs["seed"] == 4
+    assert link.is_symlink() and not (real / "unfinished").exists()
+
+
 def test_overwrite_removes_nothing_but_a_forecast_store(run, pair, tmp_path):
     (tmp_path / "folder").mkdir()
     pair.drop_encoding().to_netcdf(tmp_path / "data.nc")

@@ -191,8 +191,9 @@ class Store:
         """Open one variable, to read or write its values."""
         import zarr
 
-        with self._files():
-            array = zarr.open_array(f"{self.path}/{name}", mode="r+", zarr_format=2)
+        path = self.path / str(name) if isinstance(self.path, Path) else f"{self.path}/{name}"
+        with _reporting_failures(self.path):
+            array = zarr.open_array(path, mode="r+", zarr_format=2)
         # By default zarr scans each chunk, to leave out those that hold only the fill value.
         return StoredArray(array.with_config({"write_empty_chunks": True}), self.path)
 

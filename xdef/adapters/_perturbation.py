@@ -90,6 +90,7 @@ class _Perturbation:
         for position, time in enumerate(times.as_index(full["time"].values)):
             latest = full.isel(time=position, lead_time=-1, drop=True)  # a view
             ds = latest.to_dataset("variable")
+            ds.attrs = {}
             for label in ds:  # earth2studio's names imply the units
                 ds[label].attrs = model_field(str(label), self.model.config.step).as_output().attrs
             for name, array in self._perturbed(ds, time, members, step).items():
