@@ -8,5 +8,5 @@ To follow one forecast, read the modules in this order:
 4. `runner` computes one block of members, and its `writer` writes them to the result.
 5. `loop` is the only rollout loop. It sees every kind of forecaster as a `stepper`.
 
-A store tells whose forecast it holds by its `identity` and its `fingerprint`.
+A store tells whose forecast it holds by its `identity`.
 """

@@ -35,8 +35,7 @@ from xdef._rollout.initial_conditions import ForecastInputs
 from xdef._rollout.job import Job
 from xdef._rollout.loop import Ensemble
 from xdef._rollout.perturbation_check import PerturbationCheck
-from xdef._rollout.region import Cutout
-from xdef._rollout.runner import Runner
+from xdef._rollout.runner import Cutout, Runner
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Runs a job into a store, and resumes one that was stopped.
 
 The blocks are written to a zarr `Store` in parallel, and each is marked once it is written. The
-store also records the job's `identity`, and the `fingerprint` of the user's forecaster. A later job
+store also records the job's `identity`, and the `Fingerprint` of the user's forecaster. A later job
 that matches both computes only the unmarked blocks, and any other job is refused.
 
 netCDF and GRIB files cannot be written in parallel or resumed. They are converted from a zarr
@@ -13,7 +13,7 @@ import itertools
 import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +31,7 @@ from xdef._io import cf, formats, grib_export, stores
 from xdef._io.stores import Store
 from xdef._rollout import cluster
 from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
-from xdef._rollout.fingerprint import Fingerprint, Verdict, take_fingerprint
-from xdef._rollout.identity import as_first_run, identity_of
+from xdef._rollout.identity import Fingerprint, Verdict, as_first_run, identity_of, take_fingerprint
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.job import THINNING, Job
 from xdef._rollout.runner import BlockStopped, CoreShare, Runner, StopSignal
@@ -173,7 +172,7 @@ def _run_to_zarr(
             is_rounded=job.runner.keepbits is not None,
             kind="forecast",
             request=identity | {"seed": job.runner.ensemble.seed},
-            fingerprint=fingerprint and fingerprint.as_json(),
+            fingerprint=fingerprint and asdict(fingerprint),
         )
     if not store.finished:
         _write_missing_blocks(job, store, record["chunks"] if record else chunks, progress)
@@ -305,7 +304,7 @@ def _run_to_file(
             return file.open(job)
     forecast = _run_to_zarr(job, store, identity, fingerprint, overwrite, progress)
     forecast = cf.with_metadata(forecast.drop_encoding())
-    suffix = f" {json.dumps(fingerprint.as_json())}" if fingerprint else ""
+    suffix = f" {json.dumps(asdict(fingerprint))}" if fingerprint else ""
     forecast.attrs[stores.REQUEST] = digest + suffix
     file.write(forecast, job.runner.keepbits is not None, progress)
     shutil.rmtree(store.path)
