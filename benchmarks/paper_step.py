@@ -14,8 +14,8 @@ import torch
 import xarray as xr
 
 from benchmarks.publish import publish, table
+from xdef._conventions import variables
 from xdef._conventions.coordinates import Horizontal
-from xdef._conventions.variables import lookup, plausible_mean
 from xdef._core.grid import Grid
 from xdef._training.data import cache_states
 from xdef._training.initialisation import untrained_model
@@ -29,8 +29,8 @@ settings = resolve(None, preset="paper")
 grid, rng = Horizontal.of(Grid.equiangular(64, 32)), np.random.default_rng(0)
 ds = xr.Dataset(coords={"time": pd.date_range("2020", periods=120, freq="6h"), **grid.coords})
 for name in settings.variables:
-    variable, level = lookup(name)
-    typical = np.mean(plausible_mean(variable.channel(level)) or 0) or 1
+    variable, level = variables.resolve(name)
+    typical = np.mean(variables.plausible_mean(variable.channel(level)) or 0) or 1
     ds[name] = ("time", *grid.dims), typical * rng.normal(1, 0.01, (120, 32, 64)).astype("float32")
 for name in ("lsm", "orography", "lai", "albedo"):
     ds[name] = grid.dims, rng.random((32, 64))

@@ -15,7 +15,7 @@ from tests.helpers import assert_same
 from xdef._commands import parser
 
 V1 = Path(__file__).parent / "formats" / "v1"
-V2 = V1.with_name("v2")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 REQUEST = {"steps": 3, "members": 3, "init": ["2002-10-25", "2002-10-26"], "seed": 1}
 
 
@@ -34,6 +34,16 @@ def test_a_version_2_model_gives_its_saved_outputs():
     assert_same(fc, xr.load_dataset(V2 / "outputs.nc", decode_timedelta=True))
 
 
+@pytest.mark.parametrize("perturber", ["diffusion", "gaussian"])
+def test_a_version_3_model_gives_its_saved_outputs(perturber):
+    """It has error sequences, a systematic error, subgrid noise, scattered rain and a mask."""
+    options = {"model": V3 / "model", "forecaster": world.FORECASTER, "perturber": perturber}
+    fc = xr.load_dataset(V2 / "state.nc").defens.rollout(5, 2, seed=1, **options)
+    saved = xr.load_dataset(V3 / "outputs.nc", decode_timedelta=True).sel(perturber=perturber)
+    assert_same(fc, saved)
+    assert xdef.load_model(V3 / "model").report["tp"].notnull().all()
+
+
 def test_a_version_1_model_saved_again_is_the_same_model(pair, tmp_path):
     old = xdef.load_model(V1 / "model")
     old.save(tmp_path / "model")
@@ -42,6 +52,7 @@ def test_a_version_1_model_saved_again_is_the_same_model(pair, tmp_path):
     ]
     xr.testing.assert_identical(*forecasts)
     assert old.spread_skill["field"].values.tolist() == ["median"]
+    assert not old.report.data_vars and "not measured" in old.report.attrs["comment"]
 
 
 def test_a_version_1_store_opens_whole_and_is_reproduced(pair):

@@ -1,4 +1,7 @@
-"""The public face of a trained model, and the choice of one by name."""
+"""`xdef.Model`, which users hold, and the choice of a model by name or by default.
+
+The layers below work on its `ModelParts`, which `parts_of` gives.
+"""
 
 import html
 import os
@@ -13,10 +16,17 @@ import xarray as xr
 from torch import nn
 
 from xdef._core.errors import InputError, listing
+from xdef._core.files import local_path
 from xdef._core.options import OPTIONS
+from xdef._io import cf
 from xdef._models import folder, history
-from xdef._models.config import Calibration
+from xdef._models.config import REPORTED_METRICS, Calibration
 from xdef._models.parts import ModelParts
+
+_NO_REPORT = (
+    "This model's skill was not measured. Calibrate it again with "
+    "xdef.fit(data, start_from=model, calibrate_only=True)."
+)
 
 
 class Model:
@@ -64,8 +74,9 @@ class Model:
 
     @property
     def spread_skill(self) -> xr.DataArray:
-        """What calibration measured on its days, over ``(perturber, field, lead)``.
+        """The spread/skill of each calibrated perturber, over ``(perturber, field, lead)``.
 
+        1 is calibrated, and less is too confident. `report` has the default perturber's intervals.
         A folder of format version 1 has one field, ``"median"``.
         """
         calibration = self._parts.config.calibration or Calibration("", (), {})
@@ -79,10 +90,57 @@ class Model:
         shape = len(scored), len(fields), len(leads)
         return xr.DataArray(values.reshape(shape), coords, list(coords), "spread_skill")
 
+    @property
+    def report(self) -> xr.Dataset:
+        """The skill of the finished model, as `xdef.fit` measured it by running it.
+
+        There is a variable for each field, over ``statistic``, ``metric`` and ``lead``. The
+        statistics are the ``value`` and the ``lower`` and ``upper`` ends of its 90% interval. The
+        metrics are ``spread_skill``, ``crps_over_mae`` (the fair CRPS over the deterministic run's
+        mean absolute error) and ``bias``. The coordinate ``count`` is the number of forecasts.
+
+        The attribute ``held_out`` is 1 if calibration used none of those forecasts' days, and
+        ``comment`` says the same in words. A model of xdef 1.0 or 1.1 has no variables here.
+        """
+        calibration = self._parts.config.calibration
+        if calibration is None or calibration.coverage is None or calibration.report is None:
+            return xr.Dataset(attrs={"comment": _NO_REPORT})
+        report, dims = calibration.report, ("statistic", "metric", "lead")
+        units = {each.channel.name: each.channel.units for each in calibration.coverage.fields}
+        variables = {
+            name: (
+                dims,
+                np.array([scores[metric] for metric in REPORTED_METRICS], float).swapaxes(0, 1),
+                {"comment": f"The bias is in {units.get(name) or 'the units of the field'}."},
+            )
+            for name, scores in report.scores.items()
+        }
+        coords = {
+            "statistic": ["value", "lower", "upper"],
+            "metric": list(REPORTED_METRICS),
+            "lead": pd.to_timedelta(calibration.lead_hours, "h").as_unit("ns"),
+            "count": ("lead", np.full(len(calibration.lead_hours), len(report.initial_times))),
+        }
+        attrs = {
+            "perturber": report.perturber,
+            "members": report.members,
+            "confidence": 0.9,
+            "held_out": int(report.held_out),
+            "initial_times": " ".join(report.initial_times),
+            "comment": report.description,
+        }
+        return cf.with_metadata(xr.Dataset(variables, coords, attrs), "Skill of a model")
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the model's folder. ``overwrite`` replaces a model, and nothing else."""
-        folder.require_writable(Path(path), overwrite)
-        folder.write(self._parts, Path(path))
+        """Write the model's folder, which `xdef.load_model` opens.
+
+        Args:
+            path: A local folder. It is made if it does not exist.
+            overwrite: Replace a model that is there. Nothing else is ever replaced.
+        """
+        target = local_path(path, "path")
+        folder.require_writable(target, overwrite)
+        folder.write(self._parts, target)
 
     def _facts(self) -> dict[str, str]:
         parts, config = self._parts, self._parts.config
@@ -127,10 +185,21 @@ ModelSource: TypeAlias = str | os.PathLike[str] | Model
 
 
 def load_model(model: ModelSource) -> Model:
-    """Open a model folder, or the packaged ``"starter"`` or ``"speedy"``.
+    """Open a model folder, or a packaged model.
 
-    A packaged name wins over a folder of that name: write ``"./speedy"`` for the folder.
-    Loading runs no code from the folder and reads nothing outside it.
+    Loading runs no code from the folder, and reads nothing outside it.
+
+    Args:
+        model: The path of a folder, or the packaged ``"starter"`` or ``"speedy"``. A packaged name
+            wins over a folder of that name, so write ``"./speedy"`` for the folder. An
+            `xdef.Model` is returned as it is.
+
+    Returns:
+        The model, to pass as ``model=``.
+
+    Examples:
+        >>> len(xdef.load_model("speedy").channels)
+        12
     """
     if isinstance(model, Model):
         return model
@@ -142,7 +211,7 @@ def load_model(model: ModelSource) -> Model:
 
 
 def history_of(model: ModelSource) -> xr.Dataset:
-    """`Model.history`, or as much of it as there is in a folder whose training has not ended."""
+    """`Model.history`, or the losses so far of a fit that has not ended."""
     if isinstance(model, str | os.PathLike) and model not in folder.packaged_names():
         path = Path(model).expanduser()
         if folder.is_unfinished(path):
@@ -159,11 +228,11 @@ def _as_dataset(records: Sequence[history.Record]) -> xr.Dataset:
 
 
 def default_model() -> ModelSource | None:
-    """What the user set as the default, or None."""
+    """Return the model that the user set as the default, or None."""
     return OPTIONS["model"] or os.environ.get("XDEF_MODEL") or None
 
 
 def parts_of(model: ModelSource | None) -> ModelParts:
-    """Those of ``model``, or else of the user's default, or else of the starter."""
+    """Return the parts of ``model``, or else of the user's default, or else of the starter."""
     loaded = load_model((default_model() or "starter") if model is None else model)
-    return replace(loaded._parts, name=loaded.name)  # noqa: SLF001  (the one way behind the face)
+    return replace(loaded._parts, name=loaded.name)  # noqa: SLF001  (the only access from outside)

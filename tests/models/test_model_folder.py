@@ -56,7 +56,7 @@ def test_damaged_files_are_named(folder, name, damage, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "format version is 3.*Upgrade"),
+        ({"format_version": 4}, "format version is 4.*Upgrade"),
         ({"forecaster": {"widths": [10**9]}}, "A width must be at most 4096"),
         ({"forecaster": {"widths": [8], "depth": 10**9}}, "depth must be at most 16"),
         # Within the limits, but 100 GB if it were built.

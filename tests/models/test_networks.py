@@ -4,8 +4,8 @@ import torch
 
 from xdef._models.config import Architecture
 from xdef._models.networks import Conv, UNet
-from xdef._models.noise import keyed_normal
 from xdef._models.perturbers.baselines import leading_singular_vectors
+from xdef._models.random import keyed_normal
 from xdef._training.optimiser import orthogonalised
 
 

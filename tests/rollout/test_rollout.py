@@ -111,12 +111,15 @@ def test_seeds(run):
     assert torch.equal(torch.get_rng_state(), states[2])
 
 
-def test_perturb_gives_what_the_forecaster_is_handed_first(run, pair, tiny):
+def test_perturb_gives_the_initial_states_of_an_ensemble_that_is_perturbed_only_then(
+    run, pair, tiny
+):
     perturbed = pair.defens.perturb(4, model=tiny, seed=7, init=INIT)
     assert perturbed["z500"].dims == ("member", "latitude", "longitude")
     continued = perturbed.defens.rollout(3, model=tiny, perturber="none")
     assert_same(continued, run(when="initial"))
-    assert_same(continued.isel(lead=0), run().isel(lead=0))
+    widths = [spread(each.isel(lead=[0])) for each in (continued, run())]
+    assert widths[0] == pytest.approx(widths[1], rel=0.3)  # each has one step's error
     assert spread(run(when="initial")) < spread(run())
 
 

@@ -5,6 +5,7 @@ Torch's meta device stands in for a GPU. Its tensors hold no values, so reading 
 
 import pickle
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -14,8 +15,12 @@ from torch.utils._pytree import tree_leaves
 
 import xdef
 from tests.contract import with_attrs
+from xdef._rollout.perturbation_check import PerturbationCheck
 from xdef._rollout.planning import Request, plan
 from xdef._rollout.writer import BlockWriter
+from xdef._training.calibration.days import CalibrationDays
+from xdef._training.calibration.spectra import SpectrumSums
+from xdef._training.calibration.trials import Scorer
 
 INIT = "2002-10-09"
 
@@ -98,3 +103,25 @@ def test_a_worker_imports_the_forecaster_before_it_uses_the_device(pair, tmp_pat
     monkeypatch.setattr("xdef._rollout.runner.choose_device", choose_device)
     pickle.loads(sent).unperturbed_step(job.initial_conditions(0), 0)
     assert was_imported == [True]
+
+
+def test_subgrid_noise_and_the_projection_onto_a_coarser_model(uploads, pair, monkeypatch):
+    monkeypatch.setattr("xdef._training.calibration.errors.MAX_VALUES", 2**14)
+    network = torch.nn.Conv2d(2, 2, 1, groups=2, bias=False)
+    torch.nn.init.ones_(network.weight)
+    forecaster = xdef.adapters.from_torch(network, ["t850", "z500"])
+    config = {"preset": "tiny", "denoiser": {"steps": 1}, "variables": ["z500"], "grid": "16x8"}
+    model = xdef.fit(pair, forecaster=forecaster, config=config, budget=60, progress=False)
+    monkeypatch.setattr(PerturbationCheck, "_compare", lambda *_: None)  # reads once a forecast
+    assert uploads(pair, model=model, forecaster=forecaster) == []
+
+
+def test_calibration_scores_and_transforms_on_the_device_without_reading_back(sim):
+    job = plan(sim, Request(1, 2, init=INIT, model="speedy"))
+    days, meta = CalibrationDays(job.inputs, mock.Mock()), torch.device("meta")
+    scorer, sums = Scorer(days, meta), SpectrumSums(12, days.grid, meta)
+    states, truth = [torch.empty(2, 12, 32, 64, device=meta)], torch.empty(12, 32, 64, device=meta)
+    with Uploads() as counter:
+        assert scorer.scores(states, truth).shape == (4, 12)
+        sums.add(slice(0, 12), truth, truth.isfinite())
+    assert counter.operations == []

@@ -71,6 +71,16 @@ def test_every_field_is_calibrated_on_the_forecasters_grid(ds, model, later):
     np.testing.assert_allclose(reported.sel(field=[*world.STATE, "tp"]), ratios, atol=0.2)
 
 
+def test_errors_too_large_to_keep_are_made_up_with_subgrid_noise(ds, model, monkeypatch, tmp_path):
+    monkeypatch.setattr("xdef._training.calibration.errors.MAX_VALUES", 2**16)
+    coarse = calibrated(ds, start_from=model, calibrate_only=True, out=tmp_path / "model")
+    assert (tmp_path / "model" / "errors.safetensors").stat().st_size < 1.3 * 2**16
+    fc = run(ds, coarse, 12, 6, init=world.LATER).sel(lead=LEADS)
+    np.testing.assert_allclose(world.spread_skill(fc[world.STATE], ds).to_dataarray(), 1, atol=0.12)
+    alone = run(ds, coarse, 4, [5], init=world.LATER[1]).isel(member=0, lead=-1)
+    assert_same(alone, fc.isel(init=1, member=5, lead=1))
+
+
 def test_a_regional_grid_is_calibrated_too():
     ds = world.world(regional=True)
     fc = run(ds, calibrated(ds), 12, 6, init=world.LATER).sel(lead=LEADS)
@@ -97,7 +107,8 @@ def test_noise_keeps_a_fraction_within_its_bounds(ds, model):
     again = fit(cloudy, forecaster, start_from=model, calibrate_only=True, budget=50)
     tracer = run(cloudy, again, 1, forecaster=forecaster)["tracer"]
     assert (tracer[..., 1:, :].min(), tracer[..., 1:, :].max()) == (0, 1)
-    assert (tracer[..., 0, 0] > 5).all()  # the forecaster's own doing is not hidden
+    bare = run(cloudy, again, 1, forecaster=forecaster, control=True)["tracer"]
+    assert (bare[0, :, 0, 0] == 7).all()  # the forecaster's own doing is not hidden
 
 
 @pytest.mark.parametrize(("warmer", "growth", "drifts"), [(1, 1, False), (0, 1.15, True)])
@@ -164,10 +175,11 @@ def test_baselines_get_the_same_treatment(ds, model):
 
 def test_a_saved_model_keeps_its_calibration(ds, model, tmp_path):
     model.save(tmp_path / "model")
-    assert json.loads((tmp_path / "model/config.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "model/config.json").read_text())["format_version"] == 3
     xr.testing.assert_identical(
         xdef.load_model(tmp_path / "model").spread_skill, model.spread_skill
     )
+    xr.testing.assert_identical(xdef.load_model(tmp_path / "model").report, model.report)
     xr.testing.assert_identical(run(ds, tmp_path / "model"), run(ds, model))
 
 

@@ -146,7 +146,7 @@ def test_unknown_variables_on_a_regional_grid_train_forecast_and_score(sim):
 def test_calibration_mends_the_spread(pair, tiny, capsys):
     config = {"calibration": {"perturbers": ["spectral"], "steps": 24, "evaluations": 2}}
     model = xdef.fit(pair, start_from=tiny, calibrate_only=True, config=config)
-    assert "Spread/skill by lead" in capsys.readouterr().err
+    assert "Spread/skill:" in capsys.readouterr().err
     assert parts_of(model).config.calibration.period == parts_of(tiny).config.calibration.period
     assert torch.equal(weights(model), weights(tiny))
     fc = pair.defens.rollout(

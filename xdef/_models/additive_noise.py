@@ -1,11 +1,24 @@
-"""The spread that a perturber cannot give, because of its grid, its channels or the forecaster.
+"""What is added to a member after each step of the forecaster.
 
-Scales and fields that the perturber is missing get noise after each step, which the next step
-sees. Fields that are made anew at each step get theirs at the output, which it does not.
+There are three additions, which both the user and the next step see:
+
+1. The correction of the forecaster's systematic error.
+2. Noise from the forecaster's `error_sequences`.
+3. Subgrid noise, where the sequences are on a coarser grid than the forecast. It is Gaussian, with
+   the spectrum of the errors' finer scales.
+
+Precipitation gets none of them, because they would wet its dry areas. It is scattered at the
+output instead, which the next step does not see.
+
+The models of xdef 1.0 and 1.1 have no error sequences. They get only the subgrid noise and the
+noise at the output, in the sizes that their calibration gives for each field.
 """
 
-from collections.abc import Collection, Sequence
-from typing import TypeVar
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,106 +26,239 @@ from torch import Tensor
 
 from xdef._core.channel import Channel
 from xdef._core.grid import Grid
-from xdef._models.config import ScoredField, Tuning
+from xdef._models.config import ScoredField
+from xdef._models.devices import device_index
 from xdef._models.noise import SpectralNoise, Spectrum
-from xdef._models.parts import ModelParts
+from xdef._models.perturbers.diffusion import SHAPING
+from xdef._models.perturbers.tuned import Tuned
+from xdef._models.random import DeviceRandom, HostRandom
+from xdef._models.spatial import TensorRegridding
 
-Key = tuple[int, ...]
 Amounts = TypeVar("Amounts", Tensor, np.ndarray)
-# Where a perturber's keys have the walk, and so far beyond any walk.
-_MISSING_STREAM, _OUTPUT_STREAM = 2**40, 2**40 + 1
+# A perturber's stream has the walk in this place, and these are far beyond any walk.
+_SUBGRID_STREAM, _OUTPUT_STREAM, _SEQUENCE_STREAM = 2**40, 2**40 + 1, 2**40 + 2
 
 
 def scattered(amounts: Amounts, noise: Amounts, size: float, gain: float, cut: float) -> Amounts:
-    """Amounts of something like rain, scattered by unit ``noise`` in their square roots.
+    """Scatter amounts of something like rain by unit ``noise`` in their square roots.
 
-    The scatter grows with the amount. Drizzle falls to the ``cut``, and what is dry stays dry.
+    The scatter grows with the amount. The ``cut`` removes drizzle, and what is dry stays dry.
     """
     return (amounts.clip(min=0) ** 0.5 * (gain + size * noise) - cut).clip(min=0) ** 2
 
 
-class _Targets:
-    """The fields of a forecaster that get one kind of noise."""
+@dataclass(frozen=True)
+class FinishedStep:
+    """The step that a batch has just taken.
+
+    Attributes:
+        number: 1 for the first step of the forecast.
+        lead_hours: The lead that it reached.
+        day_fraction: The time of day at which it began.
+        read_its_input: False within a call of a forecaster that makes several leads at once.
+        memory: What the batch keeps from step to step.
+        random: Gives the batch's generator on a device.
+    """
+
+    number: int
+    lead_hours: float
+    day_fraction: float
+    read_its_input: bool
+    memory: dict[Any, Any]
+    random: Callable[[torch.device], HostRandom]
+
+
+@dataclass(frozen=True)
+class _Target:
+    """A calibrated field that the forecast has."""
+
+    field: ScoredField
+    index: int  # among the calibrated fields
+    position: int  # in the result of a step
+
+
+class AdditiveNoise:
+    """The additions for one calibrated ``perturber``.
+
+    Args:
+        perturber: It has the model and the settings.
+        channels: Those of a step's result.
+        grid: The forecaster's grid.
+        device: The device of the forecaster's states.
+        strength: The factor on all noise, which is 1 at the calibrated guidance.
+        walks: How many draws of the error sequences are summed.
+        corrects_bias: Whether this is the forecaster whose systematic error was measured.
+    """
 
     def __init__(
         self,
-        names: Collection[str],
-        scored: Sequence[ScoredField],
+        perturber: Tuned,
         channels: Sequence[Channel],
-        spectrum: Spectrum,
+        grid: Grid,
         device: torch.device,
-    ) -> None:
-        found = {index: field.position_among(channels) for index, field in enumerate(scored)}
-        chosen = [i for i in found if found[i] is not None and scored[i].channel.name in names]
-        self.fields = [scored[index] for index in chosen]
-        self.positions = [found[index] for index in chosen]
-        self.noise = SpectralNoise(spectrum, chosen, device)
-
-
-class Supplement:
-    """``strength`` is 1 at the calibrated guidance. Each of the ``keys`` names a member's step."""
-
-    def __init__(
-        self,
-        model: ModelParts,
-        tuning: Tuning,
-        channels: Sequence[Channel],
         strength: float,
-        device: torch.device,
+        walks: int,
+        corrects_bias: bool,
     ) -> None:
-        calibration, spectra = model.config.calibration, model.spectra
-        assert calibration and calibration.coverage and spectra
-        self.tuning, self.strength, self.lead_hours = tuning, strength, calibration.lead_hours
-        scored = calibration.coverage.fields
-        self.missing = _Targets(tuning.missing, scored, channels, spectra.missing, device)
-        self.outputs = _Targets(tuning.outputs, scored, channels, spectra.whole, device)
+        self.perturber, self.model, self.tuning = perturber, perturber.model, perturber.tuning
+        self.device, self.strength, self.walks = device, strength, walks
+        calibration, errors, spectra = self.model.config.calibration, self.model.errors, None
+        assert calibration is not None and calibration.coverage is not None
+        self.lead_hours = calibration.lead_hours
+        targets = [
+            _Target(field, index, position)
+            for index, field in enumerate(calibration.coverage.fields)
+            if (position := field.position_among(channels)) is not None
+        ]
+        self.continuous = [target for target in targets if not target.field.intermittent]
+        if calibration.coverage.grid.matches(grid):  # spectra hold for their own grid alone
+            spectra = self.model.spectra
+        subgrid_names: Collection[str] = self.tuning.missing
+        if errors is not None:
+            # More spread than was calibrated needs no more than the full correction.
+            self.correction = min(strength, 1) * corrects_bias
+            self._prepare_sequences(grid)
+            if errors.sample.subgrid_correlation:
+                subgrid_names = [target.field.channel.name for target in self.continuous]
+        self.subgrid = _spectral(
+            targets, subgrid_names, spectra.subgrid if spectra else None, device
+        )
+        self.output = _spectral(
+            targets, self.tuning.outputs, spectra.total if spectra else None, device
+        )
+        if errors is not None and self.subgrid is not None:
+            by_field = errors.sample.subgrid_correlation
+            values = [[by_field[target.index]] for target in self.subgrid.targets]
+            self.subgrid_correlation = torch.tensor(values, device=device)
 
-    @staticmethod
-    def applies(model: ModelParts, tuning: Tuning, grid: Grid) -> bool:
-        """Its spectra hold for the grid that they were measured on."""
-        coverage = model.config.calibration and model.config.calibration.coverage
-        return bool((tuning.missing or tuning.outputs) and coverage and coverage.grid.matches(grid))
+    def _prepare_sequences(self, grid: Grid) -> None:
+        model, model_grid = self.model, self.model.config.grid
+        assert model.errors is not None
+        error_grid = model.errors.sample.grid
+        self.to_forecast = TensorRegridding.between(error_grid, grid, self.device)
+        self.to_model = TensorRegridding.between(error_grid, model_grid, model.device)
+        self.from_model = TensorRegridding.between(model_grid, error_grid, model.device)
+        self.model_channels = device_index(model.config.scored_positions, model.device)
 
-    def add_missing(self, state: Tensor, keys: Sequence[Key], hours: float) -> Tensor:
-        """``state``, with the noise that follows a step added in place."""
-        targets = self.missing
-        if not targets.fields:
-            return state
-        for index, noise in targets.noise([(*key, _MISSING_STREAM) for key in keys]):
-            field, values = targets.fields[index], state[:, targets.positions[index]]
-            size = self.strength * self._at(hours, self.tuning.missing[field.channel.name])
-            _move(values, values.addcmul(noise, targets.noise.deviation[index], value=size), field)
+    def after_step(self, state: Tensor, step: FinishedStep) -> Tensor:
+        """Make the three additions to ``state`` in place, and return it."""
+        if self.model.errors is not None:
+            increment = self._increment(step).to(self.device)
+            for target in self.continuous:
+                add = partial(self.to_forecast.add_to, fields=increment[:, target.index])
+                _change_within_bounds(state[:, target.position], add, target.field)
+        if self.subgrid is not None:
+            self._add_subgrid_noise(state, step, self.subgrid)
         return state
 
-    def finished(self, state: Tensor, keys: Sequence[Key], hours: float) -> Tensor:
-        """``state`` as the user gets it. It is left as it is, for the next step."""
-        targets = self.outputs
-        if not targets.fields:
+    def _increment(self, step: FinishedStep) -> Tensor:
+        """The correction and the noise of every calibrated field, on the errors' grid."""
+        errors, memory = self.model.errors, step.memory
+        assert errors is not None
+        normal = partial(step.random(self.model.device).normal, (step.number, _SEQUENCE_STREAM))
+        memory["weights"] = errors.next_weights(memory.get("weights"), normal)
+        size = self._size(step) * (math.sqrt(self.walks) if self.perturber.uses_sequences else 1)
+        increment, known = errors(memory["weights"] * size), self.model_channels
+        if not self.perturber.uses_sequences:  # it has its own noise for what the model resolves
+            increment[:, known] -= self.from_model(self.to_model(increment[:, known]))
+        elif SHAPING in memory:
+            increment[:, known] *= self.from_model(memory[SHAPING] - 1).add_(1)
+        if self.correction:
+            increment.add_(errors.systematic_error(step.day_fraction), alpha=self.correction)
+        if not step.read_its_input:  # so the state has lost the last increment
+            increment += memory["increment"]
+        memory["increment"] = increment
+        return increment
+
+    def _size(self, step: FinishedStep) -> float:
+        """The size of the noise that follows ``step``, in units of the one-step error."""
+        tuned = self.tuning.size(step.number - 1) if self.perturber.uses_sequences else 1
+        return self.strength * tuned
+
+    def _add_subgrid_noise(self, state: Tensor, step: FinishedStep, kind: "_Spectral") -> None:
+        random, stream = step.random(self.device), (step.number, _SUBGRID_STREAM)
+        if isinstance(random, DeviceRandom):
+            fields = kind.noise(*self._correlated_white(random, step, kind.noise))
+        else:
+            fields = kind.noise(random.normal(stream, kind.noise.white_shape))
+        for target, noise, deviation in zip(
+            kind.targets, fields, kind.noise.deviation, strict=True
+        ):
+            sizes = self.tuning.missing.get(target.field.channel.name)
+            size = self._size(step) if sizes is None else self.strength * self._at(step, sizes)
+            add = partial(Tensor.addcmul_, tensor1=noise, tensor2=deviation, value=size)
+            _change_within_bounds(state[:, target.position], add, target.field)
+
+    def _correlated_white(
+        self, random: DeviceRandom, step: FinishedStep, noise: SpectralNoise
+    ) -> tuple[Tensor, Tensor]:
+        """White noise that persists as the subgrid errors do, and a scratch tensor beside it."""
+        correlation = self.subgrid_correlation
+        if "subgrid" not in step.memory:
+            white = correlation.new_zeros(len(random.members), *noise.white_shape)
+            step.memory["subgrid"] = white, torch.empty_like(white)
+            correlation = torch.zeros_like(correlation)
+        white, scratch = step.memory["subgrid"]
+        random.autoregress((step.number, _SUBGRID_STREAM), white, correlation)
+        return white, scratch
+
+    def at_output(self, state: Tensor, step: FinishedStep) -> Tensor:
+        """Return ``state`` as the user gets it. ``state`` itself is left for the next step."""
+        if (kind := self.output) is None:
             return state
-        shown = state.clone()
-        for index, noise in targets.noise([(*key, _OUTPUT_STREAM) for key in keys]):
-            field, values = targets.fields[index], shown[:, targets.positions[index]]
-            settings = self.tuning.outputs[field.channel.name]
-            size = self.strength * self._at(hours, settings.size)
-            if field.intermittent:
-                # More spread than was calibrated needs no more correction of the amounts.
-                share = min(self.strength, 1)
-                gain, cut = (self._at(hours, each) for each in (settings.gain, settings.cut))
-                moved = scattered(values, noise, size, 1 + share * (gain - 1), share * cut)
+        result, stream = state.clone(), (step.number, _OUTPUT_STREAM)
+        fields = kind.noise(step.random(self.device).normal(stream, kind.noise.white_shape))
+        for target, noise, deviation in zip(
+            kind.targets, fields, kind.noise.deviation, strict=True
+        ):
+            values, settings = (
+                result[:, target.position],
+                self.tuning.outputs[target.field.channel.name],
+            )
+            size = self.strength * self._at(step, settings.size)
+            if target.field.intermittent:
+                share = min(self.strength, 1)  # of the correction of the amounts
+                gain, cut = (self._at(step, each) for each in (settings.gain, settings.cut))
+                changed = scattered(values, noise, size, 1 + share * (gain - 1), share * cut)
             else:
-                moved = values.addcmul(noise, targets.noise.deviation[index], value=size)
-            _move(values, moved, field)
-        return shown
+                changed = values.addcmul(noise, deviation, value=size)
+            _change_within_bounds(values, partial(Tensor.copy_, other=changed), target.field)
+        return result
 
-    def _at(self, hours: float, values: Sequence[float]) -> float:
-        """Beyond the last calibrated lead, its value holds."""
-        return float(np.interp(hours, self.lead_hours, values))
+    def _at(self, step: FinishedStep, values: Sequence[float]) -> float:
+        """Interpolate a setting between the calibrated leads. Beyond the last, its value holds."""
+        return float(np.interp(step.lead_hours, self.lead_hours, values))
 
 
-def _move(values: Tensor, moved: Tensor, field: ScoredField) -> None:
-    """Noise carries no value past a bound, but one that the forecaster put there stays."""
-    if field.low is not None:
-        moved.clamp_(min=values.clamp(max=field.low))
-    if field.high is not None:
-        moved.clamp_(max=values.clamp(min=field.high))
-    values.copy_(moved)
+@dataclass(frozen=True)
+class _Spectral:
+    """The fields that get one kind of spectral noise, and its source."""
+
+    targets: list[_Target]
+    noise: SpectralNoise
+
+
+def _spectral(
+    targets: Sequence[_Target],
+    names: Collection[str],
+    spectrum: Spectrum | None,
+    device: torch.device,
+) -> _Spectral | None:
+    chosen = [target for target in targets if target.field.channel.name in names]
+    if spectrum is None or not chosen:
+        return None
+    return _Spectral(chosen, SpectralNoise(spectrum, [each.index for each in chosen], device))
+
+
+def _change_within_bounds(
+    values: Tensor, change: Callable[[Tensor], object], field: ScoredField
+) -> None:
+    """Apply ``change`` in place, but let it carry no value past one of the field's bounds.
+
+    A value that the forecaster itself put beyond a bound may stay there.
+    """
+    floor = None if field.low is None else values.clamp(max=field.low)
+    ceiling = None if field.high is None else values.clamp(min=field.high)
+    change(values)
+    if floor is not None or ceiling is not None:
+        values.clamp_(min=floor, max=ceiling)

@@ -28,6 +28,12 @@ PACKAGED = Path(__file__).parents[1] / "pretrained"
 _SUPERSEDED = PACKAGED / "superseded"
 WORK = ".training"  # the workspace of a fit that has not ended
 _MAX_CONFIG_BYTES = 2**22
+# In memory, every tensor is float32. These hold only values that a smaller type keeps exactly.
+_STORED_TYPES = {
+    "noise.modes": torch.float16,
+    "samples": torch.int8,
+    **dict.fromkeys(["sample_scale", "residual_deviation", "systematic"], torch.bfloat16),
+}
 
 
 def read(model: str | os.PathLike[str]) -> ModelParts:
@@ -169,8 +175,8 @@ def write(model: ModelParts, folder: Path) -> None:
     for part, module in model.modules.items():
         tensors = {key: value.cpu().contiguous() for key, value in module.state_dict().items()}
         checksums[part] = digest(tensors)
-        if "noise.modes" in tensors:
-            tensors["noise.modes"] = tensors["noise.modes"].half()
+        for key in tensors.keys() & _STORED_TYPES.keys():
+            tensors[key] = tensors[key].to(_STORED_TYPES[key])
         with replacing(folder / f"{part}.safetensors") as scratch:
             scratch.write_bytes(safetensors.torch.save(tensors))
     if model.history:
@@ -184,7 +190,8 @@ def write(model: ModelParts, folder: Path) -> None:
     }
     with replacing(folder / "config.json") as scratch:
         scratch.write_text(_compact(table) + "\n", encoding="utf-8")
-    for part in {"forecaster", "spectra"} - model.modules.keys():  # of a model that was replaced
+    # The parts of a model that was replaced.
+    for part in {"forecaster", "spectra", "errors"} - model.modules.keys():
         (folder / f"{part}.safetensors").unlink(missing_ok=True)
 
 

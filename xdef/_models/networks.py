@@ -17,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from xdef._models.config import Architecture, ModelConfig
+from xdef._models.devices import small_tensor
 from xdef._models.spatial import differences, spatial_moments
 
 
@@ -195,7 +196,7 @@ class Denoiser(nn.Module):
 
     def mean_field(self, phase: np.ndarray) -> Tensor:
         """Return the mean field at the fractions of the day and year in ``phase``."""
-        basis = torch.from_numpy(harmonic_basis(phase, self.harmonics)).to(self.climate.device)
+        basis = small_tensor(harmonic_basis(phase, self.harmonics), self.climate.device)
         return torch.tensordot(basis, self.climate, 1)
 
     def forward(
@@ -206,7 +207,8 @@ class Denoiser(nn.Module):
         conditioned: Tensor | None = None,
     ) -> Tensor:
         """Denoise ``z``. ``conditioned`` flags the samples that use ``condition`` (default all)."""
-        sigma = torch.as_tensor(sigma, dtype=z.dtype, device=z.device).view(-1, 1, 1, 1)
+        sigma = sigma.to(z) if isinstance(sigma, Tensor) else z.new_full((1,), sigma)
+        sigma = sigma.view(-1, 1, 1, 1)
         alpha = (1 + sigma**2).rsqrt()
         inputs = [alpha * z, self.latitude.expand_as(z[:, :1])]
         if self.conditional:

@@ -1,7 +1,12 @@
-"""What a model is made of: its description, its networks and its statistics."""
+"""What a model is made of: its config, its networks, and what calibration measured.
+
+`ModelParts` is what the layers below the public `xdef.Model` pass around. Each of its torch modules
+is one file of the model's folder.
+"""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,15 +14,16 @@ from torch import Tensor, nn
 
 from xdef._core.files import digest_bytes
 from xdef._models.config import ModelConfig
+from xdef._models.error_sequences import ErrorSequences
 from xdef._models.history import Record
 from xdef._models.networks import Denoiser, NeuralForecaster
-from xdef._models.noise import ErrorNoise, Spectra
+from xdef._models.noise import ErrorModes, Spectra
 
 COMPUTED_FORCINGS = 7  # those that come before the constants
 
 
 class Statistics(nn.Module):
-    """What a model keeps of its data besides the networks."""
+    """Each channel's range in training, the constant fields, and the size of the errors."""
 
     ranges: Tensor
     constants: Tensor
@@ -27,29 +33,40 @@ class Statistics(nn.Module):
         constants = max(len(config.forcings) - COMPUTED_FORCINGS, 0)
         self.register_buffer("ranges", torch.zeros(2, len(config.channels)))
         self.register_buffer("constants", torch.zeros(constants, *config.grid.shape))
-        self.noise = ErrorNoise(len(config.channels), config.grid)
+        has_sequences = bool(config.calibration and config.calibration.errors)
+        self.noise = ErrorModes(len(config.channels), config.grid, with_modes=not has_sequences)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelParts:
-    """The layers below `xdef.Model` work on this."""
+    """A model's config and tensors. ``spectra`` and ``errors`` come from calibration."""
 
     name: str
     config: ModelConfig
     forecaster: NeuralForecaster | None
     denoiser: Denoiser
     statistics: Statistics
-    spectra: Spectra | None = None  # where a calibration needs them
+    spectra: Spectra | None = None
+    errors: ErrorSequences | None = None
     history: tuple[Record, ...] = ()
 
     @classmethod
     def blank(cls, config: ModelConfig, name: str) -> "ModelParts":
-        """With random weights, and no statistics yet."""
+        """Build the parts that ``config`` describes, with random weights and no statistics."""
         forecaster = NeuralForecaster(config) if config.forecaster else None
-        calibration, spectra = config.calibration, None
-        if calibration and calibration.coverage and calibration.needs_spectra:
-            spectra = Spectra(len(calibration.coverage.fields), calibration.coverage.grid)
-        return cls(name, config, forecaster, Denoiser(config), Statistics(config), spectra)
+        calibration, spectra, errors = config.calibration, None, None
+        if calibration and (coverage := calibration.coverage):
+            if calibration.needs_spectra:
+                spectra = Spectra(len(coverage.fields), coverage.grid)
+            if calibration.errors:
+                errors = ErrorSequences(len(coverage.fields), calibration.errors)
+        return cls(name, config, forecaster, Denoiser(config), Statistics(config), spectra, errors)
+
+    def with_calibration(self, **changes: Any) -> "ModelParts":
+        """Return the same tensors under a calibration with ``changes``."""
+        assert self.config.calibration is not None
+        calibration = replace(self.config.calibration, **changes)
+        return replace(self, config=replace(self.config, calibration=calibration))
 
     @property
     def modules(self) -> dict[str, nn.Module]:
@@ -59,6 +76,7 @@ class ModelParts:
             "denoiser": self.denoiser,
             "statistics": self.statistics,
             "spectra": self.spectra,
+            "errors": self.errors,
         }
         return {name: module for name, module in modules.items() if module is not None}
 
@@ -89,7 +107,7 @@ class ModelParts:
         return self
 
     def on(self, device: torch.device) -> "ModelParts":
-        """These parts where they are on ``device`` already, and otherwise a copy."""
+        """Return these parts if they are on ``device`` already, and otherwise a copy there."""
         if self.device == device:
             return self
         moved = copy.deepcopy(self)

@@ -1,13 +1,13 @@
-"""Moves tensors of fields between a forecaster's grid and the model's coarser one.
+"""Operations on tensors of fields over ``(..., latitude, longitude)``.
 
-Differences, smoothing and moments of fields over ``(..., latitude, longitude)``.
+They are finite differences, smoothing, moments and regridding, for the networks and the perturbers.
 """
 
 import torch
 from torch import Tensor
 
 from xdef._core.grid import Grid
-from xdef._core.remap import conservative_matrices, linear_matrices
+from xdef._core.remap import Regridding
 
 
 def neighbours(field: Tensor, dim: int, wraps: bool) -> tuple[Tensor, Tensor]:
@@ -19,7 +19,7 @@ def neighbours(field: Tensor, dim: int, wraps: bool) -> tuple[Tensor, Tensor]:
 
 
 def differences(state: Tensor, periodic: bool) -> Tensor:
-    """Each field's eastward and northward difference and its Laplacian, on the grid as it is.
+    """Each field's eastward and northward difference and its Laplacian, in grid units.
 
     Weather varies mostly at large scales, so a network is slow to learn these for itself.
     """
@@ -30,19 +30,22 @@ def differences(state: Tensor, periodic: bool) -> Tensor:
 
 
 def smoothing(size: int, wraps: bool) -> Tensor:
-    """The symmetric matrix of a 1-2-1 filter."""
+    """The symmetric matrix of a 1-2-1 filter along an axis of ``size`` points."""
     identity = torch.eye(size)
     return (torch.add(*neighbours(identity, 0, wraps)) + 2 * identity) / 4
 
 
 def spatial_moments(state: Tensor) -> tuple[Tensor, Tensor]:
-    """Algorithm 1's mean and deviation of each field. Its epsilon spares a constant field."""
+    """Each field's mean and standard deviation, as in the paper's Algorithm 1.
+
+    The deviation of a constant field is tiny and not zero, so that it can be divided by.
+    """
     mean = state.mean((-2, -1), keepdim=True)
     return mean, (state - mean).square().mean((-2, -1), keepdim=True).add(1e-24).sqrt()
 
 
 def unit_size(fields: Tensor) -> Tensor:
-    """``fields`` with a mean square of 1 in each member."""
+    """``fields`` scaled to a mean square of 1 in each member."""
     return fields / fields.square().mean((-3, -2, -1), keepdim=True).sqrt().clamp(min=1e-12)
 
 
@@ -51,27 +54,39 @@ def filled(fields: Tensor) -> Tensor:
     return fields.where(fields.isfinite(), fields.nanmean((-2, -1), keepdim=True))
 
 
-class Scales:
-    def __init__(self, fine: Grid, coarse: Grid, device: torch.device) -> None:
-        self.same = fine.matches(coarse)
-        pairs = (
-            ()
-            if self.same
-            else (conservative_matrices(fine, coarse), linear_matrices(coarse, fine))
-        )
-        self._matrices = [
-            [torch.tensor(matrix, dtype=torch.float32, device=device) for matrix in pair]
-            for pair in pairs
-        ]
+class TensorRegridding:
+    """A `Regridding` whose matrices are on a torch device. None leaves the fields as they are."""
 
-    def coarsened(self, fields: Tensor) -> Tensor:
-        """Averaged by area."""
-        return fields if self.same else _remapped(fields, *self._matrices[0])
+    def __init__(self, regridding: Regridding | None, device: torch.device) -> None:
+        self.is_identity = regridding is None
+        if regridding is not None:
+            self.rows, self.columns = (
+                torch.tensor(matrix, dtype=torch.float32, device=device)
+                for matrix in (regridding.rows, regridding.columns)
+            )
 
-    def refined(self, fields: Tensor) -> Tensor:
-        """Interpolated."""
-        return fields if self.same else _remapped(fields, *self._matrices[1])
+    @classmethod
+    def averaging(cls, source: Grid, target: Grid, device: torch.device) -> "TensorRegridding":
+        same = source.matches(target)
+        return cls(None if same else Regridding.conservative(source, target), device)
 
+    @classmethod
+    def interpolating(cls, source: Grid, target: Grid, device: torch.device) -> "TensorRegridding":
+        return cls(None if source.matches(target) else Regridding.linear(source, target), device)
 
-def _remapped(fields: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    return rows @ fields @ columns.T
+    @classmethod
+    def between(cls, source: Grid, target: Grid, device: torch.device) -> "TensorRegridding":
+        """Average if ``target`` has fewer points and lies within ``source``. Else interpolate."""
+        coarser = target.shape[0] < source.shape[0] and source.covers(target)
+        return (cls.averaging if coarser else cls.interpolating)(source, target, device)
+
+    def __call__(self, fields: Tensor) -> Tensor:
+        return fields if self.is_identity else self.rows @ fields @ self.columns.T
+
+    def add_to(self, target: Tensor, fields: Tensor) -> None:
+        """Add one field of each member to ``target`` in place, with no temporary of its size."""
+        if self.is_identity:
+            target.add_(fields)
+            return
+        for plane, wide in zip(target, fields @ self.columns.T, strict=True):
+            plane.addmm_(self.rows, wide)

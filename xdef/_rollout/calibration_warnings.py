@@ -1,17 +1,31 @@
 """Warns when a forecast's spread is not covered by the model's calibration.
 
 A calibration holds for one forecaster, one perturber, one grid and the fields that were scored.
-With any other, the forecast still runs, but its spread may be wrong.
+With any other, the forecast still runs, but its spread may be wrong and its bias is not corrected.
 """
 
+from xdef._conventions.times import HOUR
 from xdef._core.errors import listing, warn
 from xdef._models import perturbers
-from xdef._models.config import ScoredField
+from xdef._models.config import Calibration, ScoredField
 from xdef._models.parts import ModelParts
+from xdef._rollout.definition import definitions_differ
 from xdef._rollout.initial_conditions import ForecastInputs
 from xdef._rollout.job import Job
 
 _REMEDY = "Calibrate it with xdef.fit(data, start_from=model, calibrate_only=True, ...)."
+
+
+def is_calibrated_for(model: ModelParts, inputs: ForecastInputs) -> bool:
+    """Say whether the model measured this very forecaster's errors, on this grid.
+
+    Only then is the systematic error corrected, since another forecaster's would do harm.
+    """
+    calibration = model.config.calibration
+    if calibration is None or calibration.coverage is None:
+        return False
+    same_grid = calibration.coverage.grid.matches(inputs.layout.grid)
+    return same_grid and _other_forecaster(calibration, inputs) is None
 
 
 def warn_of_default_model(inputs: ForecastInputs, model: ModelParts) -> None:
@@ -54,6 +68,25 @@ def warn_of_uncalibrated_fields(job: Job) -> None:
         )
 
 
+def warn_of_unchecked_leads(job: Job) -> None:
+    """Warn if the forecast goes far beyond the last lead that calibration checked."""
+    ensemble = job.runner.ensemble
+    calibration = ensemble.model.config.calibration
+    if (
+        not _needs_calibration(job)
+        or _mismatch(job)
+        or not calibration
+        or not calibration.lead_hours
+    ):
+        return
+    hours, checked = job.steps * ensemble.description.step / HOUR, max(calibration.lead_hours)
+    if hours > max(3 * checked, checked + 120):
+        warn(
+            f"The model {ensemble.model.name} was checked to a lead of {checked:g} h, and this "
+            f"forecast goes on to {hours:g} h. Its spread at the later leads has not been measured."
+        )
+
+
 def _needs_calibration(job: Job) -> bool:
     perturber = job.runner.ensemble.perturber
     return isinstance(perturber, str) and perturber in perturbers.TUNED
@@ -67,11 +100,21 @@ def _mismatch(job: Job) -> str | None:
         return None
     if calibration is None or ensemble.perturber not in calibration.tunings:
         return f"has no calibration for perturber={ensemble.perturber!r}"
+    return _other_forecaster(calibration, inputs)
+
+
+def _other_forecaster(calibration: Calibration, inputs: ForecastInputs) -> str | None:
     if calibration.forecaster != inputs.label:
         names = listing(channel.name for channel in inputs.description.result_channels)
         return (
             f"was calibrated for another forecaster, {calibration.forecaster}. With "
             f"{inputs.label}, {names} were never calibrated, and their spread may be wrong"
+        )
+    if calibration.fingerprint and definitions_differ(calibration.fingerprint, inputs.fingerprint):
+        return (
+            f"was calibrated for another forecaster called {inputs.label}, whose code or weights "
+            "differ. Its spread may be wrong, and its bias is not corrected. If the two forecast "
+            "alike, say so with xdef.Forecaster(name=...)"
         )
     forcings = inputs.forcings.names if inputs.forcings else ()
     calibrated = calibration.coverage.forcings if calibration.coverage else ()

@@ -1,4 +1,4 @@
-"""The only rollout loop: perturb the state, step the forecaster, and repeat.
+"""The only rollout loop: perturb the state, step the forecaster, add noise, and repeat.
 
 An `Ensemble` is a forecaster and a perturber, with the settings that define a member. A `Batch` is
 some of its members on their way from one initial time. Forecasts and calibration both run::
@@ -7,7 +7,8 @@ some of its members on their way from one initial time. Forecasts and calibratio
     for state in ensemble.trajectory(batch, steps):
         ...
 
-A state can take hundreds of megabytes, so the loop changes it in place.
+A state can take hundreds of megabytes, so the loop changes it in place. It stays on the
+forecaster's device, and no step copies anything to or from that device.
 """
 
 import contextlib
@@ -22,13 +23,16 @@ from torch import Tensor
 
 from xdef._conventions.fields import Field
 from xdef._conventions.times import HOUR, Time, label
+from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
 from xdef._models import perturbers
-from xdef._models.additive_noise import Key, Supplement
+from xdef._models.additive_noise import AdditiveNoise, FinishedStep
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber, PerturberContext
 from xdef._models.perturbers.tuned import Tuned, strength
+from xdef._models.random import DeviceRandom, HostRandom
 from xdef._packing.forcings import phases
+from xdef._rollout.finite_check import FiniteCheck
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.projection import Projection
 from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper, UNetStepper
@@ -36,10 +40,6 @@ from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper, U
 # A context that is entered when a batch is handed to the forecaster, and left when it comes back.
 Observer: TypeAlias = Callable[["Ensemble", "Batch"], contextlib.AbstractContextManager[object]]
 StepFunction: TypeAlias = Callable[[Tensor, StepContext], Tensor]
-
-
-class DivergedError(InputError):
-    """A member became NaN or infinite."""
 
 
 @dataclass
@@ -53,8 +53,10 @@ class Batch:
             longitude)``.
         step: The number of steps taken since the initial time.
         observer: Something outside the loop that watches each step of the forecaster.
-        perturber_memory: What the perturber keeps between steps, such as correlated noise.
+        perturber_memory: What the perturber and the additive noise keep between steps.
         carried: What the forecaster keeps between steps.
+        finite: Its check for NaN and infinite values.
+        generators: Its sources of random numbers, by device.
         state: The latest state. After a step, the output-only fields follow its channels.
     """
 
@@ -65,6 +67,8 @@ class Batch:
     observer: Observer | None = None
     perturber_memory: dict[Any, Any] = field(default_factory=dict)
     carried: dict[str, Any] = field(default_factory=dict)
+    finite: FiniteCheck = field(default_factory=FiniteCheck)
+    generators: dict[torch.device, HostRandom] = field(default_factory=dict)
     state: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
@@ -79,6 +83,7 @@ class Ensemble:
 
     Attributes:
         clip: Whether fields that cannot be negative, such as humidity, are clipped at zero.
+        corrects_bias: Whether the model's systematic error was measured on this forecaster.
         max_trial_states: The most states that a perturber may send to the forecaster in one call.
     """
 
@@ -92,6 +97,7 @@ class Ensemble:
     control: bool = False
     clip: bool = True
     max_trial_states: int | None = None
+    corrects_bias: bool = False
 
     @property
     def description(self) -> ForecasterDescription:
@@ -123,9 +129,10 @@ class Ensemble:
         self, initial: InitialConditions, members: Sequence[int], observer: Observer | None = None
     ) -> Batch:
         """Return a batch of ``members`` at lead zero, before any perturbation."""
-        window = initial.for_members(initial.windows, members).to(self.device)
+        window = initial.for_members(initial.windows, members)
+        finite, window = FiniteCheck(window[:, -1]), window.to(self.device)
         self._clip(window)
-        return Batch(initial, members, window, observer=observer)
+        return Batch(initial, members, window, observer=observer, finite=finite)
 
     def trajectory(self, batch: Batch, steps: int) -> Iterator[Tensor]:
         """Yield the batch's present state, and its state after each step up to step ``steps``.
@@ -135,6 +142,8 @@ class Ensemble:
         yield batch.state
         while batch.step < steps:
             self.advance(batch)
+            if batch.step == steps:
+                batch.finite.verify()
             yield batch.state
 
     def advance(self, batch: Batch) -> None:
@@ -165,7 +174,7 @@ class Ensemble:
 
     def _perturb_and_forecast(self, batch: Batch, step_function: StepFunction) -> None:
         if self.perturbs_before(batch.step):
-            self.perturb(batch)
+            self._perturb(batch, self._perturber)
         with batch.observer(self, batch) if batch.observer else contextlib.nullcontext():
             self._forecast(batch, step_function)
 
@@ -173,14 +182,24 @@ class Ensemble:
 
     @cached_property
     def _perturber(self) -> Perturber | None:
+        return self._built(noise_follows_steps=self.when == "every")
+
+    def _built(self, noise_follows_steps: bool) -> Perturber | None:
         if isinstance(self.perturber, str):
-            return perturbers.build(self.perturber, self.model)
+            return perturbers.build(self.perturber, self.model, noise_follows_steps)
         return self.perturber
 
-    @torch.no_grad()
     def perturb(self, batch: Batch) -> None:
-        """Perturb the latest state of the batch's window, in place."""
-        if self._perturber is None:
+        """Perturb the batch's latest state in place, for a caller who will step it elsewhere.
+
+        No noise will follow that step, so the perturber adds all of it now.
+        """
+        self._perturb(batch, self._built(noise_follows_steps=False))
+        batch.finite.verify()
+
+    @torch.no_grad()
+    def _perturb(self, batch: Batch, perturber: Perturber | None) -> None:
+        if perturber is None:
             return
         initial, members, latest = batch.initial, batch.members, batch.window[:, -1]
         perturbed = projected = self.projection.project(latest)
@@ -196,11 +215,13 @@ class Ensemble:
                 phase=phases([self._valid_time(initial, batch.step)])[:, 0],
                 lagged=partial(self._lagged_forecasts, initial, members[:1]),
                 shared={} if initial.member_rows else initial.shared,
-                _key=(self.seed, initial.noise_key),
-                _state=projected,
+                _random=self._random(batch, projected.device),
+                _shape=projected.shape[1:],
             )
-            result = self._perturber(perturbed.clone(), context)
+            result = perturber(perturbed.clone(), context)
             perturbed = _checked_perturbation(result, projected, batch)
+        if isinstance(perturber, Tuned) and not perturber.changes_state(batch.step):
+            return
         if (control := self._control_row(batch)) is not None:
             perturbed = perturbed.clone()
             perturbed[control] = projected[control]
@@ -225,7 +246,7 @@ class Ensemble:
             batch.initial,
             batch.members if one_per_member else range(len(states)),
             window,
-            batch.step + ahead,
+            step=batch.step + ahead,
             carried=copy.deepcopy(batch.carried) if one_per_member and not ahead else {},
         )
         return self.projection.project(self._call_forecaster(trial, self.stepper))
@@ -236,11 +257,13 @@ class Ensemble:
             raise InputError("context.lagged needs a perturber with reads_earlier_states = True.")
         forecasts = []
         for lag, windows in initial.earlier.items():
-            window = initial.for_members(windows, members).to(self.device)
-            batch = Batch(initial, members, window, step=-lag)
+            window = initial.for_members(windows, members)
+            finite = FiniteCheck(window[:, -1])
+            batch = Batch(initial, members, window.to(self.device), step=-lag, finite=finite)
             while batch.step < 0:
                 self._forecast(batch, self.stepper)
                 self.after_step(batch)
+            finite.verify()
             forecasts.append(self.projection.project(batch.state))
         return torch.cat(forecasts)
 
@@ -261,7 +284,8 @@ class Ensemble:
                 f"The forecaster failed {where}, for member {listing(batch.members)}: {error}"
             ) from error
         state = result[:, : len(self.description.channels)]
-        self._require_finite(state, batch, where)
+        message = partial(_diverged_step, self.description.channels, batch.members, where)
+        batch.finite.note(state, message, masked=True)
         batch.window = state[:, None] if next_window is None else next_window
         batch.state, batch.step = result, batch.step + 1
 
@@ -279,20 +303,6 @@ class Ensemble:
         with self.stepper.lock:
             return step_function(batch.window, context)
 
-    def _require_finite(self, state: Tensor, batch: Batch, where: str) -> None:
-        """Refuse new NaN. Points that began as NaN, like sea temperature over land, may stay so."""
-        if _is_finite(state):
-            return
-        initial = batch.initial
-        for row, channel in state.sum((2, 3)).isfinite().logical_not().nonzero().tolist():
-            member = batch.members[row]
-            first = initial.for_members(initial.windows[:, -1, channel], [member])[0]
-            if (first.to(state.device).isfinite() & ~state[row, channel].isfinite()).any():
-                name = self.description.channels[channel].name
-                raise DivergedError(
-                    f"The forecaster gave NaN or infinite {name} {where}, for member {member}."
-                )
-
     # After a step
 
     @torch.no_grad()
@@ -301,7 +311,7 @@ class Ensemble:
         self._clip(batch.state)
         # The forecasts of the lagged perturber end at step 0, and get no noise.
         if self._additive_noise is not None and batch.step > 0:
-            self._with_noise(batch, self._additive_noise.add_missing)
+            self._with_noise(batch, self._additive_noise.after_step)
         if batch.window.shape[1] > 1:  # otherwise the window is a view of the state
             batch.window[:, -1] = batch.state[:, : len(self.description.channels)]
 
@@ -309,30 +319,49 @@ class Ensemble:
         """Return the batch's state as the user gets it, with noise that no later step sees."""
         if self._additive_noise is None:
             return batch.state
-        return self._with_noise(batch, self._additive_noise.finished)
+        return self._with_noise(batch, self._additive_noise.at_output)
 
     @cached_property
-    def _additive_noise(self) -> Supplement | None:
+    def _additive_noise(self) -> AdditiveNoise | None:
         perturber, size = self._perturber, strength(self.guidance)
         if not (isinstance(perturber, Tuned) and size and self.when == "every"):
             return None
-        if not Supplement.applies(self.model, perturber.tuning, self.description.grid):
+        if self.model.errors is None and self.model.spectra is None:
             return None
-        return Supplement(
-            self.model, perturber.tuning, self.description.result_channels, size, self.device
+        channels, grid = self.description.result_channels, self.description.grid
+        return AdditiveNoise(
+            perturber, channels, grid, self.device, size, self.walks, self.corrects_bias
         )
 
     def _with_noise(
-        self, batch: Batch, add_noise: Callable[[Tensor, Sequence[Key], float], Tensor]
+        self, batch: Batch, add_noise: Callable[[Tensor, FinishedStep], Tensor]
     ) -> Tensor:
         """Return ``add_noise`` of the batch's state, with the control member left as it was."""
         control = self._control_row(batch)
         control_state = None if control is None else batch.state[control].clone()
-        keys = [(self.seed, batch.initial.noise_key, each, batch.step) for each in batch.members]
-        state = add_noise(batch.state, keys, batch.step * self.description.step / HOUR)
+        step = FinishedStep(
+            number=batch.step,
+            lead_hours=batch.step * self.description.step / HOUR,
+            day_fraction=float(phases([self._valid_time(batch.initial, batch.step - 1)])[0, 0]),
+            read_its_input=(batch.step - 1) % self.description.leads_per_call == 0,
+            memory=batch.perturber_memory,
+            random=partial(self._random, batch),
+        )
+        state = add_noise(batch.state, step)
         if control_state is not None:
             state[control] = control_state
         return state
+
+    def _random(self, batch: Batch, device: torch.device) -> HostRandom:
+        """Return the batch's generator. Noise that was released as numpy's stays numpy's."""
+        if device not in batch.generators:
+            on_device = isinstance(self._perturber, Tuned) and self.model.errors is not None
+            kind, key = (
+                DeviceRandom if on_device else HostRandom,
+                (self.seed, batch.initial.noise_key),
+            )
+            batch.generators[device] = kind(key, batch.members, device)
+        return batch.generators[device]
 
     def _clip(self, states: Tensor, positions: Iterable[int] | None = None) -> None:
         """Raise the fields that cannot be negative to zero: those at ``positions``, or all."""
@@ -354,11 +383,13 @@ def _checked_perturbation(result: object, state: Tensor, batch: Batch) -> Tensor
     if not isinstance(result, Tensor) or result.shape != state.shape:
         found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
         raise InputError(f"The perturber gave {found} {where}, not a tensor {tuple(state.shape)}.")
-    if not _is_finite(result):
-        raise DivergedError(f"The perturber gave NaN or infinite values {where}.")
+    message = f"The perturber gave NaN or infinite values {where}."
+    batch.finite.note(result, lambda row, channel: message, masked=False)
     return result.to(state.dtype)
 
 
-def _is_finite(state: Tensor) -> bool:
-    # One sum is cheaper than a test of each value.
-    return state.is_meta or bool(state.sum().isfinite())
+def _diverged_step(
+    channels: Sequence[Channel], members: Sequence[int], where: str, row: int, channel: int
+) -> str:
+    name, member = channels[channel].name, members[row]
+    return f"The forecaster gave NaN or infinite {name} {where}, for member {member}."

@@ -135,6 +135,7 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
         int(request.walks),
         request.when,
         bool(request.control),
+        corrects_bias=calibration_warnings.is_calibrated_for(model, inputs),
     )
     batch_size = None if request.batch_size is None else int(request.batch_size)
     if member_rows and request.perturber in ("lagged", "singular"):
@@ -163,6 +164,7 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
     )
     job.require_bounded(in_memory=request.store is None and not request.lazy)
     calibration_warnings.warn_of_other_calibration(job)
+    calibration_warnings.warn_of_unchecked_leads(job)
     for init in inits:
         inputs.require_forcings(init, job.steps)
     return job

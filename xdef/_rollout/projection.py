@@ -12,8 +12,10 @@ from torch import Tensor
 
 from xdef._core.channel import Channel
 from xdef._core.grid import Grid
+from xdef._models.devices import device_index
+from xdef._models.noise import chunks
 from xdef._models.parts import ModelParts
-from xdef._models.spatial import Scales, filled
+from xdef._models.spatial import TensorRegridding, filled
 
 _MIN_VALID_FRACTION = 1e-6  # of a cell's area; anything less is rounding
 
@@ -32,23 +34,29 @@ class Projection:
     ) -> None:
         keys = [channel.key for channel in channels]
         self.positions = [keys.index(channel.key) for channel in model.config.channels]
-        self._scales, self._model_device = Scales(grid, model.config.grid, device), model.device
+        self._index, self._model_device = device_index(self.positions, device), model.device
+        self._averaged = TensorRegridding.averaging(grid, model.config.grid, device)
+        self._interpolated = TensorRegridding.interpolating(model.config.grid, grid, device)
         self._masked = bool(model.config.masked)
         same_channels = self.positions == list(range(len(channels)))
-        self._is_identity = self._scales.same and same_channels and not self._masked
+        self._is_identity = self._averaged.is_identity and same_channels and not self._masked
 
     def project(self, state: Tensor) -> Tensor:
         """Return ``state`` on the model's channels and grid. The result may be a view of it."""
-        fields = state[:, : len(self.positions)] if self._is_identity else state[:, self.positions]
+        fields = state[:, self._index]
         if not self._masked:
-            return self._scales.coarsened(fields).to(self._model_device)
-        valid = self._scales.coarsened(fields.isfinite().to(fields.dtype))
-        means = self._scales.coarsened(fields.nan_to_num()) / valid.clamp(min=_MIN_VALID_FRACTION)
+            return self._averaged(fields).to(self._model_device)
+        valid = self._averaged(fields.isfinite().to(fields.dtype))
+        means = self._averaged(fields.nan_to_num()) / valid.clamp(min=_MIN_VALID_FRACTION)
         return filled(means.where(valid > _MIN_VALID_FRACTION, torch.nan)).to(self._model_device)
 
     def apply_change(self, state: Tensor, before: Tensor, after: Tensor) -> None:
         """Add to ``state``, in place, the change of its projection from ``before`` to ``after``."""
         if self._is_identity:
             state.copy_(after)
-        else:
-            state[:, self.positions] += self._scales.refined((after - before).to(state.device))
+            return
+        change = (after - before).to(state.device)
+        for part in chunks(len(self.positions), state[:, 0].numel()):  # so that no state is copied
+            fields = self._interpolated(change[:, part]).unbind(1)
+            for position, field in zip(self.positions[part], fields, strict=True):
+                state[:, position] += field

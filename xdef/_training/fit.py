@@ -9,7 +9,7 @@ A fit passes through these modules in turn:
 5. `data` caches the states on local disk.
 6. `initialisation` builds the untrained model.
 7. `training_loop` trains its networks through the `stages`.
-8. `calibration` fits the perturbers, and `report` prints how well they did.
+8. `calibration` measures the forecaster's errors, refines the perturbers and reports their skill.
 """
 
 import copy
@@ -25,6 +25,7 @@ import torch
 
 from xdef._conventions import times
 from xdef._core.errors import InputError, whole_number
+from xdef._core.files import local_path
 from xdef._core.signals import unwinding_on_sigterm
 from xdef._model import Model, ModelSource, load_model
 from xdef._models import folder
@@ -32,13 +33,10 @@ from xdef._models.devices import Device
 from xdef._models.parts import ModelParts
 from xdef._rollout.binding import ForecasterSource
 from xdef._rollout.initial_conditions import ForecastInputs
-from xdef._training import processes, report, workspace
-from xdef._training.calibration.budget import validation_count
-from xdef._training.calibration.calibrate import calibrate
-from xdef._training.calibration.ledger import Ledger
-from xdef._training.calibration.trials import Trials
-from xdef._training.calibration.truth import Truth
-from xdef._training.calibration.validation import against_persistence, rehearse
+from xdef._training import processes, workspace
+from xdef._training.calibration.calibrate import calibrate, rehearse
+from xdef._training.calibration.days import CalibrationDays
+from xdef._training.calibration.trials import StepBudget, TrialCache, Trials
 from xdef._training.data import cache_states
 from xdef._training.initialisation import untrained_model
 from xdef._training.plan import FitPlan, as_period
@@ -101,7 +99,7 @@ def fit(
         cache: A folder in which to keep the local copy of the data, for later fits.
         budget: The most steps of the forecaster to spend outside its own training, counting one
             for each member. The default perturber is calibrated first, and the others with what is
-            left. A budget of 1,000 does well.
+            left. A few hundred steps do well. By default the default perturber takes up to 5,000.
         batch_size: The most members that the forecaster is given at once.
         seed: Decides the first weights and the order of the samples. The default is 0.
         overwrite: Replace a model at ``out``, or the checkpoints of a different fit there.
@@ -111,6 +109,7 @@ def fit(
 
     Returns:
         The trained and calibrated model, to pass as ``model=`` to ``rollout`` or ``perturb``.
+        Its ``report`` holds the skill that was measured.
 
     Examples:
         >>> model = xdef.fit("speedy-sample", variables=["z500"], preset="tiny", progress=False)
@@ -130,7 +129,7 @@ def fit(
         seed=seed,
     )
     out, cache = out or settings.out, cache or settings.cache
-    target = None if out is None else Path(out).expanduser()
+    target = None if out is None else local_path(out, "out")
     if target is not None:
         folder.require_writable(target, overwrite)
     plan = FitPlan.of(settings, data, auxiliary, forecaster, start_from, forcings)
@@ -141,7 +140,7 @@ def fit(
             work = workspace.open_workspace(target, plan, overwrite and group.is_leader)
         try:
             model = _train_and_calibrate(
-                plan, group, work, Path(cache).expanduser() if cache else work, progress
+                plan, group, work, local_path(cache, "cache") if cache else work, progress
             )
         except BaseException:
             if target is None:
@@ -189,15 +188,19 @@ def _train_and_calibrate(
     else:
         assert plan.base is not None
         uncalibrated = replace(plan.base.config, calibration=None)
-        model = copy.deepcopy(replace(plan.base, config=uncalibrated, spectra=None))
+        model = copy.deepcopy(replace(plan.base, config=uncalibrated, spectra=None, errors=None))
     forcings = plan.prescribed.ds if plan.prescribed else None
-    truth = Truth(
-        ForecastInputs.bind(plan.calibration.ds, model, plan.forecaster, forcings), held_out
+    inputs = ForecastInputs.bind(plan.calibration.ds, model, plan.forecaster, forcings)
+    trials = Trials(
+        model,
+        CalibrationDays(inputs, held_out),
+        StepBudget(settings.budget),
+        TrialCache(work / workspace.TRIALS),
+        settings.seed,
+        settings.batch_size,
     )
-    ledger = Ledger(work / workspace.TRIALS, settings.budget)
     if plan.forecaster is not None and group.is_leader:
-        trials = Trials(model.on(group.device), truth, ledger, settings.seed, settings.batch_size)
-        truth = rehearse(trials)
+        trials = replace(trials, days=rehearse(replace(trials, model=model.on(group.device))))
     if plan.training is not None:
         model = train_networks(
             model, plan, list(datasets.values()), held_out, group, work, progress
@@ -207,13 +210,7 @@ def _train_and_calibrate(
     if not group.is_leader:
         return model
 
-    trials = Trials(model, truth, ledger, settings.seed, settings.batch_size)
-    validation = against_persistence(trials, validation_count(settings.budget, truth.step))
-    say(report.validation_table(validation))
-    report.warn_if_unstable(validation)
-    model = calibrate(trials, settings, plan.calibration.period, progress)
-    assert model.config.calibration is not None
-    say(report.calibration_tables(model.config.calibration, settings.calibration.perturbers))
-    report.warn_if_miscalibrated(model.config.calibration, truth.lacking)
-    training = replace(model.config.training, validation=validation)
-    return replace(model, config=replace(model.config, training=training)).on(torch.device("cpu"))
+    model = calibrate(
+        replace(trials, model=model), settings, plan.calibration.period, say, progress
+    )
+    return model.on(torch.device("cpu"))

@@ -10,10 +10,9 @@ from dask.utils import format_bytes
 from xdef._core.resources import require_disk, require_memory
 from xdef._models.config import Architecture
 from xdef._models.networks import UNet
-from xdef._models.noise import rank_on
-from xdef._training.calibration import budget
-from xdef._training.calibration.covariance import errors_held
-from xdef._training.calibration.truth import KEPT_BYTES
+from xdef._training.calibration import schedule
+from xdef._training.calibration.days import CACHE_BYTES
+from xdef._training.calibration.errors import MAX_VALUES
 from xdef._training.data import BLOCK_BYTES, bytes_to_cache
 from xdef._training.plan import FitPlan
 
@@ -21,8 +20,10 @@ from xdef._training.plan import FitPlan
 _VALUES_PER_FEATURE = 40  # of a U-Net's level, for each point, width and residual layer
 _VALUES_PER_CHANNEL = 16  # of a training sample, for each point and channel
 _VALUES_PER_WEIGHT = 5  # itself, its gradient, its average and the optimiser's two moments
-_STATES_PER_MEMBER = 3  # besides its history: the step's result, and the noise that follows it
+_COPIES_OF_ERRORS = 5  # while they are transformed and rounded
+_STATES_PER_MEMBER = 4  # besides its history: the step's result, and the noise that follows it
 _STATES_PER_TRIAL = 6  # the start, the truth, and the copies made while reading them
+_SCORED_LEADS = 5  # at which a batch's states wait for the other batches
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,10 @@ class ResourceEstimate:
     def of(cls, plan: FitPlan, device: torch.device, cache: Path) -> "ResourceEstimate":
         settings, layout = plan.settings, plan.calibration.layout
         channels, grid = len(layout.channels), layout.grid
-        state = 4 * channels * math.prod(grid.shape)
-        names = settings.calibration.perturbers
-        steps = budget.most_member_steps(settings.calibration, names, grid, layout.step)
-
+        forecast = plan.forecaster_layout or layout
+        state = 4 * len(forecast.channels) * math.prod(forecast.grid.shape)
+        calibration, budget = settings.calibration, settings.budget
+        steps = schedule.most_member_steps(calibration, forecast.grid, layout.step, budget)
         weights = training = 0
         for architecture, samples in _networks(plan):
             with torch.device("meta"):
@@ -52,18 +53,18 @@ class ResourceEstimate:
             values += _VALUES_PER_CHANNEL * channels
             training = max(training, int(4 * samples * values * math.prod(grid.shape)))
 
-        errors = min(errors_held(channels, grid), budget.error_count(settings.budget, grid))
-        modes = rank_on(grid) * state
-        # The modes are fitted, stored and loaded in turn, and a regional grid's SVD copies twice.
-        fitting = errors * state * (1 if grid.periodic else 4) + modes
-        trial = _trial_bytes(plan) + 2 * KEPT_BYTES
-        memory = modes + _VALUES_PER_WEIGHT * weights + max(training, fitting + trial)
+        errors = min(
+            schedule.error_count(calibration, forecast.grid, budget) * state, 4 * MAX_VALUES
+        )
+        truth = 2 * min(max(CACHE_BYTES, 2 * state), len(plan.calibration.times) * state)
+        calibrating = _COPIES_OF_ERRORS * errors + _states_per_trial(plan) * state + truth
+        memory = _VALUES_PER_WEIGHT * weights + max(training, calibrating)
         selections = filter(None, (plan.training, plan.auxiliary, plan.calibration))
         return cls(
-            min(steps, settings.budget or steps),
+            steps,
             memory + 4 * BLOCK_BYTES,
             sum(bytes_to_cache(selection, cache) for selection in selections),
-            2 * _VALUES_PER_WEIGHT * weights + modes + KEPT_BYTES,
+            2 * _VALUES_PER_WEIGHT * weights + 2 * errors,
         )
 
     def __str__(self) -> str:
@@ -103,9 +104,7 @@ def _networks(plan: FitPlan) -> list[tuple[Architecture, int]]:
     return [(architecture, samples if trains else 1) for architecture, samples in networks]
 
 
-def _trial_bytes(plan: FitPlan) -> int:
-    layout = plan.forecaster_layout or plan.calibration.layout
+def _states_per_trial(plan: FitPlan) -> int:
     history = plan.forecaster.forecaster.history if plan.forecaster else 1
-    per_member = 2 * history - 1 + _STATES_PER_MEMBER
-    states = plan.settings.calibration.members * per_member + history * _STATES_PER_TRIAL
-    return states * 4 * len(layout.channels) * math.prod(layout.grid.shape)
+    per_member = max(2 * history - 1 + _STATES_PER_MEMBER, _SCORED_LEADS)
+    return plan.settings.calibration.members * per_member + history * _STATES_PER_TRIAL

@@ -69,10 +69,21 @@ class ForecasterSettings(NetworkSettings):
 
 @dataclass(frozen=True)
 class CalibrationSettings:
+    """The ``[calibration]`` table.
+
+    Attributes:
+        perturbers: Those to calibrate.
+        members: The size of a trial's ensemble, if the budget allows.
+        steps: The steps of each member in one trial, over all of its initial times.
+        evaluations: The most values of the drift and the other settings to try.
+        errors: The most one-step errors to keep. By default it is 128, or 288 on a regional grid.
+    """
+
     perturbers: tuple[str, ...]
     members: int
-    steps: int  # of each member, over all initial times, in one evaluation on a 64x32 grid
+    steps: int
     evaluations: int
+    errors: int | None = None
 
     def __post_init__(self) -> None:
         for name in self.perturbers:
@@ -81,6 +92,8 @@ class CalibrationSettings:
         whole_number("members", self.members, least=2)
         whole_number("steps", self.steps)
         whole_number("evaluations", self.evaluations, least=0)
+        if self.errors is not None:
+            whole_number("errors", self.errors, most=2**16)
 
     @property
     def in_order(self) -> list[str]:

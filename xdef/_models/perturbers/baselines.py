@@ -1,6 +1,8 @@
-"""Classical perturbers of the initial state: random sums of a few chosen directions.
+"""The classical perturbers, which the default is compared with.
 
-The baselines that add calibrated noise before each step.
+`Spectral`, `Gaussian` and `Bred` act at every step. `Lagged` and `Singular` perturb only the
+initial state, with a random sum of a few chosen directions. All get the same correction of the
+systematic error as the default, and the same noise for the fields and scales that they miss.
 """
 
 from collections.abc import Callable
@@ -10,36 +12,46 @@ from torch import Tensor
 
 from xdef._core.errors import InputError
 from xdef._models.config import Tuning
-from xdef._models.noise import keyed_normal
+from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import LAGS, PerturberContext
 from xdef._models.perturbers.tuned import Tuned
+from xdef._models.random import keyed_normal
 from xdef._models.spatial import unit_size
+
+
+class Spectral(Tuned):
+    """The default perturber without the denoiser: noise like the forecaster's errors, alone."""
+
+    uses_sequences = True
+
+    @classmethod
+    def default(cls, model: ModelParts) -> Tuning:
+        return cls.uncalibrated if model.errors is None else Tuning()
+
+    def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
+        if not self.adds_noise(context.step):
+            return state
+        return torch.addcmul(state, self.error_noise(context), self.size(context))
 
 
 class Gaussian(Tuned):
     """Noise that is white in space, with the errors' size by channel and latitude."""
 
-    start = Tuning(initial=2.0, amplitude=2.0)
+    searched = ("correlation",)
+    uncalibrated = Tuning(initial=2.0, amplitude=2.0)
 
     def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
         return torch.addcmul(state, self.correlated(context), self.size(context))
 
 
-class Spectral(Tuned):
-    """Noise with the errors' spectrum, zonal profile and correlation between channels."""
-
-    def __call__(self, state: Tensor, context: PerturberContext) -> Tensor:
-        fields = self.noise(self.correlated(context, self.noise.latent_shape))
-        return torch.addcmul(state, fields, self.size(context))
-
-
 class Bred(Tuned):
     """Bred vectors: each member's last perturbation as the forecaster grew it, rescaled.
 
-    ``correlation`` is their share, and spectral noise supplies the rest. The first vectors are
-    bred on the initial state itself, so no earlier data is needed.
+    ``correlation`` is their share, and noise like the errors supplies the rest. The first
+    vectors are bred on the initial state itself, so no earlier data is needed.
     """
 
+    searched = ("correlation",)
     CYCLES = 2
 
     @classmethod
@@ -53,23 +65,25 @@ class Bred(Tuned):
             memory["grown"] = self._bred(state, unperturbed, context)
             memory.setdefault("unperturbed", unperturbed)  # the first walk's
         elif context.walk == 0:
-            memory["grown"] = unit_size((state - memory["unperturbed"]) / self.unit)
+            memory["grown"] = unit_size((state - memory["unperturbed"]) / self.one_step_error)
             memory["unperturbed"] = context.advance(state)
-        fresh = self.noise(context.noise(self.noise.latent_shape))
+        fresh = self.independent_error_noise(context)
         fields = share * memory["grown"] + (1 - share**2) ** 0.5 * fresh
         return torch.addcmul(state, fields, self.size(context))
 
     def _bred(self, state: Tensor, unperturbed: Tensor, context: PerturberContext) -> Tensor:
-        grown = self.noise(context.noise(self.noise.latent_shape, stream=1))
+        grown = self.independent_error_noise(context, stream=1)
         for _ in range(self.CYCLES):
-            advanced = context.advance(state + grown * self.unit)
-            grown = unit_size((advanced - unperturbed) / self.unit)
+            advanced = context.advance(state + grown * self.one_step_error)
+            grown = unit_size((advanced - unperturbed) / self.one_step_error)
         return grown
 
 
 class Subspace(Tuned):
-    knobs = ()
-    start = Tuning(initial=3.0)
+    """Perturbs the initial state by a random sum of the `directions` that a subclass gives."""
+
+    initial_only = True
+    uncalibrated = Tuning(initial=3.0)
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
         """Fields around one ``state``, in units of the forecaster's error."""
@@ -86,7 +100,7 @@ class Subspace(Tuned):
 
 
 class Lagged(Subspace):
-    """Scaled lagged forecasts: how those from earlier times miss the initial state."""
+    """Scaled lagged forecasts: the errors, now, of forecasts from earlier initial times."""
 
     reads_earlier_states = True
 
@@ -95,7 +109,7 @@ class Lagged(Subspace):
         return members * steps + sum(LAGS)
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
-        return (context.lagged() - state) / self.unit
+        return (context.lagged() - state) / self.one_step_error
 
 
 class Singular(Subspace):
@@ -109,14 +123,14 @@ class Singular(Subspace):
         return members * steps + 3 * cls.VECTORS * cls.STEPS * cls.ITERATIONS
 
     def directions(self, state: Tensor, context: PerturberContext) -> Tensor:
-        area = self.unit.new_tensor(self.model.config.grid.weights).sqrt()[:, None]
+        area = self.one_step_error.new_tensor(self.model.config.grid.weights).sqrt()[:, None]
 
         def propagate(vectors: Tensor) -> Tensor:
             """In coordinates where the plain norm is the area-weighted one in units of error."""
-            moved = state + vectors * self.unit / area
+            moved = state + vectors * self.one_step_error / area
             for ahead in range(self.STEPS):
                 moved = context.advance(moved, ahead)
-            return moved * area / self.unit
+            return moved * area / self.one_step_error
 
         start = keyed_normal([(index,) for index in range(self.VECTORS)], state.shape[1:])
         return leading_singular_vectors(propagate, start.to(state.device), self.ITERATIONS) / area

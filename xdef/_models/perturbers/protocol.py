@@ -1,4 +1,4 @@
-"""What a perturber is given, and what it returns."""
+"""The interface between the rollout loop and a perturber, which users may implement too."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
-from xdef._models.noise import keyed_normal
+from xdef._models.random import HostRandom
 
 LAGS = range(1, 9)  # how many steps back the forecasts of `lagged` may start
 
@@ -43,18 +43,24 @@ class PerturberContext:
     phase: np.ndarray
     lagged: Callable[[], Tensor]
     shared: dict[Any, Any]
-    _key: tuple[int, int]  # the seed and the initial time
-    _state: Tensor
+    _random: HostRandom
+    _shape: Sequence[int]  # of one state
 
     def noise(self, shape: Sequence[int] | None = None, stream: int = 0) -> Tensor:
-        """Unit normal values over ``(member, *shape)``, by default in the state's shape.
+        """Draw unit normal noise for each member.
 
-        They are keyed on the seed, initial time, member, step and walk, so a member gets the same
-        in any batch. A second call gives the same again, unless it names another ``stream``.
+        The values depend on the seed, initial time, member, step and walk, so a member gets the
+        same noise in any batch.
+
+        Args:
+            shape: The shape of each member's noise. The default is that of its state.
+            stream: A second call gives the same values again, unless it names another stream.
+
+        Returns:
+            A tensor over ``(member, *shape)``, on the state's device.
         """
-        keys = [(*self._key, member, self.step, self.walk, stream) for member in self.members]
-        shape = self._state.shape[1:] if shape is None else shape
-        return keyed_normal(keys, shape).to(self._state.device)
+        shape = self._shape if shape is None else shape
+        return self._random.normal((self.step, self.walk, stream), shape)
 
 
 @runtime_checkable
@@ -70,7 +76,13 @@ class Perturber(Protocol):
     """
 
     def __call__(self, state: Tensor, context: PerturberContext, /) -> Tensor:
-        """Perturb ``state``, which is over ``(member, channel, latitude, longitude)``.
+        """Perturb a batch of states.
 
-        It is in the model's units and on its grid, with latitude ascending.
+        Args:
+            state: A tensor over ``(member, channel, latitude, longitude)``, in the model's units
+                and on its grid, with latitude ascending. It may be changed in place.
+            context: Where in the rollout the call is made.
+
+        Returns:
+            The perturbed states, in the same shape.
         """

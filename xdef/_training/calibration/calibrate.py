@@ -1,109 +1,158 @@
-"""The last stage of training: it fits the noise to the forecaster's errors, and tunes each
-perturber by the same search."""
+"""The last stage of a fit: from trained networks and a forecaster to a calibrated model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from xdef._conventions.times import HOUR
-from xdef._core.errors import InputError
+from xdef._core.errors import InputError, warn
 from xdef._core.options import progress_bar
 from xdef._models.config import Calibration, Coverage, Tuning
-from xdef._models.noise import Spectrum
 from xdef._models.parts import ModelParts
+from xdef._models.perturbers import TUNED, reads_earlier_states
+from xdef._rollout.finite_check import DivergedError
 from xdef._rollout.perturbation_check import PerturbationCheck
-from xdef._training.calibration import budget
-from xdef._training.calibration.errors import measure_errors
-from xdef._training.calibration.outputs import Outputs, mean_variance
-from xdef._training.calibration.search import Search
-from xdef._training.calibration.trials import Case, Trials
-from xdef._training.settings import Settings
+from xdef._training.calibration import report
+from xdef._training.calibration.days import CalibrationDays
+from xdef._training.calibration.errors import with_measured_errors
+from xdef._training.calibration.precipitation import fit_scatter
+from xdef._training.calibration.refinement import Refinement
+from xdef._training.calibration.schedule import DEFAULT_BUDGET, Forecasts, Schedule, checked_leads
+from xdef._training.calibration.trials import Scores, Trials
+from xdef._training.settings import CalibrationSettings, Settings
 
-# The leads at which noise is sized. The second step's differs most from the first's: a forecaster
-# that keeps its noise needs little more.
-_SIZED_STEPS, _SIZED_HOURS = (1, 2), (24, 72, 120)
+_FEWEST_BASELINE_TRIALS = 3  # with fewer, a baseline would be sized badly and flatter the default
+
+
+def rehearse(trials: Trials) -> CalibrationDays:
+    """Take one step, so that a forecaster that does not fit the data fails before any training.
+
+    Returns the days with the forecaster's output-only fields, which that step shows.
+    """
+    position, members = int(trials.days.starts()[0]), min(2, trials.batch_size or 2)
+    trials.budget.charge("rehearsal", members)
+    ensemble = trials.ensemble()
+    batch = next(trials.batches(ensemble, position, members))
+    outputs = ensemble.advance_and_find_outputs(batch)
+    batch.finite.verify()
+    days = CalibrationDays(trials.days.inputs.with_outputs(outputs), trials.days.cached)
+    scorer = replace(trials, days=days).scorer
+    scores = scorer.scores([batch.state[:1]], scorer.upload(days.truth(position + 1)))
+    trials.cache.clear_unless(scores[2].cpu().numpy())
+    return days
 
 
 def calibrate(
-    trials: Trials, settings: Settings, period: tuple[str, ...], progress: bool | None
+    trials: Trials,
+    settings: Settings,
+    period: tuple[str, ...],
+    say: Callable[[str], None],
+    progress: bool | None,
 ) -> ModelParts:
-    """The model of ``trials``, calibrated for as many perturbers as the budget allows."""
-    inputs, ledger, model = trials.truth.inputs, trials.ledger, trials.model
-    count = budget.error_count(settings.budget, model.config.grid)
-    spectra, fields = measure_errors(trials, count)
-    check = PerturbationCheck(inputs.label) if inputs.is_external else None
-    if inputs.description.carries_state:
-        ledger.charge("watch", inputs.description.leads_per_call + 1)
+    """Return the model of ``trials``, calibrated for as many perturbers as the budget allows."""
+    days, budget, inputs = trials.days, trials.budget, trials.days.inputs
+    if inputs.description.carries_state:  # the perturbation check reruns a member
+        budget.charge("perturbation check", inputs.description.leads_per_call + 1)
+    default_limit = settings.budget or DEFAULT_BUDGET
+    schedule = Schedule.of(days, settings.calibration, default_limit - budget.spent)
+    schedule, deterministic = _deterministic_runs(trials, schedule)
+    persistence = trials.persistence_errors(deterministic.forecasts)
+    validation = report.against_persistence(deterministic, persistence, days)
+    say(report.validation_table(validation))
+    report.warn_if_unstable(validation)
 
-    names = [name for name in settings.calibration.in_order if _possible(name, trials)]
-    leads = _sized_leads(trials, names[0], settings) if names else []
-    forcings = inputs.forcings.names if inputs.forcings else ()
-    coverage = Coverage(inputs.layout.grid, fields, forcings)
-    hours = tuple(lead * trials.truth.step / HOUR for lead in leads)
-    calibration = Calibration(inputs.label, period, {}, hours, coverage=coverage)
-    model = replace(model, config=replace(model.config, calibration=calibration), spectra=spectra)
-    trials = replace(trials, model=model, perturbation_check=check, identity=count)
-
-    noises = _missing_noises(spectra.missing, coverage)
-    state = len(inputs.description.channels)
-    output_only = [i for i, position in enumerate(trials.truth.positions) if position >= state]
-    treated: list[int] | None = None
-    tunings: dict[str, Tuning] = {}
-    ratios = {}
-    for name in progress_bar(progress, len(names), "calibration", "perturber", items=names):
-        effort = budget.effort_within(trials, name, settings.calibration, first=not tunings)
-        if effort is None:
-            continue
-        fed_back = {key: each for key, each in noises.items() if each[0] not in output_only}
-        search = Search(trials, name, effort, settings.calibration.evaluations, leads, fed_back)
-        tuning, scores = search.run()
-        outputs = Outputs(scores, coverage, leads)
-        # The first perturber shows which fields are made anew, and the baselines treat the same.
-        treated = outputs.in_need(output_only) if treated is None else treated
-        tunings[name] = replace(tuning, outputs=outputs.fit(treated, spectra.whole))
-        reached = np.array(leads)[:, None] <= len(scores.cases)
-        ratios[name] = _by_field(np.where(reached, outputs.ratios, np.nan), coverage)
-
-    coverage = replace(coverage, spread_skill=ratios)
-    calibration = replace(
-        calibration, tunings=tunings, coverage=coverage, member_steps=ledger.spent
+    coverage = Coverage(days.grid, days.fields, inputs.forcings.names if inputs.forcings else ())
+    hours = tuple(
+        lead * days.step / HOUR for lead in checked_leads(schedule.report.steps, days.step)
     )
-    config = replace(model.config, calibration=calibration)
-    return replace(model, config=config, spectra=spectra if calibration.needs_spectra else None)
+    calibration = Calibration(
+        inputs.label, period, {}, hours, coverage=coverage, fingerprint=inputs.fingerprint
+    )
+    training = replace(trials.model.config.training, validation=validation)
+    config = replace(trials.model.config, training=training, calibration=calibration)
+    trials = replace(trials, model=replace(trials.model, config=config))
+    trials = replace(
+        trials,
+        model=with_measured_errors(trials, schedule.error_runs),
+        perturbation_check=PerturbationCheck(inputs.label) if inputs.is_external else None,
+        context=[(run.start, run.stop) for run in schedule.error_runs],
+    )
+
+    tunings: dict[str, Tuning] = {}
+    measured: dict[str, Scores] = {}
+    names = [name for name in settings.calibration.in_order if _is_possible(name, days)]
+    for name in progress_bar(progress, len(names), "calibration", "perturber", items=names):
+        is_first = not tunings
+        check = schedule.report if is_first else schedule.check_of_baseline(_starts(name, days))
+        left = default_limit - budget.spent if is_first and name == "diffusion" else budget.left
+        tuning = _refined(trials, name, schedule, settings.calibration, left - check.cost(name))
+        if tuning is not None and (scores := _checked(trials, name, tuning, check)):
+            measured[name] = scores
+        if tuning is None and name == "spectral" and "diffusion" in tunings:
+            # The errors alone calibrate it, so it needs no trial.
+            tuning = replace(
+                TUNED[name].default(trials.model), outputs=tunings["diffusion"].outputs
+            )
+        if tuning is None and is_first and not TUNED[name].uses_sequences:
+            raise InputError(f"A budget of {settings.budget} is too small to calibrate {name!r}.")
+        if tuning is not None:
+            tunings[name] = tuning
+
+    ratios = {name: report.spread_skill(scores, days) for name, scores in measured.items()}
+    model = trials.model.with_calibration(
+        tunings=tunings, coverage=replace(coverage, spread_skill=ratios), member_steps=budget.spent
+    )
+    if (first := next(iter(tunings), None)) in measured:
+        skill = report.measure(first, measured[first], deterministic, days, schedule.held_out)
+        model = model.with_calibration(report=skill)
+    finished = model.config.calibration
+    assert finished is not None
+    say(report.describe(finished, settings.calibration.perturbers))
+    report.warn_if_miscalibrated(finished, days.without_truth)
+    return model if finished.needs_spectra else replace(model, spectra=None)
 
 
-def _possible(name: str, trials: Trials) -> bool:
-    description = trials.truth.inputs.description
-    if name == "lagged":
-        return bool(
-            trials.truth.series.steps_ahead.max() > description.history * description.history_stride
-        )
-    return name != "singular" or description.differentiable
+def _deterministic_runs(trials: Trials, schedule: Schedule) -> tuple[Schedule, Scores]:
+    """Score the bare forecaster from the report's times. If it blows up, shorten all forecasts."""
+    while True:
+        try:
+            return schedule, trials.scores("none", None, replace(schedule.report, members=1))
+        except DivergedError:
+            if (steps := schedule.report.steps // 2) == 0:
+                raise
+            warn(f"The forecaster blows up, so calibration stops at {steps} steps.")
+            schedule = replace(schedule, report=replace(schedule.report, steps=steps))
 
 
-def _sized_leads(trials: Trials, name: str, settings: Settings) -> list[int]:
-    """In steps: those that at least half of the last trial's cases reach."""
-    if (effort := budget.effort_within(trials, name, settings.calibration, first=True)) is None:
-        raise InputError(f"A budget of {settings.budget} is too small to calibrate {name!r}.")
-    cases: Sequence[Case] = trials.cases(name, effort.final_steps or effort.steps, effort.horizon)
-    reach = sorted(case.steps for case in cases)[(len(cases) - 1) // 2]
-    leads = (*_SIZED_STEPS, *(hours * HOUR // trials.truth.step for hours in _SIZED_HOURS))
-    return sorted({min(reach, lead) for lead in leads} - {0})
+def _refined(
+    trials: Trials, name: str, schedule: Schedule, settings: CalibrationSettings, allowance: float
+) -> Tuning | None:
+    """The settings of one perturber, or None if its ``allowance`` of member steps is too small."""
+    forecasts = schedule.trial(name, settings, allowance, _starts(name, trials.days))
+    fewest = 1 if TUNED[name].uses_sequences else _FEWEST_BASELINE_TRIALS
+    if forecasts is None or fewest * forecasts.cost(name) > allowance:
+        return TUNED[name].default(trials.model) if name == "diffusion" else None
+    tuning, scores = Refinement(trials, name, forecasts, allowance, settings.evaluations).run()
+    return replace(tuning, outputs=fit_scatter(trials.days.fields, scores.rain))
 
 
-def _missing_noises(missing: Spectrum, coverage: Coverage) -> dict[str, tuple[int, float]]:
-    """Noise would wet the dry areas of an intermittent field, so that gets none."""
-    variances = mean_variance(missing, coverage)
-    return {
-        field.channel.name: (index, float(variances[index]))
-        for index, field in enumerate(coverage.fields)
-        if variances[index] > 0 and not field.intermittent
-    }
+def _checked(trials: Trials, name: str, tuning: Tuning, forecasts: Forecasts) -> Scores | None:
+    """The scores of a finished perturber, or None if they cannot be had."""
+    if not 0 < forecasts.cost(name) <= trials.budget.left:
+        return None
+    try:
+        return trials.scores(name, tuning, forecasts)
+    except DivergedError as error:
+        warn(f"With perturber={name!r}, a forecast blew up, so its skill is unmeasured. {error}")
+        return None
 
 
-def _by_field(ratios: np.ndarray, coverage: Coverage) -> dict[str, tuple[float | None, ...]]:
-    return {
-        field.channel.name: tuple(None if np.isnan(r) else round(float(r), 3) for r in by_lead)
-        for field, by_lead in zip(coverage.fields, ratios.T, strict=True)
-    }
+def _is_possible(name: str, days: CalibrationDays) -> bool:
+    return len(_starts(name, days)) > 0 and (
+        name != "singular" or days.inputs.description.differentiable
+    )
+
+
+def _starts(name: str, days: CalibrationDays) -> np.ndarray:
+    return days.starts(earlier=int(reads_earlier_states(name)))

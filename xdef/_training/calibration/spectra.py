@@ -1,75 +1,100 @@
-"""Sums the spectrum of errors as they come."""
+"""Sums the spectra of errors as they come, on the device that holds them.
+
+The result is a `Spectrum`: the zonal spectrum by latitude, the meridional spectrum by zonal band,
+and the correlation between fields. Sums of separate sets of errors add up.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from xdef._core.grid import Grid
-from xdef._models.noise import Waves
+from xdef._models.noise import WaveBands
 
 _CORRELATED_POINTS = 2**13  # of each error, which is plenty for the correlation between fields
 
 
 class SpectrumSums:
-    def __init__(self, fields: int, grid: Grid) -> None:
-        self.waves, (rows, columns) = Waves(grid), grid.shape
-        down, across = self.waves.band_counts
-        self.squares, self.valid = np.zeros((2, fields, rows, 1))
-        self.zonal, self.meridional = (
-            np.zeros((fields, rows, across)),
-            np.zeros((fields, down, across)),
+    """Add each time's errors with `add`, and pass the `sums` of all times to `spectrum_of`."""
+
+    def __init__(self, fields: int, grid: Grid, device: torch.device) -> None:
+        self.waves, (rows, columns) = WaveBands(grid), grid.shape
+        meridional_bands, zonal_bands = self.waves.band_counts
+        shapes = {
+            "squares": (fields, rows, 1),
+            "points": (fields, rows, 1),
+            "zonal": (fields, rows, zonal_bands),
+            "meridional": (fields, meridional_bands, zonal_bands),
+            "products": (fields, fields),
+        }
+        self.sums = {name: torch.zeros(shape, device=device) for name, shape in shapes.items()}
+        self._band_means = [
+            _band_means(bands).to(device) for bands in (self.waves.meridional, self.waves.zonal)
+        ]
+        self._zonal_taper = None if grid.periodic else _taper(columns).to(device)
+        self._meridional_taper = _taper(rows)[:, None].to(device)
+        rng, count = np.random.default_rng(0), min(_CORRELATED_POINTS, 2 * rows * columns)
+        row = rng.choice(rows, count, p=grid.weights / grid.weights.sum())
+        self._sampled = torch.from_numpy(row * columns + rng.integers(columns, size=count)).to(
+            device
         )
-        self.products = np.zeros((fields, fields))
-        self._in_band = [_averaging(each) for each in (self.waves.meridional, self.waves.zonal)]
-        self._zonal_taper = 1 if grid.periodic else _taper(columns)
-        self._meridional_taper = _taper(rows)[:, None]
-        rng, chances = np.random.default_rng(0), grid.weights / grid.weights.sum()
-        count = min(_CORRELATED_POINTS, 2 * rows * columns)
-        self._points = rng.choice(rows, count, p=chances), rng.integers(columns, size=count)
-        self._picked = np.zeros((fields, count))
+        self.sample = torch.zeros(fields, count, device=device)  # of the latest time's errors
 
     def add(self, fields: slice, errors: Tensor, valid: Tensor) -> None:
-        """The errors of some ``fields``, on the CPU. One time's fields come in their order."""
-        (height, width), (down, across) = self.waves.shape, self._in_band
-        self.squares[fields] += errors.double().square().sum(-1, keepdim=True).numpy()
-        self.valid[fields] += valid.sum(-1, keepdim=True).numpy()
-        by_row = torch.fft.rfft(errors * self._zonal_taper, width, norm="ortho")
+        """Add some ``fields`` of one time's errors, which are 0 where they are not ``valid``.
+
+        The fields of one time must come in their order.
+        """
+        (height, width), (meridional, zonal), sums = self.waves.shape, self._band_means, self.sums
+        sums["squares"][fields] += errors.square().sum(-1, keepdim=True)
+        sums["points"][fields] += valid.sum(-1, keepdim=True)
+        tapered = errors if self._zonal_taper is None else errors * self._zonal_taper
+        by_row = torch.fft.rfft(tapered, width, norm="ortho")
         both = torch.fft.fft(by_row * self._meridional_taper, height, dim=-2, norm="ortho")
-        self.zonal[fields] += by_row.abs().double().square().numpy() @ across
-        self.meridional[fields] += down.T @ both.abs().double().square().numpy() @ across
-        self._picked[fields] = errors.numpy()[:, *self._points]
-        if fields.stop >= len(self._picked):
-            self.products += self._picked @ self._picked.T
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The buffers of a `Spectrum`."""
-        waves = self.waves
-        # Each complex wave stands for its mirror image too.
-        per_wave = np.where(waves.is_real, 1, 2) / waves.shape[1]
-        variance = self.zonal[..., waves.zonal] @ per_wave
-        mean_power = self.meridional[:, waves.meridional].mean(1, keepdims=True)
-        sizes = np.sqrt(self.products.diagonal())
-        correlation = _ratio(self.products, np.outer(sizes, sizes))
-        np.fill_diagonal(correlation, 1)
-        return {
-            "deviation": np.sqrt(_ratio(self.squares, self.valid)),
-            "zonal": np.sqrt(_ratio(self.zonal, variance[..., None])),
-            "meridional": np.sqrt(_ratio(self.meridional, mean_power)),
-            "correlation": correlation,
-        }
+        sums["zonal"][fields] += _power(by_row) @ zonal
+        sums["meridional"][fields] += meridional.T @ _power(both) @ zonal
+        self.sample[fields] = errors.flatten(1)[:, self._sampled]
+        if fields.stop >= len(self.sample):
+            sums["products"] += self.sample @ self.sample.T
 
 
-def _averaging(bands: np.ndarray) -> np.ndarray:
-    """The matrix, ``(wave, band)``, of the mean over each band."""
-    members = bands[:, None] == np.arange(bands.max() + 1)
-    return members / members.sum(0)
+def spectrum_of(sums: Mapping[str, np.ndarray], grid: Grid) -> dict[str, Tensor]:
+    """The buffers of a `Spectrum`, from the sums of all errors."""
+    waves = WaveBands(grid)
+    # Each complex wave stands for its mirror image too.
+    per_wave = np.where(waves.is_real, 1, 2) / waves.shape[1]
+    variance = sums["zonal"][..., waves.zonal] @ per_wave
+    mean_power = sums["meridional"][:, waves.meridional].mean(1, keepdims=True)
+    sizes = np.sqrt(sums["products"].diagonal())
+    correlation = ratio(sums["products"], np.outer(sizes, sizes))
+    np.fill_diagonal(correlation, 1)
+    arrays = {
+        "deviation": np.sqrt(ratio(sums["squares"], sums["points"])),
+        "zonal": np.sqrt(ratio(sums["zonal"], variance[..., None])),
+        "meridional": np.sqrt(ratio(sums["meridional"], mean_power)),
+        "correlation": correlation,
+    }
+    return {name: torch.from_numpy(array).float() for name, array in arrays.items()}
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """``top / bottom``, or 0 where ``bottom`` is not positive."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+def _power(waves: Tensor) -> Tensor:
+    return waves.real.square().addcmul_(waves.imag, waves.imag)
+
+
+def _band_means(bands: np.ndarray) -> Tensor:
+    """The matrix, over ``(wave, band)``, that averages the waves of each band."""
+    belongs = bands[:, None] == np.arange(bands.max() + 1)
+    return torch.from_numpy(belongs / belongs.sum(0)).float()
 
 
 def _taper(size: int) -> Tensor:
-    """Fades the outer quarters of an axis that does not close, whose ends would be a jump."""
+    """Fade the outer quarters of an axis that does not close, whose ends would be a jump."""
     along = (torch.arange(size) + 0.5) / size
     return (2 * torch.pi * torch.minimum(along, 1 - along).clamp(max=0.25)).sin().square()
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
