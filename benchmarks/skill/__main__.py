@@ -24,5 +24,13 @@ if "tables" in parts:
     report.precipitation(by_name["speedy"])
     report.other_forecasters([by_name["linear"], by_name["fourier"]])
     report.every_field(by_name["fine"])
+    report.every_field(by_name["biased"])
+    by_title = {}
+    for case in by_name.values():
+        by_title.setdefault(case.title, []).append(case)
+    report.over_seeds({title: group for title, group in by_title.items() if len(group) > 1})
+    # The starter's data has no test days.
+    report.interval_coverage({t: group for t, group in by_title.items() if group[0].name != "gfs"})
+    report.central_member(by_name["speedy"])
 if "claims" in parts:
     claims.publish_all(by_name["speedy"])

@@ -59,7 +59,9 @@ def correction(case, steps=80):
     inits = case.inits[:9:4]
     truth = inputs.layout.pack(case.data, inits + steps * pd.Timedelta("6h")).values
     for name in ("none", "spectral", "diffusion", "paper"):
-        ensemble = Ensemble(parts_of(case.model), inputs.stepper, name, seed=0, clip=False)
+        ensemble = Ensemble(
+            parts_of(case.model), inputs.stepper, name, seed=0, clip=False, corrects_bias=True
+        )
         members = range(1 if name == "none" else 4)
         batches = (ensemble.begin(inputs.initial_conditions(init), members) for init in inits)
         last = np.stack([list(ensemble.trajectory(batch, steps))[-1] for batch in batches])

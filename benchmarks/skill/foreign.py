@@ -1,4 +1,4 @@
-"""Two forecasters that are not xdef's U-Net. Each is handed over as a plain function."""
+"""Forecasters that are not xdef's U-Net. Each is fitted to some data, and is a plain function."""
 
 import numpy as np
 import torch
@@ -17,6 +17,10 @@ def two_channels(ds):
     )
 
 
+def without_levels(ds):
+    return ds.squeeze("pressure_level")
+
+
 def _anomalies(training):
     values = training.to_dataarray().transpose("time", *AXES).values
     mean = values.mean(0)
@@ -28,6 +32,50 @@ def _apply(step, ds, mean, scale):
     state = ds.to_dataarray().transpose("member", *AXES)
     advanced = step((state.values - mean) / scale) * scale + mean
     return state.copy(data=advanced).to_dataset("variable")
+
+
+def damped_persistence(training):
+    """Each field's departure from its time mean decays by its correlation over one step."""
+    anomalies, mean, scale = _anomalies(training)
+    damping = (anomalies[1:] * anomalies[:-1]).mean((0, 2, 3))[:, None, None]
+
+    def damped_forecast(ds):
+        return _apply(lambda fields: damping * fields, ds, mean, scale)
+
+    return damped_forecast
+
+
+def ridge_regression(training, ridge=1e-2):
+    """A linear map from the whole state to its change over one step."""
+    anomalies, mean, scale = _anomalies(training)
+    states = anomalies.reshape(len(anomalies), -1).astype(float)
+    gram = states[:-1].T @ states[:-1] + ridge * len(states) * np.eye(states.shape[1])
+    matrix = np.linalg.solve(gram, states[:-1].T @ np.diff(states, axis=0)).astype("float32")
+
+    def step(fields):
+        return fields + (fields.reshape(len(fields), -1) @ matrix).reshape(fields.shape)
+
+    def ridge_forecast(ds):
+        return _apply(step, ds, mean, scale)
+
+    return ridge_forecast
+
+
+def with_fixed_bias(build):
+    """The forecaster that ``build`` gives, with a fixed pattern of 4 hPa added at each step."""
+
+    def biased(training):
+        forecast = build(training)
+        latitude, longitude = (np.deg2rad(training[name]) for name in AXES[1:])
+        pattern = (400 * np.cos(latitude) * np.sin(3 * longitude)).astype("float32")
+
+        def biased_forecast(ds):
+            result = forecast(ds)
+            return result.assign(msl=result["msl"] + pattern.variable)
+
+        return biased_forecast
+
+    return biased
 
 
 def linear_spectral(training, ridge=1e-4):

@@ -18,12 +18,14 @@ SHORT = {"surface_pressure": "sp", RAIN: "tp"}
 DRY = 1e-4  # m in six hours
 BASELINES = ("spectral", "gaussian", "bred", "lagged", "singular")
 ABLATION = "diffusion, denoiser off"
+CORRECTED = "deterministic, corrected"
 ENSEMBLES = (
     "diffusion",
     ABLATION,
     *BASELINES,
     "paper",
     "climatology",
+    CORRECTED,
     "deterministic",
     "persistence",
 )
@@ -39,20 +41,20 @@ def forecast(case, name):
         if name == "climatology":
             return _climatological(case, fc)
         return fc if name == "deterministic" else (xr.zeros_like(fc) + start).assign_attrs(fc.attrs)
-    options = {"model": _without_denoiser(case.model)} if name == ABLATION else {"perturber": name}
-    return case.rollout(hours, save_every=math.gcd(hours, *case.hours) // 6, **options).sel(
-        lead=leads
-    )
+    options = {"perturber": name}
+    if name == ABLATION:  # the same noise at the same size
+        options = {"model": _retuned(case.model, drift=0.0, shaping=0.0)}
+    elif name == CORRECTED:
+        silent = {"initial": 0.0, "amplitude": 0.0, "drift": 0.0, "pull": 0.0, "outputs": {}}
+        options = {"model": _retuned(case.model, **silent), "members": 1}
+    fc = case.rollout(hours, save_every=math.gcd(hours, *case.hours) // 6, **options)
+    return fc.sel(lead=leads)
 
 
-def _without_denoiser(model):
-    """The same noise at the same size, with no drift and no shaping."""
+def _retuned(model, **changes):
     parts = parts_of(model)
-    calibration = parts.config.calibration
-    # A drift of exactly 0 would also drop the pull into the training range, which needs no network.
-    plain = replace(calibration.tunings["diffusion"], drift=1e-12, shaping=0.0)
-    config = replace(parts.config, calibration=replace(calibration, tunings={"diffusion": plain}))
-    return xdef.Model(replace(parts, config=config))
+    tuning = replace(parts.config.calibration.tunings["diffusion"], **changes)
+    return xdef.Model(parts.with_calibration(tunings={"diffusion": tuning}))
 
 
 def _climatological(case, fc):
@@ -91,7 +93,7 @@ def measured(case, name):
         print(f"{case.name}: {name}", flush=True)
         fc = forecast(case, name)
         scores = fc.defens.score(
-            case.data, metrics=["crps", "fair_crps", "rmse", "spread"], dim=SPACE
+            case.data, metrics=["crps", "fair_crps", "rmse", "spread", "bias"], dim=SPACE
         )
         late = fc.sel(lead=f"{case.hours[-1]}h")
         truth = late.defens.align(case.data)

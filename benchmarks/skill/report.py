@@ -7,7 +7,7 @@ import xarray as xr
 
 from benchmarks.publish import FIGURES, publish, table
 from benchmarks.skill.cases import MEMBERS
-from benchmarks.skill.measure import BASELINES, ENSEMBLES, measured
+from benchmarks.skill.measure import BASELINES, ENSEMBLES, SHORT, measured
 from xdef._model import parts_of
 from xdef._verification.bootstrap import Bootstrap
 
@@ -51,6 +51,10 @@ def with_interval(case, statistic, *arrays, digits=2):
     ]
 
 
+def cells(values, digits=2):
+    return " / ".join(f"{value:.{digits}f}" for value in values)
+
+
 def ratio(ours, theirs):
     return ours.mean("init") / theirs.mean("init")
 
@@ -90,7 +94,7 @@ def the_default(cases):
 def every_ensemble(cases):
     def cell(case, name):
         relative = ratio(crps(case, name), crps(case, "deterministic")).mean("channel").values
-        width = float(spread_skill(scores(case, name)).mean("channel")[1])
+        width = float(spread_skill(scores(case, name)).mean("channel").sel(lead="72h"))
         return " / ".join(f"{value:.3f}" for value in relative) + (
             "" if np.isnan(width) else f" ({width:.2f})"
         )
@@ -147,7 +151,7 @@ def other_forecasters(cases):
                 crps(case, "deterministic").sel(own),
                 digits=3,
             )
-            rows.append([case.title, channel, width[1], gain[1]])
+            rows.append([case.title, channel, width[2], gain[2]])
     publish(
         "skill.md",
         "other forecasters",
@@ -167,9 +171,6 @@ def every_field(case):
     widths = spread_skill(scores(case, "diffusion"), case.members)
     gains = ratio(crps(case, "diffusion"), crps(case, "deterministic"))
 
-    def cells(values):
-        return " / ".join(f"{value:.2f}" for value in values)
-
     rows = [
         [name, *(cells(each.sel(channel=name).values) for each in (widths, gains))]
         for name in widths["channel"].values
@@ -177,7 +178,79 @@ def every_field(case):
     if len(rows) > 2:
         within = ((widths >= 0.8) & (widths <= 1.2)).sum("channel").values
         rows.append([f"**Of {len(rows)}, within 0.8 to 1.2**", " / ".join(map(str, within)), ""])
+        rows.append(
+            ["**Mean**", *(cells(each.mean("channel").values, 3) for each in (widths, gains))]
+        )
     publish("skill.md", case.name, table(["Field", "Spread/skill", "Fair CRPS over its MAE"], rows))
+
+
+def over_seeds(groups):
+    """The least and the greatest spread/skill of cases that differ only in their seed."""
+    rows = []
+    for title, cases in groups.items():
+        widths = xr.concat([spread_skill(scores(case, "diffusion")) for case in cases], "seed")
+        gains = [ratio(crps(case, "diffusion"), crps(case, "deterministic")) for case in cases]
+        gain = xr.concat(gains, "seed").mean("seed")
+        for name in widths["channel"].values:
+            by_lead = widths.sel(channel=name).transpose("lead", ...).values
+            ranges = [f"{each.min():.2f} to {each.max():.2f}" for each in by_lead]
+            rows.append([title, name, *ranges, cells(gain.sel(channel=name).values)])
+    header = ["Forecaster", "Field", *columns(cases[0]), "Fair CRPS over its MAE"]
+    publish("skill.md", "seeds", table(header, rows))
+
+
+def interval_coverage(groups, name="report coverage"):
+    """How many of the 90% intervals in each model's report hold the value of the test days."""
+    rows = []
+    for title, cases in groups.items():
+        inside = [_inside_report(case) for case in cases]
+        counts = {
+            metric: [
+                sum(int(count(each[metric])) for each in inside) for count in (np.sum, np.size)
+            ]
+            for metric in inside[0]
+        }
+        held, total = np.sum(list(counts.values()), 0)
+        report = cases[0].model.report
+        days = "held out" if report.attrs["held_out"] else "calibration days"
+        shares = ["{} of {}".format(*pair) for pair in counts.values()]
+        rows.append([title, f"{int(report['count'][0])}, {days}", *shares, f"{held / total:.0%}"])
+    header = ["Case", "The report's forecasts", "Spread/skill", "CRPS over MAE", "Bias", "All"]
+    publish("skill.md", name, table(header, rows))
+
+
+def _inside_report(case):
+    ours = scores(case, "diffusion")
+    tested = {
+        "spread_skill": spread_skill(ours, case.members),
+        "crps_over_mae": ratio(crps(case, "diffusion"), crps(case, "deterministic")),
+        "bias": ours.sel(metric="bias", drop=True).mean("init"),
+    }
+    report = case.model.report.to_dataarray("channel")
+    report = report.assign_coords(channel=[SHORT.get(n, n) for n in report["channel"].values])
+    inside = {}
+    for metric, values in tested.items():
+        _, lower, upper = report.sel(metric=metric).transpose("statistic", ...)
+        inside[metric] = ((lower <= values) & (values <= upper)).values
+    return inside
+
+
+def central_member(case, field="z500", lead="120h"):
+    """The RMSE of the member that `scenarios` puts first, beside that of its alternatives."""
+    rows, options = [], {"variables": [field], "save_every": 20}
+    fc = case.rollout(120, **options)
+    single = case.rollout(120, 1, perturber="none", **options)
+    members = [fc.isel(member=[member]) for member in range(case.members)]
+    for region in (None, "europe"):
+
+        def rmse(forecasts, region=region):
+            each = [f.defens.score(case.data, metrics="rmse", region=region) for f in forecasts]
+            return f"{np.sqrt(np.mean([scores[field].item() ** 2 for scores in each])):.0f}"
+
+        central = fc.defens.scenarios(1, field, lead=lead, region=region)
+        rows.append([(region or "globe").title(), *map(rmse, (members, [central], [single], [fc]))])
+    header = ["", "A random member", "The most central member", "Deterministic", "Ensemble mean"]
+    publish("skill.md", "central member", table(header, rows))
 
 
 def diagnostics(cases):
