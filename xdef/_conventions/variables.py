@@ -456,6 +456,3 @@ def typical_geopotential(level: float) -> float:
 def may_be_masked(channel: Channel) -> bool:
     """Whether NaN may mark where the variable is undefined, as sea temperature is over land."""
     return channel.variable not in VARIABLES
-
-
-lookup = resolve  # TRANSITIONAL

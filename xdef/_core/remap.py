@@ -168,11 +168,3 @@ class Regridding:
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(1, keepdims=True)
-
-
-def conservative_matrices(source: Grid, target: Grid) -> Any:  # TRANSITIONAL
-    return tuple(vars(Regridding.conservative(source, target)).values())
-
-
-def linear_matrices(source: Grid, target: Grid) -> Any:  # TRANSITIONAL
-    return tuple(vars(Regridding.linear(source, target)).values())
