@@ -43,7 +43,7 @@ _SEQUENCE_PRIOR, _BASELINE_PRIOR = (0.02, 0.06, 0.1), (1.0, 0.3, 1.0)
 # How closely the log spread/skill can follow the sizes at all leads, in the two cases.
 _SEQUENCE_MISFIT, _BASELINE_MISFIT = 0.02, 0.1
 # A few forecasts understate their own scatter. This, over their number, is added to it.
-_UNSEEN_SCATTER = 0.7
+_UNSEEN_SCATTER = 1.2
 _RESPONSE = 0.8  # of the log spread to the log size. It is under 1 since spread saturates
 _MAX_LOG_CHANGE = 0.7  # in one step, since the response is only a local one
 _SETTLED = 0.05  # a change of a log size that is not worth another trial
