@@ -30,9 +30,9 @@ from xdef._training.calibration.trials import Arrays, Trials
 
 MAX_VALUES = 2**25  # of all errors together. Each takes a byte in the model's folder
 _ERRORS_PER_FILE = 8  # a fit that is killed repeats at most this many steps
-# How strongly that disagreement counts against the mean, and against the daily cycle. A
-# false mean adds up over a forecast, and a false daily cycle cancels within a day.
-_MEAN_CAUTION, _DAILY_CAUTION = 4, 1
+# A false mean adds up over a forecast, so a mean is corrected only if its square is over this many
+# times its sampling variance. A false daily cycle cancels within a day, and needs no such margin.
+_CLEAR_MEAN = 4
 _MOST_PARTS = 12
 
 
@@ -177,9 +177,11 @@ def remove_systematic_part(errors: Tensor, basis: Tensor, grid: Grid) -> Tensor:
     whole = fitted(slice(None))
     # Two halves show slow changes in the weather. Many parts are less likely to agree by chance.
     signal, chance = power(whole), (sampling_variance(2), sampling_variance(most))
-    for term, caution in ((slice(1), _MEAN_CAUTION), (slice(1, None), _DAILY_CAUTION)):
+    for term, is_mean in ((slice(1), True), (slice(1, None), False)):
         noise = max(each[term].sum() for each in chance)
-        whole[term] *= (1 - caution * noise / signal[term].sum()).nan_to_num(0).clamp(min=0)
+        noise_share = float((noise / signal[term].sum()).nan_to_num(1).clamp(max=1))
+        clarity = max(0, 1 - (_CLEAR_MEAN * noise_share) ** 4) if is_mean else 1
+        whole[term] *= (1 - noise_share) * clarity
     coefficients = as_stored(whole)
     errors.sub_(torch.tensordot(basis, coefficients, 1))
     return coefficients
