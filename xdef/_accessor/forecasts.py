@@ -46,7 +46,7 @@ class ForecastMethods:
             >>> daily["total_precipitation_6hr"].attrs["accumulation_period"]
             '24h'
         """
-        from xdef._verification.aggregate import aggregate
+        from xdef._verification.products import aggregate
 
         return aggregate(self._ds, period, method)
 
@@ -78,7 +78,7 @@ class ForecastMethods:
             >>> list(fc.defens.derive(["wind_speed", "thickness"]))
             ['wind_speed', 'thickness']
         """
-        from xdef._verification.derive import derive
+        from xdef._verification.products import derive
 
         return derive(self._ds, quantity, levels, climatology)
 
@@ -114,7 +114,7 @@ class ForecastMethods:
         from xdef._conventions.places import with_stations
         from xdef._io import cf
         from xdef._packing.regrid import at
-        from xdef._verification.aggregate import as_product
+        from xdef._verification.products import as_product
 
         if is_forecast(self._ds):
             return as_product(at(Forecast.of(self._ds), latitude, longitude, method, names))

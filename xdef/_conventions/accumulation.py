@@ -20,11 +20,11 @@ import pandas as pd
 import xarray as xr
 
 from xdef._conventions import intervals
-from xdef._conventions.directions import as_vectors
 from xdef._conventions.fields import Field
 from xdef._conventions.interval_inference import ADVICE, HOUR, IntervalInference, in_words
 from xdef._conventions.intervals import Basis, Intervals, IntervalSeries, Method, Terms
 from xdef._conventions.places import STATION
+from xdef._conventions.post_processing import as_vectors
 from xdef._conventions.time_coordinates import seconds
 from xdef._conventions.units import is_rate
 from xdef._core.errors import InputError, warn

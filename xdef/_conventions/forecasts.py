@@ -32,11 +32,11 @@ from xdef._conventions.forecast_times import (
     has_standard_times,
     initial_times,
     moved_to_later_init,
+    require_not_resampled,
     with_hindcast_dates,
     with_single_init_as_scalar,
 )
 from xdef._conventions.places import Space, space_of, with_stations
-from xdef._conventions.resampling import require_not_resampled
 from xdef._conventions.time_axis import with_time_coordinates
 from xdef._conventions.time_coordinates import TimeCoordinates, holds_times, later, leads, seconds
 from xdef._conventions.variables import PRECIPITATION, accumulation_hours

@@ -8,6 +8,8 @@ the truth, so that a daily maximum of wind speed is scored against a daily maxim
      {"step": "window", "method": "max", "hours": 24.0, "every": 6.0}]
 
 Released files hold this attribute, so each step's ``kind`` and the names of its fields are fixed.
+
+The module ends with the arithmetic that averages and subtracts directions as angles.
 """
 
 import dataclasses
@@ -20,7 +22,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import directions, intervals
+from xdef._conventions import intervals
 from xdef._conventions.fields import Field
 from xdef._conventions.time_coordinates import as_timedelta, later
 from xdef._conventions.units import GRAVITY
@@ -211,13 +213,6 @@ def sample_times(
     return valid, shares
 
 
-def averaged(average: Callable[[Any], Any], values: Any, field: Field | None) -> Any:
-    """Apply an average or an interpolation to the values of ``field``, as angles if they are."""
-    if field is None or (turn := field.full_turn) is None:
-        return average(values)
-    return directions.as_vectors(average, values, turn, signed=is_anomaly(field.attrs))
-
-
 def history(attrs: Attributes) -> dict[Hashable, object]:
     """Pick the attributes that say how a variable was made."""
     return {key: attrs[key] for key in (ATTRIBUTE, "cell_methods") if key in attrs}
@@ -262,3 +257,36 @@ def in_words(steps: Sequence[Step]) -> str:
         for step in without_interpolation(steps)
     ]
     return ", then ".join(words) or "the plain values"
+
+
+# Directions, of which 350 and 10 degrees are 20 degrees apart
+
+
+def averaged(average: Callable[[Any], Any], values: Any, field: Field | None) -> Any:
+    """Apply an average or an interpolation to the values of ``field``, as angles if they are."""
+    if field is None or (turn := field.full_turn) is None:
+        return average(values)
+    return as_vectors(average, values, turn, signed=is_anomaly(field.attrs))
+
+
+def as_vectors(
+    average: Callable[[Any], Any], angles: Any, turn: float, signed: bool = False
+) -> Any:
+    """Average or interpolate directions as unit vectors: between 350 and 10 degrees lies north.
+
+    Args:
+        average: Any linear operation on an array.
+        angles: A numpy array, or an xarray Variable.
+        turn: A whole turn in the units of ``angles``.
+        signed: Whether the angles are differences, which lie within half a turn of zero.
+    """
+    radians = angles.astype(float) * (2 * np.pi / turn)
+    mean = np.arctan2(average(np.sin(radians)), average(np.cos(radians))) * (turn / (2 * np.pi))
+    # Without rounding, north could come out as a tiny negative angle, and so as a whole turn.
+    mean = mean.round(9)
+    return (mean if signed else mean % turn).astype(np.result_type(angles.dtype, "float32"))
+
+
+def difference(first: Any, second: Any, turn: float | None) -> Any:
+    """Return ``first - second``, the short way round if ``turn`` says that they are directions."""
+    return first - second if turn is None else (first - second + turn / 2) % turn - turn / 2

@@ -28,8 +28,8 @@ from xdef._core.errors import InputError, listed, listing, warn
 from xdef._io import stores
 from xdef._io.forecasts import Openable, read_forecast
 from xdef._packing import regrid
-from xdef._verification.aggregate import as_product
 from xdef._verification.baselines import OtherForecast
+from xdef._verification.products import as_product
 from xdef._verification.variable_match import input_channels
 
 

@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import post_processing, resampling, times
+from xdef._conventions import forecast_times, post_processing, times
 from xdef._conventions.coordinates import Horizontal
 from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast
 from xdef._conventions.intervals import is_precipitation
@@ -146,7 +146,7 @@ class PrecipitationCheck(MeanCheck):
         for name, array in forecast.ds.items():
             if is_precipitation(array) and not post_processing.is_anomaly(array.attrs):
                 processed = post_processing.steps_of(array.attrs)
-                count = 0 if processed else resampling.totals_per_lead_step(array)
+                count = 0 if processed else forecast_times.totals_per_lead_step(array)
                 if count > 1 or whole_globe:
                     totals_per_step[name] = count
         return cls(totals_per_step, whole_globe)
@@ -165,12 +165,12 @@ class PrecipitationCheck(MeanCheck):
         if count > 1 and 0.75 < ratio / count < 1.5:
             warn(
                 f"{whose} {name} is {ratio:.1f} times the truth's, as sums between its leads would "
-                f"be, though it says that it holds shorter totals. {resampling.ADVICE}"
+                f"be, though it says that it holds shorter totals. {forecast_times.ADVICE}"
             )
         elif self.whole_globe and max(ratio, 1 / ratio) > _GLOBAL_FACTOR:
             warn(
                 f"{whose} {name} is {ratio:.3g} times the truth's over the globe. Check the units "
-                f"of both, and whether either was summed by hand. {resampling.ADVICE}"
+                f"of both, and whether either was summed by hand. {forecast_times.ADVICE}"
             )
 
 

@@ -17,7 +17,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from xdef._conventions import directions
+from xdef._conventions import post_processing
 from xdef._verification.thresholds import Threshold
 
 Values = TypeVar("Values", np.ndarray, xr.DataArray)
@@ -160,12 +160,14 @@ def sum_over_thresholds(values: xr.DataArray) -> xr.DataArray:
 
 def wrap(difference: Values, full_turn: float | None) -> Values:
     """Bring a difference of two angles within half a turn. With no ``full_turn``, do nothing."""
-    return difference if full_turn is None else directions.difference(difference, 0, full_turn)
+    return difference if full_turn is None else post_processing.difference(difference, 0, full_turn)
 
 
 def circular_mean(angles: xr.DataArray, dim: Hashable, full_turn: float) -> xr.DataArray:
     """Return the direction of the mean of the angles' unit vectors, from 0 to ``full_turn``."""
-    return directions.as_vectors(lambda part: part.mean([dim], skipna=False), angles, full_turn)
+    return post_processing.as_vectors(
+        lambda part: part.mean([dim], skipna=False), angles, full_turn
+    )
 
 
 def _sum_of_angles_between(members: np.ndarray, full_turn: float) -> np.ndarray:

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdef._conventions import accumulation, coordinates, directions, intervals, post_processing
+from xdef._conventions import accumulation, coordinates, intervals, post_processing
 from xdef._conventions.contents import ChannelMatch, Contents
 from xdef._conventions.fields import Field
 from xdef._conventions.forecasts import DEFAULT_PERIOD, Forecast, is_as_stored
@@ -141,7 +141,7 @@ class VariableMatch:
         values = self._on_levels(self._interpolated(values, "linear"))
         if self.steps and isinstance(last := self.steps[-1], Anomaly):
             climatology = cases[last.coordinate].variable
-            values = directions.difference(values, climatology, self.field.full_turn)
+            values = post_processing.difference(values, climatology, self.field.full_turn)
         return values
 
     def _interpolated(self, values: xr.Variable, method: str) -> xr.Variable:
