@@ -71,8 +71,8 @@ class EnsembleMethods:
                 is read after the initial time. Without a time coordinate they are constant.
             perturber: ``"diffusion"``, ``"paper"``, ``"none"``, ``"gaussian"``, ``"spectral"``,
                 ``"bred"``, ``"singular"``, ``"lagged"`` or an `xdef.Perturber`.
-            when: ``"every"`` perturbs the state before every step, as in calibration.
-                ``"initial"`` perturbs only the initial state.
+            when: ``"every"`` adds noise at every step, as in calibration. ``"initial"`` perturbs
+                only the initial state, as `perturb` does, and then runs the bare forecaster.
             control: Leave member 0 unperturbed.
             include_initial: Add lead zero, which is the state before any perturbation.
             seed: Decides the noise. By default one is drawn, and recorded in the attributes.
@@ -133,8 +133,8 @@ class EnsembleMethods:
     ) -> xr.Dataset:
         """Make an ensemble of initial states, without forecasting.
 
-        These are the states that `rollout`, with the same arguments and seed, gives its
-        forecaster at the first step.
+        These are the states that `rollout` starts its forecaster from, with ``when="initial"`` and
+        the same arguments and seed.
 
         Args:
             members: A number of members, or a list of member numbers, so that an ensemble can be
