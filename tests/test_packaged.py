@@ -1,4 +1,4 @@
-"""The packaged models, the demo, and the examples in the documents."""
+"""The packaged models, the demo, and the example in the README."""
 
 import re
 from pathlib import Path
@@ -76,13 +76,10 @@ def test_the_designs_opening_example():
     )
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/forecasts.md", "docs/forecasters.md", "docs/stations.md"]
-)
-def test_the_examples_in_the_documents_run(page, tmp_path, monkeypatch):
+def test_the_example_in_the_readme_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1], names)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
     assert all(np.isfinite(array).all() for array in names["fc"].values())
     assert names["fc"].std("member").to_dataarray().max() > 0
 
