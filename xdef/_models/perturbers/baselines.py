@@ -82,6 +82,7 @@ class Bred(Tuned):
 class Subspace(Tuned):
     """Perturbs the initial state by a random sum of the `directions` that a subclass gives."""
 
+    searched = ("initial",)
     initial_only = True
     uncalibrated = Tuning(initial=3.0)
 

@@ -34,6 +34,7 @@ CHOICES = {
     "shaping": (0.0, 0.4, 0.8),
     "sigma": (0.25, 0.4, 0.65, 1.0),
     "correlation": (0.0, 0.25, 0.5, 0.7, 0.85),
+    "initial": (0.5, 0.7, 1.0, 1.5, 2.1, 3.0, 4.2, 6.0, 8.5, 12.0),
 }
 _FIRST_DRIFT = 0.16
 
@@ -137,12 +138,12 @@ class Refinement:
 
     def _resized(self, tuning: Tuning, scores: Scores) -> Tuning:
         """One Gauss-Newton step on the log sizes, towards the most probable ones."""
+        if self.kind.initial_only:  # no size suits every lead, so the CRPS chooses one
+            return tuning
         misses, variances = self._log_ratios(scores)
         misfit = _SEQUENCE_MISFIT if self.kind.uses_sequences else _BASELINE_MISFIT
-        # An initial perturbation cannot be right at every lead, and the first day matters least.
-        importance = self.lead_days.clip(max=1) ** (3 if self.kind.initial_only else 0)
         offset = _log_sizes(tuning) - self.default_sizes
-        change = self._step(tuning, misses, importance / (variances + misfit**2), offset)
+        change = self._step(tuning, misses, 1 / (variances + misfit**2), offset)
         return _with_log_sizes(tuning, change.clip(-_MAX_LOG_CHANGE, _MAX_LOG_CHANGE))
 
     def _step(
@@ -172,7 +173,7 @@ class Refinement:
 
     def _slopes(self, tuning: Tuning) -> np.ndarray:
         """How each lead's log spread answers to each log size, by the noise that it came from."""
-        later_steps = (self.leads - 1) * (not self.kind.initial_only)
+        later_steps = self.leads - 1
         early_steps = later_steps.clip(max=EARLY_STEPS - 1)
         first, early, late = (
             np.full(len(self.leads), tuning.size(0)),
@@ -191,7 +192,8 @@ class Refinement:
         while failures < len(moves) and len(self._tried) <= self.evaluations and self._trials_left:
             name, direction = moves[0]
             choices = CHOICES[name]
-            place = np.clip(choices.index(getattr(tuning, name)) + direction, 0, len(choices) - 1)
+            nearest = abs(np.subtract(choices, getattr(tuning, name))).argmin()
+            place = np.clip(nearest + direction, 0, len(choices) - 1)
             candidate, before = _with_setting(tuning, name, choices[place]), tuning
             if self._settings(candidate) not in self._tried:
                 tuning, outcome = self._better(tuning, scores, candidate)
