@@ -36,4 +36,4 @@ def coverage(count, correlation):
 if __name__ == "__main__":
     header = ["Initial times", *(f"Correlation {each:g}" for each in CORRELATIONS)]
     rows = [[count, *(f"{coverage(count, each):.0%}" for each in CORRELATIONS)] for count in COUNTS]
-    publish("verification.md", "coverage", table(header, rows))
+    publish("coverage.md", "coverage", table(header, rows))

@@ -1,18 +1,19 @@
 """A hook of mkdocs that fills the command reference with each command's own help."""
 
-import contextlib
-import io
-
-from xdef._commands import main
-
-COMMANDS = ("demo", "forecast", "score", "plot", "sweep", "train", "info", "copy")
+from xdef._commands import parser
 
 
-def _help(command):
-    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-        main([command, "--help"])
-    return f"## xdef {command}\n\n```text\n{text.getvalue()}```\n"
+def _help():
+    (commands,) = (
+        action.choices
+        for action in parser()._actions  # noqa: SLF001  (argparse has no public list of them)
+        if isinstance(action.choices, dict)
+    )
+    return "\n".join(
+        f"## xdef {name}\n\n```text\n{command.format_help()}```\n"
+        for name, command in commands.items()
+    )
 
 
 def on_page_markdown(markdown, **_):
-    return markdown.replace("<!-- help -->", "\n".join(map(_help, COMMANDS)))
+    return markdown.replace("<!-- help -->", _help()) if "<!-- help -->" in markdown else markdown

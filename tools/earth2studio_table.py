@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/earth2studio.md: `make earth2studio-table`.
+"""Rewrites the tables of docs/reference/earth2studio.md: `make earth2studio-table`.
 
 Each prognostic class of earth2studio is built with no weights and handed to the adapter. One that
 is accepted takes a step at its full size, with a stand-in for `initialize` that has the wrapper
@@ -22,6 +22,7 @@ from tests.adapters.toy_wrappers import INIT, typical_value
 from xdef._core.errors import listing
 from xdef.adapters._earth2studio import PrognosticSignature, fields_of
 
+PAGE = "reference/earth2studio.md"
 HOUR = np.timedelta64(1, "h")
 TOTALS = ("tp06", "cp06", "ro06", "sf06", "ssrd06", "strd06")
 # Whose fields come from a checkpoint, a wrapped model or an argument, so that ours are examples.
@@ -188,8 +189,8 @@ def main():
             refused.append((name, str(error)))
         print(name, flush=True)
     header = ["Model", "Grid", "Step", "States", "Fields", "Also gives", "Forcings", "Own noise"]
-    publish("earth2studio.md", "models that run", table(header, running))
-    publish("earth2studio.md", "models that are refused", table(["Model", "Message"], refused))
+    publish(PAGE, "models that run", table(header, running))
+    publish(PAGE, "models that are refused", table(["Model", "Message"], refused))
 
 
 if __name__ == "__main__":

@@ -281,7 +281,7 @@ def test_a_model_goes_to_the_gpu_of_the_process_that_steps_it():
 
 
 def test_the_manual_lists_every_model():
-    page = (Path(__file__).parents[2] / "docs" / "earth2studio.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/earth2studio.md").read_text()
     kinds = {name for name, each in vars(px).items() if isinstance(each, type)}
     assert set(re.findall(r"^\| (\w+) \|", page, re.M)) - {"Model"} == kinds - {"PrognosticModel"}
 

@@ -103,7 +103,7 @@ class CalibrationSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """All settings of a fit. `xdef.fit` and ``docs/training.md`` explain each of them."""
+    """All settings of a fit. `xdef.fit` and ``docs/reference/fit.md`` explain each of them."""
 
     preset: str
     data: tuple[str, ...] = ()
