@@ -59,6 +59,17 @@ def test_noise_follows_the_errors_in_time_within_their_runs_and_never_repeats(gr
     np.testing.assert_allclose(np.square(noise).mean((1, 2, 3, 4)), 1, atol=0.15)
 
 
+def test_noise_conserves_what_the_errors_conserve_however_it_is_shaped():
+    grid, generator = GRIDS[0], torch.Generator().manual_seed(0)
+    errors = torch.randn(20, 1, *grid.shape, generator=generator) * torch.linspace(1, 3, 16)
+    area = torch.tensor(np.cos(np.deg2rad(grid.latitude))).float()[:, None]
+    errors -= (errors * area).mean((2, 3), keepdim=True) / area.mean()
+    sequences, random = sequences_of(errors, grid), DeviceRandom((0, 0), range(8), CPU)
+    weights = sequences.next_weights(None, functools.partial(random.normal, (0,)))
+    noise = sequences(weights, 2 * torch.rand(8, 1, *grid.shape, generator=generator))
+    assert noise.std() > 1 and (noise * area).mean((2, 3)).abs().max() < 1e-5
+
+
 def test_a_systematic_error_is_found_and_slow_weather_is_not_taken_for_one():
     grid, rng = Grid.equiangular(32, 16), np.random.default_rng(0)
     weather = rng.standard_normal((80, 16, 32), "float32")

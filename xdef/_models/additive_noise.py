@@ -158,11 +158,13 @@ class AdditiveNoise:
         normal = partial(step.random(self.model.device).normal, (step.number, _SEQUENCE_STREAM))
         memory["weights"] = errors.next_weights(memory.get("weights"), normal)
         size = self._size(step) * (math.sqrt(self.walks) if self.perturber.uses_sequences else 1)
-        increment, known = errors(memory["weights"] * size), self.model_channels
+        known, shaping = self.model_channels, None
+        if SHAPING in memory:
+            shaping = memory[SHAPING].new_ones(len(memory[SHAPING]), *errors.shape)
+            shaping[:, known] += self.from_model(memory[SHAPING] - 1)
+        increment = errors(memory["weights"] * size, shaping)
         if not self.perturber.uses_sequences:  # it has its own noise for what the model resolves
             increment[:, known] -= self.from_model(self.to_model(increment[:, known]))
-        elif SHAPING in memory:
-            increment[:, known] *= self.from_model(memory[SHAPING] - 1).add_(1)
         if self.correction:
             increment.add_(errors.systematic_error(step.day_fraction), alpha=self.correction)
         if not step.read_its_input:  # so the state has lost the last increment

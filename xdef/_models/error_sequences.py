@@ -13,6 +13,9 @@ time. It never links two errors across a gap in the data, and it never repeats.
 
 On a grid that closes in longitude, each zonal wavenumber has complex weights of its own. That
 shifts the errors' waves east and west at random, so that a few dozen errors are enough.
+
+Each field's area mean is kept as that of the plain combination. The errors of a physical model
+conserve mass and have no mean divergence, and noise that broke this would heat the whole globe.
 """
 
 import itertools
@@ -44,6 +47,7 @@ class ErrorSequences(nn.Module):
     samples: Tensor
     sample_scale: Tensor  # what turns a weighted sum of samples into noise of about unit variance
     residual_deviation: Tensor  # over (field, latitude, longitude), in the fields' units
+    area_means: Tensor  # of the residuals over sqrt(N), over (error, field)
     systematic: Tensor  # over (term of `daily_basis`, field, latitude, longitude)
 
     def __init__(self, fields: int, sample: ErrorSample) -> None:
@@ -51,6 +55,7 @@ class ErrorSequences(nn.Module):
         self.sample, self.periodic = sample, sample.grid.periodic
         rows, columns = sample.grid.shape
         self.shape = fields, rows, columns
+        self._row_weights: dict[torch.device, Tensor] = {}
         if self.periodic:
             waves, values, parts = columns // 2 + 1, fields * rows, 2
         else:
@@ -58,6 +63,7 @@ class ErrorSequences(nn.Module):
         self.register_buffer("samples", torch.zeros(waves, sum(sample.runs), values, parts))
         self.register_buffer("sample_scale", torch.zeros(waves, 1, values))
         self.register_buffer("residual_deviation", torch.zeros(self.shape))
+        self.register_buffer("area_means", torch.zeros(sum(sample.runs), fields))
         self.register_buffer("systematic", torch.zeros(1 + 2 * sample.harmonics, *self.shape))
 
     def next_weights(
@@ -77,15 +83,30 @@ class ErrorSequences(nn.Module):
         ]
         return torch.cat([piece for pair in pieces for piece in pair], 1)
 
-    def forward(self, weights: Tensor) -> Tensor:
-        """Noise over ``(member, field, latitude, longitude)``, in the fields' units."""
+    def forward(self, weights: Tensor, shaping: Tensor | None = None) -> Tensor:
+        """Noise over ``(member, field, latitude, longitude)``, in the fields' units.
+
+        ``shaping`` is a factor of that shape, which moves the noise about within each field.
+        """
         if self.periodic:
             by_wave = torch.view_as_complex(weights).permute(2, 0, 1).contiguous()
             waves = (by_wave @ torch.view_as_complex(self.samples)).mul_(self.sample_scale)
             unit = torch.fft.irfft(waves.permute(1, 2, 0), self.shape[-1], norm="ortho")
         else:
             unit = (weights[:, :, 0, 0] @ self.samples[0, ..., 0]).mul_(self.sample_scale[0])
-        return unit.reshape(len(weights), *self.shape).mul_(self.residual_deviation)
+        noise = unit.reshape(len(weights), *self.shape).mul_(self.residual_deviation)
+        if shaping is not None:
+            noise *= shaping
+        deviation_mean = self._area_mean(self.residual_deviation).clamp(min=1e-30)
+        missing_mean = weights[:, :, 0, 0] @ self.area_means - self._area_mean(noise)
+        factor = (missing_mean / deviation_mean)[..., None, None]
+        return noise.addcmul_(factor, self.residual_deviation)
+
+    def _area_mean(self, fields: Tensor) -> Tensor:
+        if fields.device not in self._row_weights:
+            weights = self.sample.grid.weights / self.shape[1]
+            self._row_weights[fields.device] = torch.from_numpy(weights).to(fields)
+        return fields.mean(-1) @ self._row_weights[fields.device]
 
     def systematic_error(self, day_fraction: float) -> Tensor:
         """The truth less the forecast that is expected of a step from this time of day."""
@@ -97,6 +118,7 @@ class ErrorSequences(nn.Module):
 
         Noise will have the standard ``deviation`` at each point, however its waves are shifted.
         """
+        self.area_means = self._area_mean(residuals) / math.sqrt(len(residuals))
         unit = (residuals / deviation).nan_to_num_(0, 0, 0)
         shifted_over = (0, 3) if self.periodic else (0,)
         unit.div_(unit.square().mean(shifted_over, keepdim=True).sqrt()).nan_to_num_(0, 0, 0)
