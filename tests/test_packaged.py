@@ -44,7 +44,8 @@ def assert_physical(fc):
 
 
 def test_the_starter_stays_physical_for_ninety_days(era5):
-    fc = era5.defens.rollout(360, 8, model="starter", seed=0, save_every=4)
+    with pytest.warns(xdef.XdefWarning, match="checked to a lead of 120 h"):
+        fc = era5.defens.rollout(360, 8, model="starter", seed=0, save_every=4)
     assert_physical(fc)
     assert fc["z500"].isel(lead=-1).std("member").mean() > 300  # still weather, and not a still
 

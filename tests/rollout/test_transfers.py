@@ -105,6 +105,11 @@ def test_a_worker_imports_the_forecaster_before_it_uses_the_device(pair, tmp_pat
     assert was_imported == [True]
 
 
+@pytest.mark.parametrize("perturber", ["diffusion", "spectral", "gaussian", "bred"])
+def test_a_calibrated_models_noise(uploads, sim, perturber):
+    assert uploads(sim, model="speedy", perturber=perturber, control=True) == []
+
+
 def test_subgrid_noise_and_the_projection_onto_a_coarser_model(uploads, pair, monkeypatch):
     monkeypatch.setattr("xdef._training.calibration.errors.MAX_VALUES", 2**14)
     network = torch.nn.Conv2d(2, 2, 1, groups=2, bias=False)
