@@ -152,7 +152,7 @@ def describe(calibration: Calibration, wanted: Sequence[str]) -> str:
         assert calibration.coverage is not None
         lines.append(f"The finished model, with 90% intervals. {report.description}")
         for metric, title in _TITLES.items():
-            digits = "{:+.2g}" if metric == "bias" else "{:.2f}"
+            digits = "{:+.3g}" if metric == "bias" else "{:.2f}"
             cells = {
                 name: [_cell(digits, *each) for each in zip(*scores[metric], strict=True)]
                 for name, scores in report.scores.items()
