@@ -129,7 +129,7 @@ class FitPlan:
         selections = (self.training, self.calibration)
         # These may change on resuming, as when a batch was too large for the memory. A saved
         # calibration trial records those that it depends on.
-        changeable = ("out", "cache", "budget", "batch_size", "forcings")
+        changeable = ("out", "cache", "budget", "batch_size", "forcings", "calibration")
         return {key: settings[key] for key in settings if key not in changeable} | {
             "forcings": self.prescribed and self.prescribed.names,
             "data": [selection and selection.fingerprint for selection in selections],
