@@ -21,6 +21,7 @@ conserve mass and have no mean divergence, and noise that broke this would heat 
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,6 +66,15 @@ class ErrorSequences(nn.Module):
         self.register_buffer("residual_deviation", torch.zeros(self.shape))
         self.register_buffer("area_means", torch.zeros(sum(sample.runs), fields))
         self.register_buffer("systematic", torch.zeros(1 + 2 * sample.harmonics, *self.shape))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The samples travel to a cluster's workers as int8, at a quarter of their size."""
+        buffers = self._buffers | {"samples": self.samples.to(torch.int8)}
+        return vars(self) | {"_buffers": buffers, "_row_weights": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.samples = self.samples.float()
 
     def next_weights(
         self, weights: Tensor | None, normal: Callable[[Sequence[int]], Tensor]
