@@ -112,10 +112,14 @@ markdown_extensions:
 
 plugins:
   - search
+  - autorefs  # links the types in signatures to reference/types.md
   - mkdocstrings:
       handlers:
         python:
           options:
+            docstring_options:  # a Returns section is one paragraph
+              returns_multiple_items: false
+              returns_named_value: false
             docstring_section_style: list
             line_length: 80
             members_order: source
