@@ -44,7 +44,7 @@ def test_the_hash_is_that_of_unsigned_arithmetic():
     np.testing.assert_allclose(random.normal((3,), (50,))[0], expected, atol=1e-4)
 
 
-def test_an_autoregression_has_its_correlation_however_it_is_cut(monkeypatch):
+def test_an_autoregression_has_its_correlation_compiled_or_not(monkeypatch):
     def two_steps():
         random, noise = DeviceRandom((1, 2), [0, 1], CPU), torch.zeros(2, 2, 20_000)
         random.autoregress((1,), noise, torch.zeros(2, 1))
@@ -55,5 +55,5 @@ def test_an_autoregression_has_its_correlation_however_it_is_cut(monkeypatch):
     first, second = two_steps()
     np.testing.assert_allclose(second.var(-1), 1, atol=0.03)
     np.testing.assert_allclose((first * second).mean((0, 2)), [0.8, -0.3], atol=0.02)
-    monkeypatch.setattr("xdef._models.random._HASHED_AT_ONCE_ON_CPU", 1234)
+    monkeypatch.setattr("xdef._models.random._COMPILED_FROM", 0)
     np.testing.assert_allclose(two_steps()[1], second, atol=1e-6)

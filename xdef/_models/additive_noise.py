@@ -16,6 +16,7 @@ noise at the output, in the sizes that their calibration gives for each field.
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -37,6 +38,7 @@ from xdef._models.spatial import TensorRegridding
 Amounts = TypeVar("Amounts", Tensor, np.ndarray)
 # A perturber's stream has the walk in this place, and these are far beyond any walk.
 _SUBGRID_STREAM, _OUTPUT_STREAM, _SEQUENCE_STREAM = 2**40, 2**40 + 1, 2**40 + 2
+_LARGE_NOISE = 2**22  # values of a member, which are worth a thread of their own
 
 
 def scattered(amounts: Amounts, noise: Amounts, size: float, gain: float, cut: float) -> Amounts:
@@ -140,6 +142,32 @@ class AdditiveNoise:
         self.from_model = TensorRegridding.between(model_grid, error_grid, model.device)
         self.model_channels = device_index(model.config.scored_positions, model.device)
 
+    def before_step(
+        self, number: int, memory: dict[Any, Any], random: Callable[[torch.device], HostRandom]
+    ) -> None:
+        """Start on the subgrid noise that will follow step ``number``, if it is large and on a CPU.
+
+        It does not depend on the state. So a background thread computes it while the forecaster
+        runs, when the CPU may only be waiting for a GPU. The arguments are as in `FinishedStep`.
+        """
+        if self.subgrid is None or self.device.type != "cpu":
+            return
+        noise, generator = self.subgrid.noise, random(self.device)
+        if not isinstance(generator, DeviceRandom) or math.prod(noise.white_shape) < _LARGE_NOISE:
+            return
+
+        def compute() -> list[Tensor]:
+            white, scratch = self._correlated_white(generator, number, memory, noise)
+            # Each field takes the place of its own waves, so that no further state is held.
+            return [
+                waves[:, : field[0].numel()].view_as(field).copy_(field)
+                for waves, field in zip(scratch.unbind(1), noise(white, scratch), strict=True)
+            ]
+
+        thread = ThreadPoolExecutor(1, thread_name_prefix="xdef-noise")
+        memory["coming subgrid"] = thread.submit(compute)
+        thread.shutdown(wait=False)
+
     def after_step(self, state: Tensor, step: FinishedStep) -> Tensor:
         """Make the three additions to ``state`` in place, and return it."""
         if self.model.errors is not None:
@@ -179,8 +207,11 @@ class AdditiveNoise:
 
     def _add_subgrid_noise(self, state: Tensor, step: FinishedStep, kind: "_Spectral") -> None:
         random, stream = step.random(self.device), (step.number, _SUBGRID_STREAM)
-        if isinstance(random, DeviceRandom):
-            fields = kind.noise(*self._correlated_white(random, step, kind.noise))
+        if "coming subgrid" in step.memory:
+            fields = step.memory.pop("coming subgrid").result()
+        elif isinstance(random, DeviceRandom):
+            white = self._correlated_white(random, step.number, step.memory, kind.noise)
+            fields = kind.noise(*white)
         else:
             fields = kind.noise(random.normal(stream, kind.noise.white_shape))
         for target, noise, deviation in zip(
@@ -192,16 +223,16 @@ class AdditiveNoise:
             _change_within_bounds(state[:, target.position], add, target.field)
 
     def _correlated_white(
-        self, random: DeviceRandom, step: FinishedStep, noise: SpectralNoise
+        self, random: DeviceRandom, number: int, memory: dict[Any, Any], noise: SpectralNoise
     ) -> tuple[Tensor, Tensor]:
         """White noise that persists as the subgrid errors do, and a scratch tensor beside it."""
         correlation = self.subgrid_correlation
-        if "subgrid" not in step.memory:
+        if "subgrid" not in memory:
             white = correlation.new_zeros(len(random.members), *noise.white_shape)
-            step.memory["subgrid"] = white, torch.empty_like(white)
+            memory["subgrid"] = white, torch.empty_like(white)
             correlation = torch.zeros_like(correlation)
-        white, scratch = step.memory["subgrid"]
-        random.autoregress((step.number, _SUBGRID_STREAM), white, correlation)
+        white, scratch = memory["subgrid"]
+        random.autoregress((number, _SUBGRID_STREAM), white, correlation)
         return white, scratch
 
     def at_output(self, state: Tensor, step: FinishedStep) -> Tensor:

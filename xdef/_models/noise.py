@@ -94,17 +94,21 @@ class SpectralNoise:
 
     def __init__(self, spectrum: Spectrum, fields: Sequence[int], device: torch.device) -> None:
         self.waves, chosen = spectrum.waves, list(fields)
-        self.deviation, self.zonal, self.meridional = (
-            each[chosen].to(device)
-            for each in (spectrum.deviation, spectrum.zonal, spectrum.meridional)
-        )
+        self.deviation = spectrum.deviation[chosen].to(device)
         self.mixing = _symmetric_root(spectrum.correlation[chosen][:, chosen]).to(device)
         self.meridional_band, self.zonal_band = (
             torch.tensor(bands, device=device)
             for bands in (self.waves.meridional, self.waves.zonal)
         )
-        # A complex value has variance 2, of which a real wave keeps half.
-        self.wave_scale = self.zonal.new_tensor(np.where(self.waves.is_real, 1, 0.5**0.5).tolist())
+        # Each factor is repeated for a wave's real and imaginary part, and laid out as the waves
+        # are when it is applied. Multiplying is then several times faster than broadcasting.
+        meridional = spectrum.meridional[chosen].to(device)[:, :, self.zonal_band]
+        self.meridional = meridional.repeat_interleave(2, -1)  # (field, band, zonal wave)
+        # A complex value has variance 2, and a real wave keeps half. So each band has two rows.
+        zonal = spectrum.zonal[chosen].to(device).transpose(1, 2).repeat_interleave(2, -1)
+        self.zonal = torch.cat([zonal * 0.5**0.5, zonal], 1)  # (field, band, latitude)
+        is_real = torch.tensor(self.waves.is_real, device=device)
+        self.zonal_row = self.zonal_band + is_real * zonal.shape[1]
 
     @property
     def white_shape(self) -> tuple[int, int]:
@@ -125,12 +129,13 @@ class SpectralNoise:
             for source, target in zip(white, scratch, strict=True):
                 torch.mm(self.mixing, source, out=target)
             white = scratch
-        zonal_band, meridional_band = self.zonal_band, self.meridional_band
         for fields in chunks(count, members * height * width):
-            waves = white[:, fields].view(members, -1, height, len(zonal_band), 2)
-            waves *= self.meridional[fields][:, :, zonal_band][:, meridional_band, :, None]
-            by_row = torch.fft.ifft(torch.view_as_complex(waves), dim=-2, norm="ortho")[:, :, :rows]
-            by_row *= self.zonal[fields][:, :, zonal_band] * self.wave_scale
+            waves = white[:, fields].unflatten(-1, (height, -1))
+            waves *= self.meridional[fields].index_select(1, self.meridional_band)
+            waves = torch.view_as_complex(waves.unflatten(-1, (-1, 2)))
+            by_row = torch.fft.ifft(waves, dim=-2, norm="ortho")[:, :, :rows]
+            factors = self.zonal[fields].index_select(1, self.zonal_row).unflatten(-1, (rows, 2))
+            torch.view_as_real(by_row.mT).mul_(factors)  # ifft leaves the latitudes contiguous
             yield from torch.fft.irfft(by_row, width, norm="ortho")[..., :columns].unbind(1)
 
 

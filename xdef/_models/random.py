@@ -9,9 +9,8 @@ sampler and users' own perturbers rely on. `DeviceRandom` computes its numbers w
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -20,7 +19,7 @@ from torch import Tensor
 # The rounds of Wellons' "triple32" integer hash: a shift and a multiplier each, as signed int32.
 _HASH_ROUNDS = ((17, 0xED5AD4BB - 2**32), (11, 0xAC4C1B51 - 2**32), (15, 0x31848BAB))
 _LAST_SHIFT = 14
-_HASHED_AT_ONCE_ON_CPU = 2**17  # so that each pass stays in the processor's cache
+_COMPILED_FROM = 2**24  # values of a member, whose hashing on a CPU repays a second of compiling
 
 
 def keyed_normal(keys: Sequence[Sequence[int]], shape: Sequence[int]) -> Tensor:
@@ -71,12 +70,15 @@ class DeviceRandom(HostRandom):
         normal noise, and is as good where many values are summed, as in a Fourier series.
         """
         _, rows, points = noise.shape
-        length = 2 * _HASHED_AT_ONCE_ON_CPU if self.device.type == "cpu" else points
         weights = (1 - correlation**2).sqrt() * (3**0.5 / 2**15)
-        for row, first in itertools.product(range(rows), range(0, points, length)):
-            part = noise[:, row, first : first + length]
-            hashed = self._hashed(stream, (row * points + first) // 2, part.shape[1] // 2)
-            part.mul_(correlation[row]).addcmul_(hashed.view(torch.int16), weights[row])
+        if self.device.type == "cpu" and rows * points >= _COMPILED_FROM:
+            factors = correlation.numpy().ravel(), weights.numpy().ravel()
+            for member, *keys in zip(noise.numpy(), *self._keys(stream), strict=True):
+                _compiled_autoregression()(member, *factors, *(int(key) % 2**32 for key in keys))
+            return
+        for row in range(rows):
+            hashed = self._hashed(stream, row * points // 2, points // 2)
+            noise[:, row].mul_(correlation[row]).addcmul_(hashed.view(torch.int16), weights[row])
 
     @functools.cached_property
     def _member_keys(self) -> Tensor:
@@ -84,16 +86,49 @@ class DeviceRandom(HostRandom):
         words = [_two_words((*self.key, member)) for member in self.members]
         return torch.from_numpy(np.stack(words, 1)[..., None]).to(self.device)
 
+    def _keys(self, stream: Sequence[int]) -> list[Tensor]:
+        stream_words = _two_words(tuple(stream)).tolist()
+        return [each ^ word for each, word in zip(self._member_keys, stream_words, strict=True)]
+
     def _hashed(self, stream: Sequence[int], first: int, count: int) -> Tensor:
         """``count`` random int32 for each member, from position ``first`` of a stream."""
-        stream_words = _two_words(tuple(stream)).tolist()
-        keys = [each ^ word for each, word in zip(self._member_keys, stream_words, strict=True)]
+        keys = self._keys(stream)
         bits = torch.arange(first, first + count, dtype=torch.int32, device=self.device) + keys[0]
         for number, (shift, multiplier) in enumerate(_HASH_ROUNDS):
             _xor_shifted(bits, shift).mul_(multiplier)
             if number == 0:  # or two streams would be shifted copies of one sequence
                 bits.bitwise_xor_(keys[1])
         return _xor_shifted(bits, _LAST_SHIFT)
+
+
+@functools.cache
+def _compiled_autoregression() -> Callable[..., None]:
+    """`DeviceRandom.autoregress` for one member, in two passes where torch takes twenty."""
+    import numba
+
+    word = np.uint32
+    shifts, multipliers = zip(*((word(s), word(m % 2**32)) for s, m in _HASH_ROUNDS), strict=True)
+
+    @numba.njit(nogil=True)
+    def autoregress(
+        noise: np.ndarray, correlation: np.ndarray, weights: np.ndarray, offset: int, mask: int
+    ) -> None:
+        rows, points = noise.shape
+        hashed = np.empty(points // 2, word)
+        uniform = hashed.view(np.int16)
+        for row in range(rows):
+            first = word(offset + row * (points // 2))
+            for index in range(points // 2):
+                bits = word(first + word(index))
+                bits = word(word(word(bits ^ (bits >> shifts[0])) * multipliers[0]) ^ word(mask))
+                bits = word(word(bits ^ (bits >> shifts[1])) * multipliers[1])
+                bits = word(word(bits ^ (bits >> shifts[2])) * multipliers[2])
+                hashed[index] = bits ^ (bits >> word(_LAST_SHIFT))
+            values, kept, weight = noise[row], correlation[row], weights[row]
+            for index in range(points):
+                values[index] = values[index] * kept + np.float32(uniform[index]) * weight
+
+    return autoregress
 
 
 @functools.lru_cache(maxsize=64)

@@ -38,6 +38,7 @@ class Projection:
         self._averaged = TensorRegridding.averaging(grid, model.config.grid, device)
         self._interpolated = TensorRegridding.interpolating(model.config.grid, grid, device)
         self._masked = bool(model.config.masked)
+        self._is_released = model.errors is None
         same_channels = self.positions == list(range(len(channels)))
         self._is_identity = self._averaged.is_identity and same_channels and not self._masked
 
@@ -56,6 +57,10 @@ class Projection:
             state.copy_(after)
             return
         change = (after - before).to(state.device)
+        if not self._is_released:  # quicker, but it rounds differently from xdef 1.0 and 1.1
+            for position, field in zip(self.positions, change.unbind(1), strict=True):
+                self._interpolated.add_to(state[:, position], field)
+            return
         for part in chunks(len(self.positions), state[:, 0].numel()):  # so that no state is copied
             fields = self._interpolated(change[:, part]).unbind(1)
             for position, field in zip(self.positions[part], fields, strict=True):
