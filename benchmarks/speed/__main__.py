@@ -15,7 +15,7 @@ import torch
 import xarray as xr
 
 import xdef
-from benchmarks.publish import WORK, publish, table
+from benchmarks.publish import ROOT, WORK, publish, table
 from benchmarks.speed.crps import crps
 from benchmarks.speed.scoring_memory import scoring_memory
 from benchmarks.speed.timing import MEMBERS, STEPS, fastest, seconds, state
@@ -213,6 +213,14 @@ def accelerations():
     )
 
 
+def published_rows():
+    """The rows of the main table as the manual has them, by their first cell."""
+    page = (ROOT / "docs" / "performance.md").read_text()
+    lines = page.partition("<!-- speed -->")[2].partition("<!-- end speed -->")[0].strip()
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines.splitlines()[2:]]
+    return {cells[0]: cells for cells in rows}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Measure, and update the manual.")
     parser.add_argument("--earth2studio", required=True, help="the Python of its environment")
@@ -224,15 +232,11 @@ if __name__ == "__main__":
     options = parser.parse_args()
     parts = [perturbers, earth2studio, workers, scaling, training, large_fit, crps]
     parts += [scoring_memory, importing]
-    if not options.only or any(part.__name__ in options.only for part in parts):
-        rows = []
-        for part in parts:
-            path = WORK / "speed" / f"{part.__name__}.json"
-            if not options.only or part.__name__ in options.only or not path.exists():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_text(json.dumps(list(part())))
-            rows += json.loads(path.read_text())
-        publish("performance.md", "speed", table(["Figure", "Measured", "From"], rows))
+    rows = published_rows() if options.only else {}
+    for part in parts:
+        if not options.only or part.__name__ in options.only:
+            rows |= {cells[0]: cells for cells in part()}
+            publish("performance.md", "speed", table(["Figure", "Measured", "From"], rows.values()))
     for own_table in (large_states, accelerations):
         if not options.only or own_table.__name__ in options.only:
             own_table()
