@@ -64,7 +64,7 @@ def perturbers():
         for name in ("none", "diffusion", "paper")
     }
     trial = fastest({size: bare_loop(model, size, members=32) for size in (8, 16, 32)}, repeats=1)
-    times = fastest(runs | {"bare": bare_loop(model, min(trial, key=trial.get))})
+    times = fastest(runs | {"bare": bare_loop(model, min(trial, key=trial.get))}, repeats=2)
     added = {name: times[name] - times["none"] for name in ("paper", "diffusion")}
     yield row('The default over `perturber="none"`', times["diffusion"], times["none"])
     yield row('The time that `"paper"` adds, over what the default adds', *added.values())
@@ -232,11 +232,12 @@ if __name__ == "__main__":
     options = parser.parse_args()
     parts = [perturbers, earth2studio, workers, scaling, training, large_fit, crps]
     parts += [scoring_memory, importing]
+    header = ["Figure", "Measured", "From", "Release"]
     rows = published_rows() if options.only else {}
     for part in parts:
         if not options.only or part.__name__ in options.only:
-            rows |= {cells[0]: cells for cells in part()}
-            publish("performance.md", "speed", table(["Figure", "Measured", "From"], rows.values()))
+            rows |= {cells[0]: [*cells, xdef.__version__] for cells in part()}
+            publish("performance.md", "speed", table(header, rows.values()))
     for own_table in (large_states, accelerations):
         if not options.only or own_table.__name__ in options.only:
             own_table()

@@ -88,7 +88,7 @@ def step(degrees, model, kind):
     def run(steps, save_every):
         ds.defens.rollout(steps, 1, save_every=save_every, **options)
 
-    return member_step(run, ds.to_dataarray().values, STEPS, repeats=5)
+    return member_step(run, ds.to_dataarray().values, STEPS)
 
 
 def store(degrees, model):

@@ -4,16 +4,19 @@ import errno
 import gc
 import threading
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import xdef
+from tests import world
 from tests.helpers import refuses
 from tests.rollout.kills import marks
 from xdef._commands import main
 from xdef._io.stores import StoredArray, round_mantissa
+from xdef._models.random import DeviceRandom
 
 PATIENCE = 60  # seconds, after which an event that should have come fails the test
 
@@ -213,3 +216,19 @@ def test_no_state_waits_for_the_garbage_collector(pair, tmp_path, perturber, sto
     finally:
         gc.enable()
     assert len(alive) >= 12 and max(alive[-8:]) <= 4
+
+
+def test_noise_that_is_computed_beside_the_step_is_the_same_noise(monkeypatch):
+    folder = Path(__file__).parents[1] / "formats" / "v3"
+    state = xr.load_dataset(folder.with_name("v2") / "state.nc")
+    options = {"model": folder / "model", "forecaster": world.FORECASTER, "seed": 1}
+    expected, threads, draw = state.defens.rollout(4, 3, **options), set(), DeviceRandom.autoregress
+
+    def noting(*arguments):
+        threads.add(threading.current_thread().name)
+        draw(*arguments)
+
+    monkeypatch.setattr(DeviceRandom, "autoregress", noting)
+    monkeypatch.setattr("xdef._models.additive_noise._LARGE_NOISE", 0)
+    xr.testing.assert_identical(state.defens.rollout(4, 3, **options), expected)
+    assert "xdef-noise_0" in threads

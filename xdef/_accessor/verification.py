@@ -67,7 +67,7 @@ class VerificationMethods:
         """Score this forecast against the truth.
 
         A point counts where the truth and every member have a value. If the truth is on a coarser
-        grid, the forecast is averaged to that grid. The manual's page on verification gives the
+        grid, the forecast is averaged to that grid. The manual's reference on scores gives the
         equation of each metric. Directions are scored as angles.
 
         Args:

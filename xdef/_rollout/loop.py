@@ -175,6 +175,9 @@ class Ensemble:
     def _perturb_and_forecast(self, batch: Batch, step_function: StepFunction) -> None:
         if self.perturbs_before(batch.step):
             self._perturb(batch, self._perturber)
+        if self.description.outputs_known and self._additive_noise is not None:
+            random = partial(self._random, batch)
+            self._additive_noise.before_step(batch.step + 1, batch.perturber_memory, random)
         with batch.observer(self, batch) if batch.observer else contextlib.nullcontext():
             self._forecast(batch, step_function)
 
