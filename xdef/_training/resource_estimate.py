@@ -23,6 +23,7 @@ _VALUES_PER_WEIGHT = 5  # itself, its gradient, its average and the optimiser's 
 _COPIES_OF_ERRORS = 5  # while they are transformed and rounded
 _STATES_PER_MEMBER = 4  # besides its history: the step's result, and the noise that follows it
 _STATES_PER_TRIAL = 6  # the start, the truth, and the copies made while reading them
+_BUDGET_OF_PAIRS = 1000  # up to which calibration runs ensembles of two members
 _SCORED_LEADS = 5  # at which a batch's states wait for the other batches
 
 
@@ -107,4 +108,7 @@ def _networks(plan: FitPlan) -> list[tuple[Architecture, int]]:
 def _states_per_trial(plan: FitPlan) -> int:
     history = plan.forecaster.forecaster.history if plan.forecaster else 1
     per_member = max(2 * history - 1 + _STATES_PER_MEMBER, _SCORED_LEADS)
-    return plan.settings.calibration.members * per_member + history * _STATES_PER_TRIAL
+    budget, members = plan.settings.budget, plan.settings.calibration.members
+    if budget is not None and budget <= _BUDGET_OF_PAIRS:
+        members = 2
+    return members * per_member + history * _STATES_PER_TRIAL
