@@ -38,7 +38,9 @@ def test_forecast_score_plot_and_info(command, sim, tmp_path):
         "plot fc.zarr --kind scores --out a.png", 1
     )
     assert "perturber: diffusion" in command("info fc.zarr")
-    assert "none of the forecast's valid times" in command("score fc.zarr --truth era5-sample", 1)
+    assert "none of the forecast's valid times" in command(
+        "score fc.zarr --truth era5-sample --variables t850", 1
+    )
 
 
 def test_info(command):

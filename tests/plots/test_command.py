@@ -67,7 +67,8 @@ def test_flags_that_do_not_fit_are_one_message(plot, warm, capsys):
 def test_a_packaged_model_has_its_calibration_drawn(plot):
     calibration = parts_of("starter").config.calibration
     axes = next(each for each in plot("starter").axes if "perturber" in each.get_title())
-    np.testing.assert_allclose(curve(axes, "spectral"), calibration.spread_skill["spectral"])
+    by_field = list(calibration.coverage.spread_skill["lagged"].values())
+    np.testing.assert_allclose(curve(axes, "lagged"), np.median(by_field, 0))
     np.testing.assert_allclose(axes.lines[0].get_xdata(), calibration.lead_hours)
 
 

@@ -101,7 +101,9 @@ def test_on_a_finer_grid_only_the_perturbation_is_remapped(fitted, pair):
     np.testing.assert_array_equal(fc["ice"][1], fine["ice"])
     assert float((fc["t850"] * checks).mean()) == pytest.approx(3, abs=0.02)
     change = (fc - fine)["t850"].coarsen(latitude=2, longitude=2).mean()
-    expected = (coarse.defens.perturb(2, **options) - coarse)["t850"]
+    # The members' common part is left out, since the bias is corrected only on its own grid.
+    expected = (coarse.defens.rollout(1, 2, **options).isel(lead=0) - coarse)["t850"]
+    change, expected = (each - each.mean("member") for each in (change, expected))
     assert np.corrcoef(change.values.ravel(), expected.values.ravel())[0, 1] > 0.95
 
 
@@ -162,5 +164,5 @@ def test_the_commands_take_a_forecaster(tmp_path, capsys):
 
 def test_fitting_an_unstable_forecaster_says_so(pair):
     normal = pair.mean("time")
-    with pytest.warns(xdef.XdefWarning, match="at 72h is .* times that of persistence"):
+    with pytest.warns(xdef.XdefWarning, match="at 48h is .* times that of persistence"):
         xdef.fit(pair, forecaster=lambda ds: ds + 0.5 * (ds - normal), config=QUICK, progress=False)

@@ -44,7 +44,13 @@ def warn_of_other_calibration(job: Job) -> None:
         warn(f"The model {job.runner.ensemble.model.name} {mismatch}. {_REMEDY}")
 
 
-def warn_of_uncalibrated_fields(job: Job) -> None:
+def warn_of_unchecked_results(job: Job) -> None:
+    """Warn of fields and leads that the right calibration did not check, once the job may run."""
+    _warn_of_uncalibrated_fields(job)
+    _warn_of_unchecked_leads(job)
+
+
+def _warn_of_uncalibrated_fields(job: Job) -> None:
     """Warn if the calibration is the right one, but did not score all that the job returns."""
     model, layout = job.runner.ensemble.model, job.runner.layout
     calibration = model.config.calibration
@@ -68,7 +74,7 @@ def warn_of_uncalibrated_fields(job: Job) -> None:
         )
 
 
-def warn_of_unchecked_leads(job: Job) -> None:
+def _warn_of_unchecked_leads(job: Job) -> None:
     """Warn if the forecast goes far beyond the last lead that calibration checked."""
     ensemble = job.runner.ensemble
     calibration = ensemble.model.config.calibration

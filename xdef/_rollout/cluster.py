@@ -31,7 +31,7 @@ from xdef._conventions.fields import Field
 from xdef._core.errors import InputError, StorageError, XdefError, one_line
 from xdef._core.resources import MAX_LAZY_CHUNKS, require_memory
 from xdef._models.devices import choose_device
-from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
+from xdef._rollout.calibration_warnings import warn_of_unchecked_results
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.job import TOO_LARGE_REMEDY, Job
 from xdef._rollout.runner import CoreShare, Runner, StopSignal
@@ -47,8 +47,8 @@ def run_lazily(job: Job) -> xr.Dataset:
         # A lazy forecast may ask for a device that only its later workers will have.
         runner = job.runner if active_client() else replace(job.runner, device=None)
         job = job.with_outputs(find_outputs(replace(job, runner=runner)))
-    warn_of_uncalibrated_fields(job)
     _require_small_graph(job)
+    warn_of_unchecked_results(job)
     model, blocks = graph_node(job.runner, "xdef-model"), list(job.member_blocks(job.block_size))
     share, by_init = job.core_share(job.block_count(job.block_size)), []
     for init in range(len(job.inits)):

@@ -12,7 +12,7 @@ import xarray as xr
 from xdef._core.options import progress_bar
 from xdef._core.resources import require_memory
 from xdef._io import cf
-from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
+from xdef._rollout.calibration_warnings import warn_of_unchecked_results
 from xdef._rollout.job import TOO_LARGE_REMEDY, Job
 from xdef._rollout.planning import Request, plan
 from xdef._rollout.runner import BlockStopped, StopSignal
@@ -40,7 +40,7 @@ def _run_in_memory(job: Job, progress: bool | None) -> xr.Dataset:
         begun, outputs = job.runner.first_step(initial, job.members[:size])
         job = job.with_outputs(outputs)
     require_memory(job.nbytes, "This forecast takes", TOO_LARGE_REMEDY, fraction=0.9)
-    warn_of_uncalibrated_fields(job)
+    warn_of_unchecked_results(job)
     arrays = [np.empty(shape, "float32") for shape in job.shapes]
     share, stop = job.core_share(job.block_count(size)), StopSignal()
 

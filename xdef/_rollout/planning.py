@@ -164,7 +164,6 @@ def plan(ds: xr.Dataset, request: Request) -> Job:
     )
     job.require_bounded(in_memory=request.store is None and not request.lazy)
     calibration_warnings.warn_of_other_calibration(job)
-    calibration_warnings.warn_of_unchecked_leads(job)
     for init in inits:
         inputs.require_forcings(init, job.steps)
     return job

@@ -30,7 +30,7 @@ from xdef._core.resources import require_disk
 from xdef._io import cf, formats, grib_export, stores
 from xdef._io.stores import Store
 from xdef._rollout import cluster
-from xdef._rollout.calibration_warnings import warn_of_uncalibrated_fields
+from xdef._rollout.calibration_warnings import warn_of_unchecked_results
 from xdef._rollout.identity import Fingerprint, Verdict, as_first_run, identity_of, take_fingerprint
 from xdef._rollout.initial_conditions import InitialConditions
 from xdef._rollout.job import THINNING, Job
@@ -60,9 +60,9 @@ def run_to_store(job: Job, target: object, overwrite: bool, progress: bool | Non
             job, fingerprint = take_fingerprint(job)
         if not job.outputs_known:
             job = job.with_outputs(cluster.find_outputs(job))
-        warn_of_uncalibrated_fields(job)
         if overwrite or file is None or not file.path.exists():
             _require_room(job, store, overwrite, is_converted=file is not None)
+        warn_of_unchecked_results(job)
         if file is None:
             ds = _run_to_zarr(job, store, identity_of(job), fingerprint, overwrite, progress)
         else:
