@@ -180,6 +180,13 @@ def test_a_function_that_reuses_its_buffers_is_safe(run, pair):
     )
 
 
+def test_the_states_that_a_function_keeps_are_not_overwritten(run, pair):
+    kept = []
+    run(lambda ds: kept.append(ds["t850"].values[0, 3]) or ds + 1, 6)
+    change = np.array(kept) - pair["t850"].sel(time=INIT).values[3]
+    np.testing.assert_allclose(change.mean(1), range(6), atol=1e-3)
+
+
 def test_calls_never_overlap(run):
     running, most = [], []
 

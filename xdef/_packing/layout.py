@@ -7,7 +7,7 @@ remaps them. `Layout.unpack` gives a result the user's names, units, levels and 
 """
 
 import datetime
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -132,16 +132,21 @@ class Layout(ChannelMatch):
         return Regridding.conservative(self.source.grid, self.grid)
 
     def pack(
-        self, ds: xr.Dataset, when: pd.Index | None = None, keep: Sequence[Hashable] = ("time",)
+        self,
+        ds: xr.Dataset,
+        when: pd.Index | None = None,
+        keep: Sequence[Hashable] = ("time",),
+        allocate: Callable[[tuple[int, ...], str], np.ndarray] = np.empty,
     ) -> xr.DataArray:
         """Return ``ds`` as one array over ``([member,] *keep, channel, latitude, longitude)``.
 
-        It is lazy if ``ds`` is. The arguments are those of `ChannelMatch.planes`.
+        It is lazy if ``ds`` is. Otherwise its memory comes from ``allocate``. The other arguments
+        are those of `ChannelMatch.planes`.
         """
         sizes, planes = self.planes(ds, when, keep)
         shape = tuple(sizes.values())
         if all(isinstance(plane, np.ndarray) for plane in planes):
-            packed = np.empty((*shape, len(planes), *self.grid.shape), "float32")
+            packed = allocate((*shape, len(planes), *self.grid.shape), "float32")
             for position, plane in enumerate(planes):
                 self._convert_into(packed[..., position, :, :], plane, position)
         else:

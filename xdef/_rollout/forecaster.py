@@ -4,9 +4,11 @@ The rollout loop works on tensors. At each step, `FunctionStepper` labels them a
 data was labelled, calls the function, checks its result, and packs that into a tensor again.
 """
 
+import collections
 import copy
 import datetime
 import functools
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -168,6 +170,7 @@ class FunctionStepper(Stepper):
         # These two read the function's result, which holds only the levels that it was given.
         self._state_layout = Layout.match(template, layout.channels, None, layout.step)
         self.output_layout = self._state_layout
+        self._memory = _RecycledMemory()
 
     def with_outputs(self, outputs: tuple[Field, ...]) -> "FunctionStepper":
         stepper = copy.copy(self)
@@ -232,7 +235,7 @@ class FunctionStepper(Stepper):
             sizes = result.variables[name].sizes
             shapes[name] = {dim: sizes[dim] for dim in sizes if dim != "time"} | shared_sizes
         aligned = xr.Dataset(dict(_aligned_variables(result, shapes, latest)))
-        return torch.from_numpy(self.output_layout.pack(aligned).values)
+        return torch.from_numpy(self.output_layout.pack(aligned, allocate=self._memory).values)
 
     def _output_fields(self, array: xr.DataArray) -> Iterator[Field]:
         """Yield the fields of a variable that the function returned without being given it."""
@@ -262,6 +265,29 @@ class FunctionStepper(Stepper):
         except InputError:  # its units do not suit the variable that its name suggests
             return True
         return False
+
+
+class _RecycledMemory:
+    """Allocates as ``np.empty`` does, but reuses an earlier array once nothing refers to it.
+
+    The system hands over new memory page by page, which can take ten times as long as filling it.
+    A state is never reused while the user's function keeps any view of it.
+    """
+
+    def __init__(self) -> None:
+        self._free: collections.deque[np.ndarray] = collections.deque(maxlen=1)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _RecycledMemory, ()
+
+    def __call__(self, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+        memory = self._free.pop() if self._free else None
+        if memory is None or (memory.shape, memory.dtype) != (shape, dtype):
+            memory = np.empty(shape, dtype)
+        # Through the buffer protocol, so that every view keeps this very array alive.
+        array = np.asarray(memory.data)
+        weakref.finalize(array, self._free.append, memory)
+        return array
 
 
 def _as_unknown_variable(field: Field) -> Field:
