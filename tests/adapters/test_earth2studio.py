@@ -1,5 +1,7 @@
 """Against the real earth2studio: `make test-earth2studio`."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -44,7 +46,8 @@ def test_step_history_and_values_are_the_models(weather):
         )
 
 
-def test_our_perturber_in_their_ensemble_is_our_ensemble(weather):
+def their_ensemble(weather, ours, members):
+    """z500 of persistence under run.ensemble, with the perturber of the model ``ours``."""
     ds = weather.assign(u10m=weather["t850"] * 0 + 5).drop_attrs()
     fields = (
         ds.to_dataarray().rename(latitude="lat", longitude="lon").isel(lat=slice(None, None, -1))
@@ -53,20 +56,38 @@ def test_our_perturber_in_their_ensemble_is_our_ensemble(weather):
     def source(time, variable):
         return fields.sel(time=np.atleast_1d(time), variable=variable).transpose("time", ...)
 
-    perturbation = xdef.adapters.to_earth2studio("starter", seed=4)
+    perturbation = xdef.adapters.to_earth2studio(ours, seed=4)
     assert isinstance(perturbation, Perturbation)
     model = persistence(weather, ("t850", "u10m", "z500"))
     model.front_hook = perturbation
     io = run.ensemble(
-        [INIT], 3, 4, model, source, ZarrBackend(), perturbation, batch_size=2, verbose=False
+        [INIT], 3, members, model, source, ZarrBackend(), perturbation, batch_size=2, verbose=False
     )
-
-    with pytest.warns(xdef.XdefWarning, match="another forecaster"):
-        ours = weather.defens.rollout(
-            3, 4, model="starter", forecaster=lambda ds: ds, seed=4, init=INIT
-        )
-    np.testing.assert_allclose(io["z500"][:][:, 0, 1:, ::-1], ours["z500"], atol=0.1)
     assert (io["u10m"][:] == 5).all()
+    return io["z500"][:][:, 0, 1:, ::-1]
+
+
+def our_ensemble(weather, model, members, **options):
+    with pytest.warns(xdef.XdefWarning, match="another forecaster"):
+        return weather.defens.rollout(
+            3, members, model=model, forecaster=lambda ds: ds, seed=4, init=INIT, **options
+        )["z500"].values
+
+
+def test_our_perturber_in_their_ensemble_is_our_ensemble_if_its_noise_precedes_the_steps(weather):
+    model = Path(__file__).parents[1] / "formats" / "v1" / "model"
+    theirs, ours = their_ensemble(weather, model, 4), our_ensemble(weather, model, 4)
+    np.testing.assert_allclose(theirs, ours, atol=0.1)
+
+
+def test_our_perturber_in_their_ensemble_has_our_initial_states_and_our_spread(weather):
+    theirs = their_ensemble(weather, "starter", 12)
+    initial = our_ensemble(weather, "starter", 12, when="initial")
+    np.testing.assert_allclose(theirs[:, 0], initial[:, 0], atol=0.1)
+    spreads = [
+        np.sqrt(each.var(0).mean((1, 2))) for each in (theirs, our_ensemble(weather, "starter", 12))
+    ]
+    np.testing.assert_allclose(*spreads, rtol=0.1)
 
 
 def test_the_perturbation_keeps_its_input_and_obeys_set_rng(weather):

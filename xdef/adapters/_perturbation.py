@@ -1,7 +1,7 @@
 """`to_earth2studio`: an xdef perturber as a ``Perturbation`` of NVIDIA's earth2studio.
 
-Here earth2studio runs the rollout, and calls xdef only to perturb a state. The perturbation is that
-of xdef's own loop, with the same keyed noise.
+Here earth2studio runs the rollout, and calls xdef only to perturb a state. Nothing can be added
+after a step, so the noise comes before it, as in ``perturb``.
 """
 
 import secrets
