@@ -307,6 +307,10 @@ class Runner:
         device = choose_device(self.device)
         if device not in self._by_device:
             size = self._batch_size_on(device)
+            if isinstance(self.ensemble.stepper, UNetStepper) and device.type == "cpu":
+                # Torch rounds by the batch's size, and singular vectors magnify that. A default
+                # batch is small on a CPU, so a smaller batch_size need not cut up their trials.
+                size = max(size, default_batch_size(self.state_layout.grid, device))
             self._by_device[device] = replace(self.ensemble, max_trial_states=size).on(device)
         return self._by_device[device]
 
