@@ -124,3 +124,26 @@ def test_cdo_opens_aggregates_and_stations(fc, tmp_path):
     np.testing.assert_allclose(
         np.array(found, float), stations["temperature"].values.ravel(), atol=1e-3
     )
+
+
+@pytest.mark.parametrize("window", [None, "12h"])
+def test_the_export_opens_as_the_forecast_that_it_was(fc, tmp_path, window):
+    fc = fc[["temperature"]].defens.aggregate(window, "max") if window else fc
+    fc.defens.to_cdo(tmp_path)
+    found = xdef.open_forecast(tmp_path)
+    for name, array in fc.items():
+        xr.testing.assert_equal(found[name].variable, array.variable)
+        assert found[name].attrs.get("cell_methods") == array.attrs.get("cell_methods")
+    for name in ("init", "lead", "member"):
+        np.testing.assert_array_equal(found[name], fc[name])
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_stacked_members_are_numbered(fc, tmp_path):
+    run = fc[["temperature"]].isel(init=0).rename(member="draw")
+    stacked = xr.concat([run, run + 1], "model").stack(member=["model", "draw"])
+    with pytest.warns(xdef.XdefWarning, match="numbered from 0"):
+        paths = stacked.defens.to_cdo(tmp_path)
+    np.testing.assert_array_equal(
+        xr.load_dataset(paths[2])["temperature"], run["temperature"].isel(draw=0) + 1
+    )

@@ -228,6 +228,13 @@ def parse_date(value: Any, name: str, times: pd.Index | None = None) -> str:
     return label(value + _SECOND / 2)  # a time that was stored as a float may fall just short
 
 
+def date_like(value: Any, name: str, times: pd.Index) -> Time:
+    """Return the moment at which a typed date begins, in the calendar of ``times``."""
+    numbers = [int(number) for number in re.findall(r"\d+", parse_date(value, name, times))]
+    year, month, day, hour, minute = _first_moment(numbers)
+    return times[0].replace(year=year, month=month, day=day, hour=hour, minute=minute)
+
+
 def date_parts(text: str) -> list[str]:
     """Split a typed period into its start, its end and any stride. One date stays whole.
 

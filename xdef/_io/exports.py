@@ -66,7 +66,8 @@ def _with_numbered_members(ds: xr.Dataset) -> xr.Dataset:
         f"The members are labelled {listing(labels)}, and the format needs whole numbers, so "
         "they are numbered from 0 in that order."
     )
-    return ds.assign_coords(member=np.arange(len(labels)))
+    levels = [name for name in ds.indexes["member"].names if name]  # those of a stacked index
+    return ds.drop_vars({"member", *levels}).assign_coords(member=np.arange(len(labels)))
 
 
 def member_numbers(ds: xr.Dataset) -> list[int]:

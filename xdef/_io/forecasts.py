@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from xdef._conventions import times
 from xdef._conventions.forecast_times import with_single_init_as_scalar
-from xdef._conventions.forecasts import Forecast, for_merging, of_files
+from xdef._conventions.forecasts import Forecast, for_merging, is_forecast, of_files
+from xdef._conventions.time_coordinates import REFERENCE
 from xdef._io.merging import merge
 from xdef._io.sources import open_forecast_files
 
@@ -43,7 +45,7 @@ def read_forecast(source: Openable | xr.DataArray | Forecast) -> Forecast:
         source = source.to_dataset(name=source.name or "forecast")
     if isinstance(source, xr.Dataset | Forecast):
         return Forecast.of(source)
-    files = open_forecast_files(source)
+    files = [(origin, _with_scalars_restored(ds)) for origin, ds in open_forecast_files(source)]
     if len(files) > 1:
         files = [(origin, for_merging(ds)) for origin, ds in files]
     merged = merge(files, forecast=True) if len(files) > 1 else files[0][1]
@@ -51,3 +53,16 @@ def read_forecast(source: Openable | xr.DataArray | Forecast) -> Forecast:
     if "xdef_version" in forecast.ds.attrs:  # a rollout keeps the dimensions that it was saved with
         return forecast
     return forecast.with_data(with_single_init_as_scalar(forecast.ds))
+
+
+def _with_scalars_restored(ds: xr.Dataset) -> xr.Dataset:
+    """Undo what ``to_cdo`` does to the initial time and the member, which it makes attributes."""
+    is_exported = REFERENCE in ds.attrs and "time" in ds.indexes and REFERENCE not in ds.variables
+    if not is_exported or is_forecast(ds):
+        return ds
+    ds = ds.copy()
+    start = times.date_like(ds.attrs.pop(REFERENCE), REFERENCE, ds.indexes["time"])
+    ds = ds.assign_coords({REFERENCE: start})
+    if "realization" in ds.attrs and "realization" not in ds.variables:
+        ds = ds.assign_coords(realization=ds.attrs.pop("realization"))
+    return ds
