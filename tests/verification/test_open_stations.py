@@ -221,6 +221,67 @@ def test_environment_canada_keeps_standard_time_in_summer(read):
     assert (obs["wdir10"].item(), obs["sp"].item(), obs["station"].item()) == (270, 99.1, "6158731")
 
 
+def test_open_meteo_has_its_place_and_its_offset_above_the_header(read):
+    obs = read(
+        "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
+        "52.5,13.4,38.0,7200,Europe/Berlin,GMT+2\n\n"
+        "time,temperature_2m (°C),wind_speed_10m (km/h)\n2021-04-19T08:00,4.1,18\n"
+    )
+    assert (obs["latitude"].item(), obs["longitude"].item()) == (52.5, 13.4)
+    assert values(obs["t2m"]) == {"04-19 06:00": 4.1}
+    assert values(obs["si10"]) == {"04-19 06:00": 18}
+
+
+def test_a_buoy_has_its_units_in_a_comment_and_nines_for_gaps(read):
+    text = (
+        "#YY  MM DD hh mm WDIR WSPD  WVHT   PRES  ATMP  WTMP\n"
+        "#yr  mo dy hr mn degT  m/s     m    hPa  degC  degC\n"
+        "2021 04 19 05 50  230  5.0 99.00 1012.0  10.1   9.0\n"
+        "2021 04 19 11 50  999 99.0 99.00 9999.0 999.0 999.0\n"
+    )
+    found = {name: values(array) for name, array in read(text, stations=PLACE).items()}
+    expected = {"wdir10": 230, "si10": 5, "msl": 1012, "t2m": 10.1, "sst": 9}
+    assert found == {name: {"04-19 06:00": value} for name, value in expected.items()}
+
+
+# Positions
+
+
+@pytest.mark.parametrize(
+    ("north", "east", "cells"),
+    [
+        ("°S", "°W", "30,60"),
+        ("degS", "degrees_west", "30,60"),
+        ("N/S", "E/W", "-30,-60"),
+        ("degs", "west negative", "-30,-60"),
+        ("y", "x", "-30,-60"),
+        ("0.01 deg S", "0.1 degrees", "3000,-600"),
+        ("rad", "radians", f"{-np.pi / 6},{-np.pi / 3}"),
+    ],
+)
+def test_the_units_of_a_position_count(read, north, east, cells):
+    table = read(f"station,time,lat ({north}),lon ({east}),t2m\nA,2021-04-19 06:00,{cells},280\n")
+    dataset = table.assign_coords(
+        latitude=("station", [float(cells.split(",")[0])], {"units": north}),
+        longitude=("station", [float(cells.split(",")[1])], {"units": east}),
+    )
+    reports = pd.DataFrame({"station": ["A"], "time": ["2021-04-19 06:00"], "t2m": [280]})
+    places = xdef.open_stations(reports, stations=dataset.drop_dims("time"))
+    for obs in (table, xdef.open_stations(dataset), places):
+        assert (obs["latitude"].item(), obs["longitude"].item()) == pytest.approx((-30, -60))
+
+
+def test_positions_that_are_in_doubt(read):
+    row = "A,2021-04-19 06:00,52,-13,280\n"
+    with refuses("already give the hemisphere"):
+        read("station,time,lat,lon (W),t2m\n" + row)
+    with refuses("degrees and minutes"):
+        read("station,time,lat (DDMM),lon,t2m\n" + row)
+    with pytest.warns(xdef.XdefWarning, match=r"1 station \(B\): no position"):
+        obs = read(f"{HEAD}t2m\n{row}B,2021-04-19 06:00,-99.9,-99.9,280\n")
+    assert obs["station"].values.tolist() == ["A"]
+
+
 # Times
 
 
@@ -258,6 +319,12 @@ def test_environment_canada_keeps_standard_time_in_summer(read):
         ("YYYY,MM,DD,hh,mm", "2021,04,19,05,53", None),
         ("year,doy,hhmm", "2021,109,600", None),
         ("epoch", "1618812000", "Europe/Berlin"),
+        ("epoch (ms)", "1618812000000", None),
+        ("Time UTC+2", "2021-04-19 08:00", None),
+        ("time_cest", "2021-04-19 08:00", None),
+        ("time Asia/Tokyo", "2021-04-19 15:00", None),
+        ('"Date Time, GMT-05:00"', "04/19/2021 01:00:00 AM", None),
+        ("ob_time", "2021-04-19 06:00", None),
     ],
 )
 def test_every_spelling_of_six_utc(read, titles, cells, timezone):
@@ -274,6 +341,58 @@ def test_every_spelling_of_six_utc(read, titles, cells, timezone):
 )
 def test_a_zone_above_or_below_the_header(read, text):
     assert values(read(text)["t2m"]) == {"04-19 06:00": 280}
+
+
+@pytest.mark.parametrize(
+    ("lines", "hour"),
+    [
+        ("All times are UTC+2", 8),
+        ("Times are in local time (UTC-5)", 1),
+        ("Zeitangaben in MESZ", 8),
+        ("Dates and times: America/Chicago", 1),
+        ("Download time: 2021-05-01 10:00 CEST", 6),
+        ("KEY WEST, all dates", 6),
+        ("HH = time (12 UT=13 CET, 14 CEST)", 6),
+    ],
+)
+def test_a_sentence_above_the_header_may_state_the_zone(read, lines, hour):
+    obs = read(f"# {lines}\n{HEAD}t2m\nA,2021-04-19 0{hour}:00,52,13,280\n")
+    assert values(obs["t2m"]) == {"04-19 06:00": 280}
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "Dates (month/day/year): 04/19/2021 through 04/19/2021 in LST",
+        "All times are specified in Local Standard Time (LST). Add 1 hour in summer",
+        "Times are in UTC\n# Daily values are for local time",
+    ],
+)
+def test_a_sentence_that_leaves_the_zone_open_needs_the_argument(read, lines):
+    text = f"# {lines}\n{HEAD}t2m\nA,2021-04-19 01:00,52,13,280\n"
+    with refuses("does not say how far that is from UTC"):
+        read(text)
+    assert values(read(text, timezone="UTC-5")["t2m"]) == {"04-19 06:00": 280}
+
+
+def test_an_epoch_in_milliseconds_must_say_so(read):
+    with refuses("is no time in seconds"):
+        read("station,epoch,lat,lon,t2m\nA,1618812000000,52,13,280\n")
+
+
+def test_a_start_and_an_end_give_each_total_its_period(read):
+    rows = ["station,start_time,end_time,lat,lon,rain (mm)"]
+    for start, end, amount in ((2, 8, 1), (8, 11, 2), (11, 14, 3), (14, 23, 9)):
+        rows.append(f"A,2021-04-19 {start:02}:00,2021-04-19 {end:02}:00,52,13,{amount}")
+    obs = read("\n".join(rows), timezone="UTC+2")
+    assert obs["tp_hours"].values.ravel().tolist() == [6, 3, 3, 9]
+    assert bias(forecast([6, 12], tp=(0.006, "m")), obs, "tp") == pytest.approx([0.005, 0.001])
+
+
+def test_the_start_of_a_stations_record_is_no_start_of_an_interval(read):
+    rows = [f"A,2021-04-19 {hour}:00,52,13,1950-01-01,2022-01-01,1" for hour in ("06", "12")]
+    obs = read("\n".join([HEAD + "start,end,tp (mm)", *rows]))
+    assert summary(obs) == {"tp": ("mm", None, {"04-19 06:00": 1, "04-19 12:00": 1})}
 
 
 def test_zones_that_are_unclear(read):
@@ -353,6 +472,10 @@ def test_stations_with_minutes_of_their_own_share_one_short_time_axis():
         ("tp06 (mm)", "<0.1", ("tp", "mm", "6h", 0)),
         ("TP (MM)", "1.5 mm", ("tp", "mm", None, 1.5)),
         ("msl (H Pa)", "\uff11\uff10\uff11\uff10", ("msl", "hPa", None, 1010)),
+        ("tp (mm 6h)", "2", ("tp", "mm", "6h", 2)),
+        ("wind_dir (deg)", "NNW", ("wdir10", "deg", None, 337.5)),
+        ("Snow depth (cm)", "30", ("sde", "cm", None, 30)),
+        ("snow_depth (kg m-2)", "30", ("sd", "kg m-2", None, 30)),
         ("tracer (ppm)", "-99.9", ("tracer", "ppm", None, -99.9)),
     ],
 )
@@ -386,6 +509,14 @@ def test_codes_and_impossible_values_are_counted_and_not_read(read, title, usual
     assert list(values(array)) == ["04-19 00:00", "04-19 12:00"]
     (array,) = read(text, missing=[float(code)]).values()
     assert array.count() == 2
+
+
+@pytest.mark.parametrize(("title", "name"), [("snowfall (mm)", "sf"), ("snow_depth (mm)", "sd")])
+def test_snow_is_not_taken_for_melted_water_unless_the_user_says_so(read, title, name):
+    text = f"{HEAD}t2m,{title}\nA,2021-04-19 06:00,52,13,280,30\n"
+    with pytest.warns(xdef.XdefWarning, match="a depth of snow or of melted water"):
+        assert list(read(text)) == ["t2m"]
+    assert values(read(text, columns={title: f"{name} (mm)"})[name]) == {"04-19 06:00": 30}
 
 
 def test_a_code_that_could_be_weather_needs_the_argument(read):

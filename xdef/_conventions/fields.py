@@ -171,7 +171,8 @@ def _fields_of(name: Hashable, array: xr.DataArray, look_up_as: str | None) -> I
         if variable is not None:
             return variable.channel(level)
         label = str(name) if level is None else f"{name}{level:g}"
-        return Channel(label, _own_name(name, attrs), level, str(attrs.get("units", "")))
+        own = variables.SNOW_THICKNESS if variables.is_snow_thickness(name, attrs) else str(name)
+        return Channel(label, own, level, str(attrs.get("units", "")))
 
     period = intervals.recorded_period(array)
     if pressure is None or name_gives_level or (variable is None and not stacked):
@@ -182,13 +183,6 @@ def _fields_of(name: Hashable, array: xr.DataArray, look_up_as: str | None) -> I
         entry = axis[index] if stacked else axis
         position = index if stacked else None
         yield Field(channel(hpa), name, attrs, entry, pressure[0], position, recorded_period=period)
-
-
-def _own_name(name: Hashable, attrs: Mapping[str, Any]) -> str:
-    """ECMWF's "snow depth" is melted water. Elsewhere the name may mean the snow's thickness."""
-    is_thickness = attrs.get("standard_name") == "surface_snow_thickness"
-    is_ambiguous = is_thickness and str(name).lower() in ("sd", "snow_depth")
-    return variables.SNOW_THICKNESS if is_ambiguous else str(name)
 
 
 def find(

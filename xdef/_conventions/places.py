@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xdef._conventions import units
 from xdef._conventions.coordinates import Horizontal
 from xdef._core.errors import InputError, listing
 
@@ -22,6 +23,11 @@ SAME_PLACE = 0.01
 _POSITION_NAMES = {
     "latitude": r"(station_)?lat(itude)?s?",
     "longitude": r"(station_)?lon(g|gitude)?s?",
+}
+# The words for the positive and the negative direction of each axis.
+_HEMISPHERES = {
+    "latitude": (("n", "north"), ("s", "south")),
+    "longitude": (("e", "east"), ("w", "west")),
 }
 
 
@@ -101,6 +107,30 @@ def degrees_apart(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
     return abs((first - second + 180) % 360 - 180)
 
 
+def in_degrees(values: np.ndarray, axis: str, stated: str, name: Hashable) -> np.ndarray:
+    """Convert positions in the ``stated`` units to degrees north or east.
+
+    Examples:
+        >>> in_degrees(np.array([1055]), "longitude", "0.1 degrees W", "lon")
+        array([-105.5])
+    """
+    if re.search(r"dms|ddmm|\bmin(ute)?s?\b", stated, re.IGNORECASE):
+        raise InputError(f"{name} is in degrees and minutes. Give it in decimal degrees.")
+    words = re.split(r"[\s_,/°]+|(?<=[a-z])(?=[NSEW]$)", stated)
+    positive, negative = ([w for w in words if w.lower() in each] for each in _HEMISPHERES[axis])
+    angle = " ".join(word for word in words if word not in (*positive, *negative)).strip()
+    degrees = values / ((units.full_turn(angle) or 360) / 360)
+    # "N/S" and "west negative" describe the usual signs.
+    if positive or not negative or re.search("neg|minus|-", angle, re.IGNORECASE):
+        return degrees
+    if (degrees < 0).any():
+        raise InputError(
+            f"{name} is negative, though its units, {stated!r}, already give the hemisphere. State "
+            "the hemisphere in the units or by the sign, and not by both."
+        )
+    return -degrees
+
+
 def position_names(ds: xr.Dataset) -> dict[str, Hashable]:
     """Map ``"latitude"`` and ``"longitude"`` to their names in ``ds``, where it has them."""
     return {
@@ -139,11 +169,11 @@ def with_stations(ds: xr.Dataset) -> xr.Dataset:
         name for name in ds.variables if ds[name].attrs.get("cf_role") == "timeseries_id"
     ]
     label = next((name for name in (*identifiers, dim, STATION) if name in ds.variables), None)
-    stations = Stations.of(
-        np.atleast_1d(latitude.values).astype(float),
-        np.atleast_1d(longitude.values).astype(float),
-        None if label is None else np.atleast_1d(ds[label].values),
+    north, east = (
+        in_degrees(np.atleast_1d(x.values).astype(float), axis, x.attrs.get("units", ""), x.name)
+        for axis, x in (("latitude", latitude), ("longitude", longitude))
     )
+    stations = Stations.of(north, east, None if label is None else np.atleast_1d(ds[label].values))
     if (abs(stations.latitude) > 90).any():
         raise InputError(
             f"A station has the latitude {float(abs(stations.latitude).max()):g}. "

@@ -263,6 +263,7 @@ _WHOLE_LEVEL_IN_NAME = re.compile(r"([a-z_]*?[a-z])_?(\d{2,4})")
 _STATISTIC_IN_NAME = re.compile(r"(?:avg|max|min)_(.+)|(.+)_(?:mean|max|min)")
 _DIRECTION_STANDARD_NAME = re.compile(r"_(from|to)_direction|^direction_of_")
 _DIRECTION_IN_TEXT = re.compile(r"(?<![a-z])direction(?![a-z])(?!.*(spread|width|deviation))")
+_SNOW_STAKE_UNITS = r"cm|centimet(er|re)s?|in|inch(es)?"
 _HEIGHT_IN_TEXT = re.compile(r"\b(\d+)[ -]?(?:m|metres?|meters?)\b")
 
 
@@ -340,6 +341,14 @@ def names_a_statistic(name: str) -> bool:
         return variable.statistic is not None
     split = _STATISTIC_IN_NAME.fullmatch(name)
     return split is not None and split[1] is not None and resolve(split[1]).variable is not None
+
+
+def is_snow_thickness(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a "snow depth" is the snow's thickness. ECMWF's is melted water, and is in metres."""
+    name = _normalised(str(name))
+    if attrs.get("standard_name") == "surface_snow_thickness":
+        return name in ("sd", "snow_depth")
+    return name == "snow_depth" and bool(re.fullmatch(_SNOW_STAKE_UNITS, str(attrs.get("units"))))
 
 
 def full_turn(name: Hashable, attrs: Mapping[Any, Any]) -> float | None:

@@ -24,13 +24,16 @@ from xdef._conventions import times, units, variables
 from xdef._conventions.variables import Variable
 from xdef._core.errors import InputError
 from xdef._io.text_tables import Table
+from xdef._io.time_zones import split_zone_from_name
 
 # The names of each role, after `normalise`.
 _ROLES = {
     "latitude": r"(station_)?lat(itude)?(_deg(rees)?|_dd|_n)?|geo_?(gr_)?breite",
     "longitude": r"(station_)?lon(g|gitude)?(_deg(rees)?|_dd|_e)?|lng|geo_?(gr_)?laenge",
-    "time": r"(valid|obs|observation|report|reference)?_?(date)?_?time(stamp)?|valid|date|datum|"
+    "time": r"(valid|obs?|observation|report|reference)?_?(date)?_?time(stamp)?|valid|date|datum|"
     r"zeit|uhrzeit|mess_datum|yyyymmdd(hh(mm)?)?|time_hour|observed(_at)?",
+    "start": r"((period|interval|ob)_)?(start|begin)(_?(date)?_?(time)?)|time_start|(valid_)?from",
+    "end": r"((period|interval|ob)_)?end(_?(date)?_?(time)?)|time_end|(valid_)?(to|until)",
     "epoch": r"epoch|unix_?time(stamp)?",
     "year": r"year|yr|yy|yyyy|jahr",
     "month": r"month|mon?|monat",
@@ -39,15 +42,17 @@ _ROLES = {
     "hour": r"hour|hr|hh|hhmm|stunde",
     "minute": r"minutes?|mi|mn",
     "timezone": r"time_?zone|tz|utc_offset",
-    "period": r"(accumulation_|precip(itation)?_|tp_|rain_)?period(_h|_hours)?|tp_hours",
-    "station": r"(stations?|stn|site|wmo|climate)_?(id|code|number|no|nr)?|id|stid|icao|usaf",
+    "period": r"(accumulation_|precip(itation)?_|tp_|rain_)?period(_h|_hours)?|tp_hours|"
+    r"period_over_which_rainfall_was_measured",
+    "station": r"(stations?|stn|site|wmo|climate)_?(id|code|number|no|nr)?|id|stid|icao|usaf|"
+    r"location_id",
     "name": r"(stations?_?|site_)?name|city|location|place",
     "variable": r"variable|parameter|element",
     "value": r"value",
     "units": r"units?",
     "level": r"level|plev|pressure_level",
 }
-TIME_ROLES = ("time", "epoch", "year", "month", "day", "day_of_year", "hour", "minute")
+TIME_ROLES = ("time", "end", "epoch", "year", "month", "day", "day_of_year", "hour", "minute")
 _NEXT_DATE_PART = {
     ("year", "mm"): "month",
     ("month", "dd"): "day",
@@ -104,7 +109,7 @@ _PERIOD_IN_NAME = re.compile(r"(.*?[a-z])_?(\d{1,2})_?(?:h|hr|hours?)?")
 
 _TITLE = re.compile(r"(.*?)[\s_]*[(\[](.*)[)\]]")
 _INTERVAL = re.compile(
-    r"(?:^|\s*[,;/]\s*|\s+(?:in|per)\s+)(?:(max|min|mean|sum)\w* )?(\d+ ?(?:h|hr|hours?|min))"
+    r"(?:^|\s*[,;/]\s*|\s+(?:in |per )?)(?:(max|min|mean|sum)\w* )?(\d+ ?(?:h|hr|hours?|min))"
     r"(?: ending (\d\d?):(\d\d))?$"
 )
 _SCALED_UNITS = {
@@ -258,6 +263,11 @@ _SERVICES = (
         "tavg": "t2m (degC, mean 24h)", "tmax": "t2m (degC, max 24h)",
         "tmin": "t2m (degC, min 24h)",
     }),
+    Service("NOAA NDBC", ("yy|yyyy", "wspd", "atmp"), {
+        "atmp": "t2m (degC)", "dewp": "d2m (degC)", "wtmp": "sst (degC)", "wspd": "si10 (m s-1)",
+        **dict.fromkeys(("wdir", "wd"), "wdir10 (degree)"),
+        **dict.fromkeys(("pres", "bar"), "msl (hPa)"),
+    }, complete=True),
     Service("DWD", ("stations_id", "mess_datum"), {
         **dict.fromkeys(("tt", "tt_tu", "tt_10", "tt_std"), "t2m (degC)"),
         **dict.fromkeys(("td", "td_10", "td_std"), "d2m (degC)"),
@@ -362,6 +372,7 @@ def interpret(
             continue
         is_own = name in own_names and variables.resolve(name).variable is None
         column = _as_variable(position, title, name, note, not (is_upper_air or is_own))
+        column = column if explicit else _as_snow(column, name)
         if column.variable and column.variable.kind == "surface" and not explicit:
             column = replace(column, name=column.variable.short)  # alike in all files
         # What the user or the title leaves unsaid, the service or the original title may say.
@@ -409,11 +420,13 @@ def _as_role(position: int, title: str, name: str, note: str) -> Column | None:
     for role, pattern in _ROLES.items():
         if re.fullmatch(pattern, normalise(name)):
             return Column(position, title, role, True, note)
-        if role in TIME_ROLES and re.fullmatch(pattern, match[2]):
+        if role in (*TIME_ROLES, "start") and re.fullmatch(pattern, match[2]):
             return Column(position, title, role, True, note or match[1] or match[3])
     if normalise(name) in ("utc", "gmt"):
         return Column(position, title, "time", True, "UTC")
-    return None
+    name, zone = split_zone_from_name(name)
+    column = _as_role(position, title, name, note or zone) if zone else None
+    return column if column and column.name in (*TIME_ROLES, "start") else None
 
 
 def _as_variable(position: int, title: str, name: str, note: str, station_names: bool) -> Column:
@@ -427,6 +440,19 @@ def _as_variable(position: int, title: str, name: str, note: str, station_names:
     if hours := variables.accumulation_hours(name):
         return replace(column, name=variable.short, period=column.period or hours * times.HOUR)
     return _as_extreme(column)
+
+
+def _as_snow(column: Column, name: str) -> Column:
+    """Stations measure snow as it lies, and ECMWF's variables of these names are melted water."""
+    is_depth, is_fall = (normalise(name) == each for each in ("snow_depth", "snowfall"))
+    is_length = bool(column.units) and units.is_convertible(column.units, "m")
+    if not ((is_depth or is_fall) and is_length) or "water" in column.units:
+        return column
+    if is_depth and variables.is_snow_thickness(name, {"units": column.units}):
+        return replace(column, variable=variables.resolve(variables.SNOW_THICKNESS).variable)
+    water = {column.title: f"{'sd' if is_depth else 'sf'} ({column.units})"}
+    remedy = f"If it is water, pass columns={water}" + ", and else name it sde" * is_depth
+    return replace(column, left_out=f"it may be a depth of snow or of melted water. {remedy}")
 
 
 def _as_extreme(column: Column) -> Column:

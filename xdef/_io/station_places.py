@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from xdef._conventions.places import SAME_PLACE, STATION, degrees_apart
+from xdef._conventions.places import SAME_PLACE, STATION, degrees_apart, in_degrees
+from xdef._conventions.station_reports import is_nines
 from xdef._core.errors import InputError, listing
 from xdef._io.station_columns import Column, by_role, interpret
 from xdef._io.text_tables import Table
@@ -29,7 +30,7 @@ def read_places(table: Table, renames: Mapping[str, str]) -> pd.DataFrame:
     roles = by_role(columns)
     if not set(_POSITION) <= roles.keys():
         raise _no_positions(table)
-    places = pd.DataFrame({axis: table.degrees(roles[axis].position, axis) for axis in _POSITION})
+    places = pd.DataFrame({axis: _degrees(table, roles[axis]) for axis in _POSITION})
     places["zone"] = table.texts(roles["timezone"].position) if "timezone" in roles else ""
     for column in sorted(columns, key=lambda each: each.rank):
         if column.is_role and column.name in (STATION, "name"):
@@ -51,7 +52,7 @@ def locate_rows(
     names = table.texts(label.position) if label else ""
     rows = pd.DataFrame({STATION: names, "zone": ""}, table.cells.index)
     for axis in _POSITION:
-        rows[axis] = table.degrees(roles[axis].position, axis) if has_positions else np.nan
+        rows[axis] = _degrees(table, roles[axis]) if has_positions else np.nan
     if places is not None and label is None and not has_positions:
         rows[STATION] = _only_station(table.name, places)
     if places is not None and (label or not has_positions):
@@ -83,6 +84,15 @@ def list_stations(rows: pd.DataFrame) -> tuple[pd.Index, pd.DataFrame]:
     east = degrees_apart(rows["longitude"].to_numpy(), first["longitude"].to_numpy())
     first["moves"] = np.maximum(north, east) > SAME_PLACE
     return pd.Index(names)[distinct_of_row], first.groupby(names, sort=False).max()
+
+
+def _degrees(table: Table, column: Column) -> pd.Series:
+    """Return a column of latitudes or longitudes in degrees north or east, and NaN for a code."""
+    axis, written = column.name, table.degrees(column.position, column.name)
+    values = pd.Series(in_degrees(written.values, axis, column.units, column.title), written.index)
+    is_beyond = values.abs() > (90 if axis == "latitude" else 360)
+    table.refuse(column.position, is_beyond & ~is_nines(written), f"is no {axis}")
+    return values.mask(is_beyond)
 
 
 def _look_up(names: pd.Series, places: pd.DataFrame, title: str) -> pd.DataFrame:
@@ -133,7 +143,9 @@ def _only_station(table_name: str, places: pd.DataFrame) -> str:
 
 
 def _places_above_header(table: Table) -> pd.DataFrame:
-    """Return the places that a KNMI file lists, and refuse any other table without positions."""
+    """Return the places that KNMI or Open-Meteo list there, and refuse a table with none."""
+    if (above := table.above_header("latitude")) is not None and len(above.cells):
+        return read_places(above, {}).assign(zone="")
     found = _KNMI_PLACE.findall(table.preamble) if "LON(east)" in table.preamble else []
     if not found:
         remedy = " If another table has them, pass it as xdef.open_stations(..., stations=...)."

@@ -9,8 +9,9 @@ into a Dataset over ``(time, station)``.
 import collections
 import datetime
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,9 @@ from xdef._io.station_times import LocalTimes, read_times
 from xdef._io.text_tables import Table
 
 _TRACE = r"t|tr|trace|spur|< ?0?[.,]\d+"  # precipitation that is too little to measure
+_COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
+_COMPASS_DEGREES = {point: f"{22.5 * index:g}" for index, point in enumerate(_COMPASS.split())}
+_NO_DIRECTION = ("vrb", "var", "variable", "calm")
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,7 @@ class ReportCollector:
         row = self._row_count + np.arange(len(utc))
         self._row_count += len(utc)
         found: dict[Column, pd.DataFrame] = {}
+        since_start = partial(self._since_start, table, by_role(columns), local, utc, stations)
         is_daily = _is_daily(columns, local, service)
         for column in self._choose(table, columns):
             column = self._with_interval_end(column, local, is_daily)
@@ -153,7 +158,7 @@ class ReportCollector:
                 ends[column.ending] = days.to_utc(stations, self.options.timezone, column.ending)
             try:
                 values = self._values(table, column, is_published=service is not None)
-                hours = _hours(table, column, by_role(columns).get("period"))
+                hours = _hours(table, column, by_role(columns).get("period"), since_start)
             except InputError as error:
                 self._reject(column, error)
                 continue
@@ -167,6 +172,24 @@ class ReportCollector:
             is_direction = speed is not None and column.name == "wdir10"
             frame = frame[speed != 0] if is_direction else frame
             self._reports.setdefault(column.name, []).append((column, frame))
+
+    def _since_start(
+        self,
+        table: Table,
+        roles: Mapping[str, Column],
+        ends: LocalTimes,
+        utc: pd.Series,
+        stations: pd.Series,
+    ) -> pd.Series | float:
+        """Return the hours of each interval, or NaN unless the table has its start and its end."""
+        # Beside a plain time, a start may be that of the station's record.
+        if "start" not in roles or not (ends.is_end or roles["start"].rank == 0):
+            return np.nan
+        start = read_times(table, [replace(roles["start"], name="time")], roles.get("timezone"))
+        start = replace(start, zones=start.zones.where(start.zones != "", ends.zones))
+        hours = (utc - start.to_utc(stations, self.options.timezone)) / times.HOUR
+        table.refuse(roles["start"].position, hours <= 0, "is not before the end of its interval")
+        return hours
 
     def _interpret(self, table: Table, service: Service | None) -> list[Column]:
         """Find the meaning of each column, after bringing the table to one column a variable."""
@@ -288,6 +311,9 @@ class ReportCollector:
         variable, missing = column.variable, self.options.missing
         is_rain = variable is not None and variable.name == variables.PRECIPITATION
         texts = [code for code in missing if isinstance(code, str)]
+        if variable is not None and variable.direction:
+            texts += _NO_DIRECTION
+            _read_compass_points(table, column)
         written = table.numbers(column.position, _TRACE if is_rain else "", texts, column.units)
         codes = [code for code in missing if not isinstance(code, str)]
         if is_rain and column.divisor == 10:  # KNMI and NOAA write a trace as -1 tenth
@@ -409,6 +435,13 @@ class ReportCollector:
         return first, reports.loc[order.index].drop_duplicates(["station", "time"])
 
 
+def _read_compass_points(table: Table, column: Column) -> None:
+    """Write directions such as NNW in degrees. A column in other units is left as it is."""
+    degrees = table.texts(column.position).str.lower().map(_COMPASS_DEGREES)
+    if degrees.notna().any() and column.divisor == 1 and units.full_turn(column.units) == 360:
+        table.cells[column.position] = degrees.fillna(table.texts(column.position))
+
+
 def _spread_variables(table: Table, roles: Mapping[str, Column]) -> None:
     """Add a column for each variable, to a table that has one row for each value."""
     titles = table.texts(roles["variable"].position)
@@ -448,12 +481,19 @@ def _is_daily(columns: Sequence[Column], local: LocalTimes, service: Service | N
     return any(column.period is None for column in statistics)
 
 
-def _hours(table: Table, column: Column, periods: Column | None) -> pd.Series | float:
-    """Return the stated length of each value's interval, from its title or a column of periods."""
+def _hours(
+    table: Table,
+    column: Column,
+    periods: Column | None,
+    since_start: Callable[[], pd.Series | float],
+) -> pd.Series | float:
+    """Return the length of each value's interval, from its title, its period or its start."""
     if column.period is not None:
         return column.period / times.HOUR
-    if periods is None or not (column.is_total or column.statistic):
+    if not (column.is_total or column.statistic):
         return np.nan
+    if periods is None:
+        return since_start()
     if table.holds_numbers(periods.position):
         scale, _ = units.conversion(periods.title, periods.units, "hour")
         hours = table.numbers(periods.position) * scale

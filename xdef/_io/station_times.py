@@ -5,7 +5,7 @@ month, the day, the hour and the minute. Its zone is the first of these that is 
 
 1. in the cell, as in ``2021-04-19 08:00 UTC+2``;
 2. in a column of zones;
-3. in the column's title, in a row of units below it, or in a line above the header;
+3. in the column's title, in a row of units below it, or in the lines above the header;
 4. in the ``timezone`` argument.
 
 Otherwise it is UTC. A time that says it is local, but not where, is refused.
@@ -21,63 +21,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from xdef._conventions import times
+from xdef._conventions import times, units
 from xdef._core.errors import InputError, listing
 from xdef._io.station_columns import Column
 from xdef._io.text_tables import Table
+from xdef._io.time_zones import CIVIL_ZONES, LOCAL, parse_zone, zone_in_note, zone_in_text
 
 _YEAR_LAST = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d\d)(?!\d)"
 _ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _HAS_DATE = r"\d{4}\D+\d|\d\D+\d{4}|^\d{8}|^\d{1,2}([./-])\d{1,2}\1\d\d"
 _HAS_CLOCK = r":|\d[T ]\d\d?(?:\d\d)?(?:$|[^\d-])|\d{10}"
 _CLOCK = r"^(\d\d?)(?:[:.h]?(\d\d)(?::?\d\d(?:\.\d+)?)?)? ?([ap]m)?$"
-_OFFSET = re.compile(r"(?:UTC?|GMT)? ?([+-]) ?(\d\d?)(?:(?::?([0-5]\d))|(\.\d+))?h?", re.IGNORECASE)
 # What follows the time of day. A bare offset is one only there, as "-19" may be a day.
 _ZONE_IN_CELL = re.compile(
     r"(.*(?::\d\d(?:\.\d+)?|\d[T ]\d\d(?:\d\d){0,2}|^\d{1,4}|^\d{10,14})(?: ?[AaPp][Mm])?)\s*"
     r"[(\[]?((?:UTC?|GMT)? ?[+-] ?\d\d?(?::?\d\d|\.\d+)?|"
     r"(?![AP]M)[A-Z]{1,5}|[A-Z]\w+/[\w/+-]+)[)\]]?"
 )
-_ZONE_IN_PREAMBLE = re.compile(r"time ?zone\W*?[:=,;\t]\s*\"?([\w/+:. -]+)", re.IGNORECASE)
-_LOCAL = re.compile(r"local( time)?|lt|ldt|(lst|local standard( time)?)", re.IGNORECASE)
-# Abbreviations that mean one offset. CST, IST, BST and others mean several.
-_ABBREVIATIONS = {
-    "UTC UT GMT Z WET": 0, "CET MEZ WEST": 1, "CEST MESZ EET": 2, "EEST MSK": 3, "HKT SGT AWST": 8,
-    "JST KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EDT": -4, "EST CDT": -5,
-    "MDT": -6, "MST PDT": -7, "PST AKDT": -8, "AKST": -9, "HST": -10,
-}  # fmt: skip
-_HOURS_AHEAD = {name: hours for names, hours in _ABBREVIATIONS.items() for name in names.split()}
-# In a title, people write these for the civil time of a region too, which has daylight saving.
-_CIVIL_ZONES = {
-    "CET": "Europe/Berlin", "MEZ": "Europe/Berlin", "EET": "Europe/Helsinki",
-    "WET": "Europe/Lisbon", "EST": "America/New_York", "MST": "America/Denver",
-    "PST": "America/Los_Angeles", "AEST": "Australia/Sydney", "NZST": "Pacific/Auckland",
-}  # fmt: skip
-
-
-def parse_zone(zone: object) -> datetime.tzinfo | None:
-    """Return the zone for a name or an offset, or None if it is neither.
-
-    Examples:
-        >>> parse_zone("UTC+2").utcoffset(None) / datetime.timedelta(hours=1)
-        2.0
-    """
-    if isinstance(zone, datetime.tzinfo):
-        return zone
-    text = str(zone).strip().replace("\N{MINUS SIGN}", "-")
-    if text.upper() in _HOURS_AHEAD:
-        return datetime.timezone(_HOURS_AHEAD[text.upper()] * times.HOUR)
-    if match := _OFFSET.fullmatch(f"+{text}" if text[:1].isdigit() else text):
-        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
-        if hours <= 14:
-            return datetime.timezone(hours * times.HOUR * (-1 if match[1] == "-" else 1))
-    name = _zone_names().get(text.lower()) if "/" in text else None
-    return zoneinfo.ZoneInfo(name) if name else None
-
-
-@functools.cache
-def _zone_names() -> dict[str, str]:
-    return {name.lower(): name for name in zoneinfo.available_timezones()}
 
 
 @dataclass(frozen=True)
@@ -90,6 +50,7 @@ class LocalTimes:
         title: That of the column of dates.
         is_dates: Whether the table has dates with no time of day.
         zone_in_title: Whether the zone is stated once for the whole table.
+        is_end: Whether the title says that each time is the end of an interval.
     """
 
     written: pd.Series
@@ -97,6 +58,7 @@ class LocalTimes:
     title: str = "time"
     is_dates: bool = False
     zone_in_title: bool = False
+    is_end: bool = False
 
     def to_utc(
         self,
@@ -120,7 +82,7 @@ class LocalTimes:
     def _convert(
         self, local: pd.Series, text: str, stations: pd.Series, timezone: datetime.tzinfo | None
     ) -> pd.Series:
-        is_doubtful = self.zone_in_title and text.upper() in _CIVIL_ZONES
+        is_doubtful = self.zone_in_title and text.upper() in CIVIL_ZONES
         zone = None if is_doubtful and timezone else parse_zone(text)
         if zone is None and timezone is None:
             if text:
@@ -131,7 +93,7 @@ class LocalTimes:
             return local
         zone = zone or timezone
         assert zone is not None
-        if (match := _LOCAL.fullmatch(text)) and match[2]:  # standard time all year
+        if (match := LOCAL.fullmatch(text)) and match[2]:  # standard time all year
             return local - local.dt.normalize().map(functools.cache(lambda d: _standard(zone, d)))
         summer, winter = (_localised(local, zone, is_dst) for is_dst in (True, False))
         if (repeated := summer < winter).any():
@@ -147,7 +109,7 @@ class LocalTimes:
 
     def civil_zone(self) -> str | None:
         """Return the zone that a title's "CET" or "EST" may mean, if that would change a time."""
-        name = _CIVIL_ZONES.get(self.zones.iloc[0].upper()) if self.zone_in_title else None
+        name = CIVIL_ZONES.get(self.zones.iloc[0].upper()) if self.zone_in_title else None
         days = self.written.dropna().dt.normalize().unique() if name else []
         return name if any(zoneinfo.ZoneInfo(str(name)).dst(day) for day in days) else None
 
@@ -195,6 +157,8 @@ def read_times(table: Table, columns: Sequence[Column], zone_column: Column | No
     """
     by_role = {column.name: column for column in sorted(columns, key=_preference, reverse=True)}
     candidates = [column for column in columns if column.name in ("time", "day")]
+    if not by_role.keys() & {"time", "day", "day_of_year", "epoch"}:
+        candidates = [column for column in columns if column.name == "end"]
     dated = [column for column in candidates if _contains(table, column, _HAS_DATE)]
     clocks = [c for c in columns if c.name in ("time", "hour") and c not in dated]
     dated.sort(key=lambda c: (*_preference(c), not _contains(table, c, _HAS_CLOCK)))
@@ -202,10 +166,8 @@ def read_times(table: Table, columns: Sequence[Column], zone_column: Column | No
         used, (written, zones) = [dated[0]], _parse_dates(table, dated[0].position)
         has_clock = _contains(table, dated[0], _HAS_CLOCK)
     elif "epoch" in by_role:
-        written = pd.to_datetime(
-            table.numbers(by_role["epoch"].position), unit="s", errors="coerce"
-        )
-        return LocalTimes(written.astype("M8[ns]"), pd.Series("UTC", written.index))
+        written = _parse_epoch(table, by_role["epoch"])
+        return LocalTimes(written, pd.Series("UTC", written.index))
     elif "year" in by_role and ({"month", "day"} <= by_role.keys() or "day_of_year" in by_role):
         used, has_clock = [by_role["year"]], False
         written, zones = _assemble_dates(table, by_role), pd.Series("", table.cells.index)
@@ -224,11 +186,29 @@ def read_times(table: Table, columns: Sequence[Column], zone_column: Column | No
 
     if zone_column and not any(map(_is_utc, used)):
         zones = zones.where(zones != "", table.texts(zone_column.position))
-    stated = next(filter(None, (*map(_zone_in_title, used), _zone_in_preamble(table))), "")
+    in_titles = (zone_in_note(column.units) for column in used)
+    stated = next(filter(None, in_titles), "") or _zone_above_header(table)
     in_title = bool(stated) and bool((zones == "").all())
-    return LocalTimes(
-        written, zones.where(zones != "", stated), used[-1].title, not has_clock, in_title
-    )
+    zones, date = zones.where(zones != "", stated), used[-1]
+    return LocalTimes(written, zones, date.title, not has_clock, in_title, date.name == "end")
+
+
+def _zone_above_header(table: Table) -> str:
+    """Open-Meteo has a small table there, with one offset for all of a place's times."""
+    above = table.above_header("utc_offset_seconds")
+    if above is None:
+        return zone_in_text(table.preamble)
+    offsets = above.numbers(above.header.index("utc_offset_seconds")).unique()
+    return " or ".join(f"UTC{offset / 3600:+g}" for offset in offsets)
+
+
+def _parse_epoch(table: Table, column: Column) -> pd.Series:
+    """Read seconds since 1970, or the other units of time that the title states."""
+    stated = column.units if units.is_convertible(column.units, "s") else ""
+    seconds = table.numbers(column.position) * units.conversion(column.title, stated, "s")[0]
+    remedy = "If it is in milliseconds, name the column 'epoch (ms)'"
+    table.refuse(column.position, seconds.abs() > 9e9, f"is no time in seconds. {remedy}")
+    return pd.to_datetime(seconds, unit="s").astype("M8[ns]")
 
 
 def _preference(column: Column) -> tuple[int, bool]:
@@ -237,22 +217,6 @@ def _preference(column: Column) -> tuple[int, bool]:
 
 def _is_utc(column: Column) -> bool:
     return parse_zone(column.units) == datetime.UTC
-
-
-def _zone_in_title(column: Column) -> str:
-    """Return what a title's brackets say of the zone. They may also give a format: "YYYY-MM-DD"."""
-    note = column.units.replace("_", " ") if "/" not in column.units else column.units
-    parts = [note, *re.split(r"[,;]\s*", note), *note.split()]
-    for part in parts:
-        if (parse_zone(part) and not part[:1].isdigit()) or _LOCAL.fullmatch(part):
-            return part
-    unclear = (part for part in parts if re.fullmatch(r"[A-Z]{1,3}T|[A-Z][a-z]+/[A-Z]\w+", part))
-    return next(unclear, "")
-
-
-def _zone_in_preamble(table: Table) -> str:
-    match = _ZONE_IN_PREAMBLE.search(table.preamble)
-    return match[1].strip() if match else ""
 
 
 def _contains(table: Table, column: Column, pattern: str) -> bool:

@@ -35,8 +35,9 @@ from xdef._io.sources import expand_glob, open_dataset
 from xdef._io.station_columns import TIME_ROLES, interpret, renamed, role_of, with_header
 from xdef._io.station_places import read_places
 from xdef._io.station_tables import ReadingOptions, ReportCollector
-from xdef._io.station_times import LocalTimes, parse_zone
+from xdef._io.station_times import LocalTimes
 from xdef._io.text_tables import Table, read_lines
+from xdef._io.time_zones import parse_zone
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StationSource: TypeAlias = PathLike | Sequence[PathLike] | pd.DataFrame | xr.Dataset
@@ -58,7 +59,7 @@ def open_stations(
 
     ``score`` and the other methods that take a truth call this with its defaults, so you need it
     only to pass an argument or to look at what is read. The layouts of the Iowa Environmental
-    Mesonet, Meteostat, NOAA, DWD, KNMI and Environment Canada are recognised by their headers.
+    Mesonet, Meteostat, Open-Meteo, NOAA, DWD, KNMI and Environment Canada are recognised.
 
     Args:
         source: A CSV file, a glob or a list of them, a DataFrame, or a Dataset. A table has a row
@@ -277,7 +278,8 @@ def _is_table_like(ds: xr.Dataset) -> bool:
 def _as_frame(ds: xr.Dataset) -> pd.DataFrame:
     """Return a Dataset as a table, with each variable's units and period in its title."""
     titles = {}
-    for name, array in ds.items():
+    for name in {*ds.data_vars, *position_names(ds).values()}:
+        array = ds[name]
         notes = [str(array.attrs.get("units", ""))]
         if period := intervals.period_of(name, array.attrs):
             notes.append(f"{period // datetime.timedelta(minutes=1)}min")

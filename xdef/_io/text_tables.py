@@ -112,6 +112,11 @@ class Table:
         header = [str(title).strip() for title in frame.columns]
         return cls(name, header, frame.set_axis(range(len(header)), axis=1), row_word="Row")
 
+    def above_header(self, title: str) -> "Table | None":
+        """Return the table that stands above this one, if there is one with a column ``title``."""
+        lines = self.preamble.splitlines(keepends=True)
+        return Table.from_lines(self.name, lines, lambda cells: 3 * (title in cells))
+
     def add_column(self, title: str, cells: pd.Series) -> None:
         self.cells[len(self.header)] = cells
         self.header.append(title)
@@ -153,9 +158,7 @@ class Table:
         """Return latitudes or longitudes that have a sign, or the letter of a hemisphere."""
         texts, letters = self._without_gaps(column), _HEMISPHERES[axis]
         values = self._parse(column, texts.str.replace(rf"\s*°?\s*[{letters}]?$", "", regex=True))
-        values = values.mask(self.texts(column).str.lower().str.endswith(letters[1]), -values.abs())
-        self.refuse(column, values.abs() > (90 if axis == "latitude" else 360), f"is no {axis}")
-        return values
+        return values.mask(self.texts(column).str.lower().str.endswith(letters[1]), -values.abs())
 
     def refuse(self, column: int, wrong: pd.Series, reason: str) -> None:
         """Raise an error that quotes the first cell which is flagged as ``wrong``, if any is."""
@@ -232,7 +235,8 @@ def _find_header(
     lines: list[str], rate_header: Callable[[Sequence[str]], int]
 ) -> tuple[int, str, list[str]] | None:
     """Return the position, the delimiter and the cells of the line that is most like a header."""
-    best, best_rating = None, 0
+    best: tuple[int, str, list[str]] | None = None
+    best_rating = 0
     for start, line in enumerate(lines[:_MAX_PREAMBLE_LINES]):
         if best_rating > 2 and not line.startswith("#"):  # the data has begun
             break
@@ -242,6 +246,10 @@ def _find_header(
             try:
                 ((_, cells),) = _split([line.lstrip("# ")], delimiter)
             except csv.Error:
+                continue
+            # A comment with a cell under each title, such as a buoy's "#yr mo dy", gives units.
+            is_below = best and best[0] == start - 1 and len(best[2]) == len(cells)
+            if best and is_below and rate_header(cells) < rate_header(best[2]):
                 continue
             # A sentence can hold the words "time" and "station" too, so a later line wins a tie.
             if (rating := rate_header(cells)) and rating >= best_rating:
