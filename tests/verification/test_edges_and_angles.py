@@ -133,6 +133,19 @@ def test_a_forecast_in_celsius_that_is_labelled_kelvin_warns():
         filled(FC, "t2m", FC["t2m"] - 273.15, "K").defens.score(TRUTH, metrics="rmse")
 
 
+@pytest.mark.parametrize(
+    ("name", "units", "ours", "theirs"),
+    [("r850", "%", 0.6, 60), ("tcc", "%", 0.5, 55), ("q850", "g kg-1", 0.004, 5)],
+)
+def test_an_amount_that_is_within_bounds_in_the_wrong_units_warns(name, units, ours, theirs):
+    fc, truth = (
+        filled(ds, "t2m", value, units).rename(t2m=name)
+        for ds, value in ((FC, ours), (TRUTH, theirs))
+    )
+    with pytest.warns(xdef.XdefWarning, match=f"{name} is {ours / theirs:.3g} times the truth's"):
+        fc.defens.score(truth, metrics="rmse")
+
+
 # Values that equal a threshold
 
 # Seventy-two values as they are reported, in each of the units that they may be stored in.
@@ -290,6 +303,21 @@ def test_the_scores_of_scattered_directions_against_their_equations():
     assert_close(xdef.metrics.bias(seen, members), angle(centre, y).mean())
     assert_close(xdef.metrics.rmse(seen, members), np.sqrt((angle(centre, y) ** 2).mean()))
     assert_close(xdef.metrics.spread(seen, members), np.sqrt((angle(x, centre) ** 2).sum() / 250))
+
+
+def test_where_the_wind_goes_is_not_compared_with_where_it_comes_from():
+    truth = directions(TRUTH, 180)
+    truth["wdir10"].attrs["standard_name"] = "wind_to_direction"
+    with refuses("wdir10 is a wind_to_direction in the truth"):
+        directions(FC, 0).defens.score(truth)
+
+
+def test_a_snow_depth_in_centimetres_is_no_melted_water():
+    fc = filled(FC, "t2m", 0.25, "m").rename(t2m="sde")
+    truth = filled(TRUTH, "t2m", 30, "cm").rename(t2m="snow_depth")
+    np.testing.assert_allclose(fc.defens.score(truth, metrics="bias")["sde"], -0.05, rtol=1e-5)
+    with refuses("The truth lacks sd"):
+        fc.rename(sde="sd").defens.score(truth)
 
 
 def test_metrics_with_no_meaning_for_a_direction_refuse_it():

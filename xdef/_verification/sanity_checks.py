@@ -6,7 +6,7 @@ need while the forecast is streamed, so that no value is read twice.
 
 import abc
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -90,36 +90,57 @@ class MeanCheck(Metric):
 
 @dataclass(frozen=True)
 class UnitsCheck(MeanCheck):
-    """Catches a forecast whose values cannot be in the units that it states."""
+    """Catches a forecast whose values cannot be in the units that it states.
 
-    statistic_names = ("first_member",)
+    Amounts such as humidity or cloud cover may be near zero, so a fraction that is labelled as a
+    percentage is within their bounds. On a grid, they are also compared with the truth.
+    """
+
+    statistic_names = ("first_member", "truth")
     bounds: Mapping[Hashable, tuple[float, float]]  # of a plausible mean, in the variable's units
     units: Mapping[Hashable, str]
+    amounts: Collection[Hashable]
 
     @classmethod
-    def of(cls, forecast: Forecast) -> "UnitsCheck":
+    def of(cls, forecast: Forecast, precipitation: "PrecipitationCheck") -> "UnitsCheck":
         """Choose the variables that have known bounds. The truth may lack any of their levels."""
         bounds, units = {}, {}
         for name, fields in forecast.variables.items():
             if ranges := [each for field in fields if (each := plausible_range(field))]:
                 bounds[name] = min(low for low, _ in ranges), max(high for _, high in ranges)
                 units[name] = fields[0].units
-        return cls(bounds, units)
+        amounts = {name for name, (low, high) in bounds.items() if -high / 2 < low <= 0}
+        if precipitation.whole_globe:  # that check is the stricter
+            amounts -= precipitation.totals_per_step.keys()
+        return cls(bounds, units, amounts if isinstance(forecast.space, Horizontal) else ())
 
     def statistics(self, sample: Sample) -> Statistics:
         if sample.members.name not in self.bounds:
             return {}
         first = sample.members.isel({sample.member_dim: 0})
-        return {"first_member": first.where(sample.observed.notnull())}
+        statistics = {"first_member": first.where(sample.observed.notnull())}
+        if sample.members.name in self.amounts:
+            statistics["truth"] = sample.observed.where(first.notnull())
+        return statistics
 
     def warn_if_wrong(self, whose: str, name: Hashable, *means: float) -> None:
-        (mean,), (low, high) = means, self.bounds[name]
+        (mean, *truth), (low, high) = means, self.bounds[name]
         if not low <= mean <= high:
             amount = f"{mean:.4g} {self.units[name]}".strip()
             warn(
                 f"{whose} {name} averages {amount}, which no weather does. If its values were "
                 "converted, as from kelvin to Celsius, set its attribute units to match."
             )
+        elif truth and min(mean, *truth) > 0 and _is_unit_factor(ratio := mean / truth[0]):
+            warn(
+                f"{whose} {name} is {ratio:.3g} times the truth's. If the values of either were "
+                "converted, as from percent to a fraction, set its attribute units to match."
+            )
+
+
+def _is_unit_factor(ratio: float) -> bool:
+    """Whether two means are about 100 or 1,000 times apart, as % and 1, or mm and m, are."""
+    return any(0.5 < max(ratio, 1 / ratio) / factor < 2 for factor in (100, 1000))
 
 
 @dataclass(frozen=True)

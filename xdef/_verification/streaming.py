@@ -112,7 +112,8 @@ def accumulate(
     forecast, coverage = verification.forecast, None
     if isinstance(forecast.space, Stations):
         coverage = StationCoverage(forecast.space, weights, verification.stations_outside_grid)
-    checks = [PrecipitationCheck.of(forecast, weights), UnitsCheck.of(forecast)]
+    precipitation = PrecipitationCheck.of(forecast, weights)
+    checks = [precipitation, UnitsCheck.of(forecast, precipitation)]
     summation = _Summation(
         [*metrics, *checks],
         weights,

@@ -89,6 +89,7 @@ class VariableMatch:
         steps, period = _open_steps(field, is_derived), field.period or DEFAULT_PERIOD
         method = _method_sought(field, channels, reference)
         found = reference.find(channels, role, period / HOUR, method)[0]
+        _require_same_sense(field, found, role)
         applied = post_processing.without_interpolation(_open_steps(found, is_derived))
         by_lead, read_as = None, None
         if field.method == "point":
@@ -188,6 +189,20 @@ def input_channels(
         # The variable is unknown to xdef, and the user has selected one level of it.
         channels = [replace(channels[0], level=levels[0])]
     return [[] if lacks([channel]) else [channel] for channel in channels]
+
+
+def _require_same_sense(field: Field, found: Field, role: str) -> None:
+    """Refuse to compare where a wind or a wave comes from with where it goes to."""
+    pair = {"forecast": field, role: found}
+    names = {whose: str(each.attrs.get("standard_name")) for whose, each in pair.items()}
+    towards = [whose for whose, name in names.items() if name.endswith("_to_direction")]
+    # The directions in the table of variables all say where from.
+    says_from = field.variable or any(name.endswith("_from_direction") for name in names.values())
+    if len(towards) == 1 and says_from:
+        raise InputError(
+            f"{field.name} is a {names[towards[0]]} in the {towards[0]}, and in the other data it "
+            "says where the flow comes from. Add half a turn to one, and correct its standard_name."
+        )
 
 
 def _in_units_of(
