@@ -86,6 +86,13 @@ class Grid:
         area = np.diff(np.sin(np.deg2rad(self.latitude_edges)))
         return area / area.mean()
 
+    def random_points(self, count: int, seed: int | tuple[int, ...]) -> np.ndarray:
+        """Draw flat indices of points by their area: ``count``, or at most twice the grid's."""
+        (rows, columns), rng = self.shape, np.random.default_rng(seed)
+        count = min(count, 2 * rows * columns)
+        row = rng.choice(rows, count, p=self.weights / self.weights.sum())
+        return row * columns + rng.integers(columns, size=count)
+
     def matches(self, other: "Grid") -> bool:
         """Whether both grids have the same points, within `TOLERANCE`."""
         if self.shape != other.shape:

@@ -131,15 +131,13 @@ class _Measurement:
                 if "total" in sums:
                     sums["total"].add(chunk, error, valid)
                 if "subgrid" in sums:
-                    sums["subgrid"].add(
-                        chunk, error.sub_(self.refined(coarse[chunk])) * valid, valid
-                    )
+                    subgrid = error.sub_(self.refined(coarse[chunk])) * valid
+                    sums["subgrid"].add(chunk, subgrid, valid)
             if "subgrid" in sums:
                 sample = sums["subgrid"].sample.clone()
                 if previous is not None:
-                    lagged += torch.stack([sample * previous, (sample**2 + previous**2) / 2]).sum(
-                        -1
-                    )
+                    products = sample * previous, (sample**2 + previous**2) / 2
+                    lagged += torch.stack(products).sum(-1)
                 previous = sample
         tensors = {f"{name}.{key}": v for name in sums for key, v in sums[name].sums.items()}
         if "subgrid" in sums:

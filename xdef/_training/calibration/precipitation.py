@@ -13,6 +13,7 @@ import scipy.optimize
 from xdef._models.additive_noise import scattered
 from xdef._models.config import OutputNoise, ScoredField
 from xdef._training.calibration.report import spread_over_skill
+from xdef._training.calibration.trials import fair_crps
 
 _TOO_NARROW = 0.85  # a spread/skill that calls for the scatter
 _TOO_WET = 0.05  # and so does a share of dry points this far below the truth's
@@ -71,9 +72,7 @@ def _best_scatter(points: np.ndarray) -> tuple[float, float, float]:
 
 def _crps_and_ratio(members: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The fair CRPS and the spread/skill, over points that are drawn by area."""
-    count = len(members)
-    apart = sum(abs(members[shift:] - members[:-shift]).sum() for shift in range(1, count))
-    crps = abs(members - truth).mean() - apart / (count * (count - 1) * len(truth))
+    count, crps = len(members), fair_crps(members - truth).mean()
     variance = members.var(0, ddof=1).mean() + 1e-12
     ratio = spread_over_skill(variance, np.square(members.mean(0) - truth).mean(), count)
     return max(float(crps), 1e-12), float(ratio)

@@ -35,12 +35,9 @@ class SpectrumSums:
         ]
         self._zonal_taper = None if grid.periodic else _taper(columns).to(device)
         self._meridional_taper = _taper(rows)[:, None].to(device)
-        rng, count = np.random.default_rng(0), min(_CORRELATED_POINTS, 2 * rows * columns)
-        row = rng.choice(rows, count, p=grid.weights / grid.weights.sum())
-        self._sampled = torch.from_numpy(row * columns + rng.integers(columns, size=count)).to(
-            device
-        )
-        self.sample = torch.zeros(fields, count, device=device)  # of the latest time's errors
+        points = grid.random_points(_CORRELATED_POINTS, seed=0)
+        self._sampled = torch.from_numpy(points).to(device)
+        self.sample = torch.zeros(fields, len(points), device=device)  # of the latest time's errors
 
     def add(self, fields: slice, errors: Tensor, valid: Tensor) -> None:
         """Add some ``fields`` of one time's errors, which are 0 where they are not ``valid``.

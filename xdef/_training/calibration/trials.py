@@ -35,6 +35,7 @@ from xdef._training.calibration.schedule import Forecasts, checked_leads
 
 Arrays = Mapping[str, np.ndarray]
 Item = TypeVar("Item")
+Errors = TypeVar("Errors", Tensor, np.ndarray)
 _RAIN_POINTS = 2**15  # of an intermittent field at one lead, over all forecasts of a trial
 
 
@@ -229,6 +230,13 @@ class Trials:
         return np.stack([each["errors"] for each in results])
 
 
+def fair_crps(errors: Errors) -> Errors:
+    """The fair CRPS at each point, from the errors of a few members along the first axis."""
+    members = len(errors)
+    apart = sum(abs(errors[shift:] - errors[:-shift]).sum(0) for shift in range(1, members))
+    return abs(errors).mean(0) - apart / max(members * (members - 1), 1)
+
+
 class Scorer:
     """Scores states on their own ``device``, without a copy of the whole ensemble."""
 
@@ -263,9 +271,7 @@ class Scorer:
         return torch.cat([self._scores(errors) for errors in chunks_of_errors], 1)
 
     def _scores(self, errors: Tensor) -> Tensor:
-        members, mean = len(errors), errors.mean(0)
-        apart = sum((errors[shift:] - errors[:-shift]).abs().sum(0) for shift in range(1, members))
-        crps = errors.abs().mean(0) - apart / max(members * (members - 1), 1)
+        members, mean, crps = len(errors), errors.mean(0), fair_crps(errors)
         variance = (errors - mean).square().sum(0) / max(members - 1, 1)
         area = (~mean.isnan()).sum(-1).to(mean) @ self.weights
         sums = [each.nansum(-1) @ self.weights for each in (crps, variance, mean.square(), mean)]
@@ -278,10 +284,7 @@ class Scorer:
         fields = [index for index, field in enumerate(self.days.fields) if field.intermittent]
         if not fields:
             return truth.new_empty(1 + sum(map(len, states)), 0, 0)
-        (rows, columns), rng = self.grid.shape, np.random.default_rng(key)
-        count = min(count, 2 * rows * columns)
-        row = rng.choice(rows, count, p=self.grid.weights / self.grid.weights.sum())
-        points = torch.from_numpy(row * columns + rng.integers(columns, size=count)).to(self.device)
+        points = torch.from_numpy(self.grid.random_points(count, key)).to(self.device)
         positions = self.days.result_positions
         planes = [
             torch.cat([truth[None, i], *(each[:, positions[i]].to(self.device) for each in states)])
