@@ -133,7 +133,7 @@ def test_the_days_of_a_held_out_report_have_no_say_in_the_calibration(ds, model)
     assert model.report.attrs["held_out"] == 1
     starts = pd.to_datetime(model.report.attrs["initial_times"].split())
     inside = [start + step * pd.Timedelta("6h") for start in starts for step in range(1, 12)]
-    spoilt = ds.where(~ds["time"].isin(inside), 1.5 * ds)
+    spoilt = ds.where(~ds["time"].isin(pd.to_datetime(inside)), 1.5 * ds)
     again = fit(spoilt, start_from=model, calibrate_only=True)
     assert_same(run(ds, again, 2), run(ds, model, 2))
     assert not again.report.equals(model.report)

@@ -158,8 +158,14 @@ def test_every_stage_keeps_to_its_device_and_to_float32(pair, tmp_path, config, 
 def test_batches_reach_the_gpu_through_pinned_memory(denoising, monkeypatch):
     gpu, current, pinned = torch.device("cuda:1"), threading.local(), []
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: setattr(current, "gpu", device))
-    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda self: pinned.append(current.gpu) or self)
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    fake = FakeTensorMode(allow_non_fake_inputs=True)
+
+    def pin(tensor):
+        pinned.append(current.gpu)
+        return fake.from_tensor(tensor)  # torch 2.4 would really copy a real tensor to the GPU
+
+    monkeypatch.setattr(torch.Tensor, "pin_memory", pin)
+    with fake:
         (local,) = BatchLoader(*denoising, ProcessGroup(0, 1, gpu)).batches(range(1))
     parts = [*local.batch, *local.random_inputs.values()]
     assert [part.device for part in parts] == pinned == [gpu] * 8
