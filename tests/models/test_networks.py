@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+import xdef
+from xdef._model import parts_of
 from xdef._models.config import Architecture
 from xdef._models.networks import Conv, UNet
 from xdef._models.perturbers.baselines import leading_singular_vectors
@@ -26,6 +28,20 @@ def random_unet(periodic):
 def test_the_unet_has_no_seam_in_longitude():
     network, x = random_unet(periodic=True), torch.randn(1, 2, 8, 16)
     torch.testing.assert_close(network(x.roll(4, -1)), network(x).roll(4, -1))
+
+
+def test_the_wrap_is_that_of_a_circular_convolution():
+    layer, x = Conv(3, 2, periodic=True), torch.randn(2, 3, 4, 6)
+    expected = torch.conv2d(x.repeat(1, 1, 1, 3), layer.weight, layer.bias, padding=1)[..., 6:12]
+    torch.testing.assert_close(layer(x), expected)
+    torch.testing.assert_close(layer(x.requires_grad_()), expected)
+
+
+def test_a_fixed_noise_level_gives_what_its_number_does():
+    denoiser, z = parts_of(xdef.load_model("starter")).denoiser, torch.randn(3, 2, 32, 64)
+    fixed = denoiser(z, denoiser.fixed_level(0.4))
+    torch.testing.assert_close(fixed, denoiser(z, 0.4))
+    assert not torch.allclose(fixed, denoiser(z, 0.5), atol=0.01)
 
 
 def test_a_regional_unet_takes_odd_sizes_and_does_not_wrap():

@@ -8,8 +8,8 @@ part of the model format.
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -21,20 +21,17 @@ from xdef._models.devices import small_tensor
 from xdef._models.spatial import differences, spatial_moments
 
 
-class _PeriodicPadding(torch.autograd.Function):
-    """Pads each side with the column from the other side, as longitude wraps around.
+def _wrapped(x: Tensor) -> Tensor:
+    """Pad each side with the column from the other side. The result has its channels last."""
+    return F.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1), "circular").permute(0, 3, 1, 2)
 
-    The gradient is written by hand, because autograd's would fill three full-size tensors.
-    """
+
+class _PeriodicPadding(torch.autograd.Function):
+    """`_wrapped`, with its gradient by hand, since autograd's fills three full-size tensors."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
-        shape = (*x.shape[:-1], x.shape[-1] + 2)
-        padded = torch.empty(
-            shape, dtype=x.dtype, device=x.device, memory_format=torch.channels_last
-        )
-        padded[..., 1:-1], padded[..., 0], padded[..., -1] = x, x[..., -1], x[..., 0]
-        return padded
+        return _wrapped(x)
 
     @staticmethod
     def backward(ctx: Any, padded: Tensor) -> Tensor:
@@ -51,8 +48,16 @@ class Conv(nn.Conv2d):
         super().__init__(inputs, outputs, 3, stride, padding=(1, 0 if periodic else 1))
         self.periodic = periodic
 
-    def forward(self, x: Tensor) -> Tensor:
-        return super().forward(_PeriodicPadding.apply(x) if self.periodic else x)
+    def forward(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        """Convolve ``x``. A ``bias`` takes the place of the layer's own."""
+        if self.periodic:
+            x = _PeriodicPadding.apply(x) if x.requires_grad else _wrapped(x)
+        return self._conv_forward(x, self.weight, self.bias if bias is None else bias)
+
+
+# What tells the residual layers the noise level: a vector for each sample, or None for a network
+# that takes none. For one fixed level it is each layer's bias, with that level's shift added.
+Embedding: TypeAlias = Tensor | Mapping[nn.Module, Tensor] | None
 
 
 class Residual(nn.Module):
@@ -66,11 +71,14 @@ class Residual(nn.Module):
         self.mix = nn.Conv2d(width, width, 1)
         nn.init.zeros_(self.mix.weight)
 
-    def forward(self, x: Tensor, embedding: Tensor | None) -> Tensor:
-        hidden = self.spatial(self.norm(x))
-        if self.shift is not None:
+    def forward(self, x: Tensor, embedding: Embedding) -> Tensor:
+        bias = embedding[self] if isinstance(embedding, Mapping) else None
+        hidden = self.spatial(self.norm(x), bias)
+        if self.shift is not None and bias is None:
             hidden += self.shift(embedding)[..., None, None]
         value, gate = hidden.chunk(2, 1)
+        if bias is not None:  # or a narrow layer's SiLU is not vectorised. It rounds differently
+            gate = gate.contiguous(memory_format=torch.channels_last)
         return self.mix(value * F.silu(gate)).add_(x)
 
 
@@ -103,7 +111,7 @@ class UNetBlock(nn.Module):
         )
         self.attention = Attention(width) if level in shape.attention else nn.Identity()
 
-    def forward(self, x: Tensor, embedding: Tensor | None) -> Tensor:
+    def forward(self, x: Tensor, embedding: Embedding) -> Tensor:
         for layer in self.layers:
             x = layer(x, embedding)
         return self.attention(x)
@@ -133,7 +141,7 @@ class UNet(nn.Module):
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, x: Tensor, embedding: Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor, embedding: Embedding = None) -> Tensor:
         x, skips = self.stem(x.contiguous(memory_format=torch.channels_last)), []
         for level, shrink in enumerate(self.shrink):
             skips.append(self.down[level](x, embedding))
@@ -156,6 +164,13 @@ def harmonic_basis(phase: np.ndarray, harmonics: Sequence[str]) -> np.ndarray:
     angles = [2 * np.pi * phase[("day", "year").index(name)] for name in harmonics]
     waves = [wave(angle) for angle in angles for wave in (np.sin, np.cos)]
     return np.stack([np.ones(phase.shape[1]), *waves], 1).astype("float32")
+
+
+class NoiseLevel(NamedTuple):
+    """One noise level, as a trained `Denoiser` has prepared it."""
+
+    sigma: Tensor
+    embedding: Embedding
 
 
 class Denoiser(nn.Module):
@@ -202,13 +217,12 @@ class Denoiser(nn.Module):
     def forward(
         self,
         z: Tensor,
-        sigma: Tensor | float,
+        sigma: Tensor | float | NoiseLevel,
         condition: Tensor | None = None,
         conditioned: Tensor | None = None,
     ) -> Tensor:
         """Denoise ``z``. ``conditioned`` flags the samples that use ``condition`` (default all)."""
-        sigma = sigma.to(z) if isinstance(sigma, Tensor) else z.new_full((1,), sigma)
-        sigma = sigma.view(-1, 1, 1, 1)
+        sigma, embedding = sigma if isinstance(sigma, NoiseLevel) else self._embedded(sigma, z)
         alpha = (1 + sigma**2).rsqrt()
         inputs = [alpha * z, self.latitude.expand_as(z[:, :1])]
         if self.conditional:
@@ -216,13 +230,28 @@ class Denoiser(nn.Module):
                 conditioned = z.new_full((1,), condition is not None)
             flag = conditioned.to(z.dtype).view(-1, 1, 1, 1).expand_as(z[:, :1])
             inputs += [flag * (z if condition is None else condition), flag]
-        frequencies = torch.arange(1, _FREQUENCIES + 1, device=z.device) * (math.pi / 16)
-        angles = sigma.view(-1, 1).log() * frequencies
-        embedding = self.embed(torch.cat([angles.sin(), angles.cos()], 1))
         # The network corrects the exact denoiser for white noise, so that its target has about
         # unit size at any sigma.
         correction = self.network(torch.cat(inputs, 1), embedding).float()
         return alpha * torch.addcmul(inputs[0], correction, sigma)
+
+    def _embedded(self, sigma: Tensor | float, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the noise level over ``(sample, 1, 1, 1)``, and the vector that encodes it."""
+        sigma = sigma.to(like) if isinstance(sigma, Tensor) else like.new_full((1,), sigma)
+        frequencies = torch.arange(1, _FREQUENCIES + 1, device=like.device) * (math.pi / 16)
+        angles = sigma.view(-1, 1).log() * frequencies
+        return sigma.view(-1, 1, 1, 1), self.embed(torch.cat([angles.sin(), angles.cos()], 1))
+
+    @torch.no_grad()
+    def fixed_level(self, sigma: float) -> NoiseLevel:
+        """Prepare a ``sigma`` that will be used often. It gives the same result, to rounding."""
+        level, (embedding,) = self._embedded(sigma, self.scale)
+        biases: dict[nn.Module, Tensor] = {
+            layer: layer.shift(embedding) + layer.spatial.bias
+            for layer in self.network.modules()
+            if isinstance(layer, Residual) and layer.shift is not None
+        }
+        return NoiseLevel(level, biases)
 
 
 class NeuralForecaster(nn.Module):

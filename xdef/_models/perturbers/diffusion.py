@@ -36,6 +36,8 @@ class Diffusion(Tuned):
         # Outside the range that it learnt from, the denoiser may push a value further out.
         low, high = model.statistics.ranges[..., None, None]
         self.bounds = low - 0.1 * (high - low), high + 0.1 * (high - low)
+        is_released = model.errors is None  # those of xdef 1.0 and 1.1 keep their rounding
+        self.sigma = tuning.sigma if is_released else model.denoiser.fixed_level(tuning.sigma)
         grid = model.config.grid
         self.rows = smoothing(grid.shape[0], wraps=False).to(low)
         self.columns = smoothing(grid.shape[1], grid.periodic).to(low)
@@ -55,7 +57,7 @@ class Diffusion(Tuned):
         centre, scale = denoiser.centre_and_scale(state, context.phase[:, None])
         within = state.clamp(*self.bounds)
         anomaly = (within - centre) / scale
-        denoised = denoiser(anomaly, tuning.sigma).contiguous()
+        denoised = denoiser(anomaly, self.sigma).contiguous()
         if tuning.shaping:
             variance = self.activity(denoised).mul_(tuning.shaping).add_(1 - tuning.shaping)
             context.memory[SHAPING] = variance.sqrt_()
