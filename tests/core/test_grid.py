@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 from xdef._conventions.coordinates import Horizontal
 from xdef._core.grid import Grid
 from xdef._core.remap import Regridding
+from xdef._models.spatial import TensorRegridding
 
 
 def grid(latitude, longitude):
@@ -67,3 +69,20 @@ def test_a_reordering_moves_a_plane_between_two_orders_of_one_grid():
     expected = ours.sel(lat=[-10, 0, 10], lon=[0, 90, -180, -90, 0])
     np.testing.assert_array_equal(reordering.apply(ours.values), expected)
     xr.testing.assert_equal(ours.isel(reordering.indexers(source.dims)), expected)
+
+
+def test_adding_band_by_band_adds_the_whole_interpolation():
+    coarse, fine = (grid(np.linspace(-90, 90, n), np.arange(8) * 45.0) for n in (37, 361))
+    fields, regridding = (
+        torch.linspace(0, 99, 592).sin().view(2, 37, 8),
+        Regridding.linear(coarse, fine),
+    )
+    target = torch.ones(2, 361, 8)
+    TensorRegridding(regridding, torch.device("cpu")).add_to(target, fields)
+    np.testing.assert_allclose(target, 1 + regridding.apply(fields.numpy()), atol=1e-6)
+
+
+def test_random_points_are_drawn_by_area():
+    sphere = grid(np.arange(-89.0, 90, 2), np.arange(0.0, 360, 2))
+    latitudes = np.array(sphere.latitude)[sphere.random_points(20_000, seed=0) // 180]
+    assert (abs(latitudes) < 30).mean() == pytest.approx(0.5, abs=0.015)

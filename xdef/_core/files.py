@@ -92,7 +92,7 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
-def digest_bytes(pieces: Iterable[bytes]) -> str:
+def digest_bytes(pieces: Iterable[bytes | memoryview]) -> str:
     """Return the first 16 hexadecimal digits of the SHA-256 of the joined ``pieces``."""
     hasher = hashlib.sha256()
     for piece in pieces:

@@ -15,7 +15,7 @@ noise at the output, in the sizes that their calibration gives for each field.
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -50,13 +50,13 @@ def scattered(amounts: Amounts, noise: Amounts, size: float, gain: float, cut: f
 
 
 @dataclass(frozen=True)
-class FinishedStep:
-    """The step that a batch has just taken.
+class NoisyStep:
+    """The step of a batch that the noise follows.
 
     Attributes:
         number: 1 for the first step of the forecast.
-        lead_hours: The lead that it reached.
-        day_fraction: The time of day at which it began.
+        lead_hours: The lead that it reaches.
+        day_fraction: The time of day at which it begins.
         read_its_input: False within a call of a forecaster that makes several leads at once.
         memory: What the batch keeps from step to step.
         random: Gives the batch's generator on a device.
@@ -142,44 +142,56 @@ class AdditiveNoise:
         self.from_model = TensorRegridding.between(model_grid, error_grid, model.device)
         self.model_channels = device_index(model.config.scored_positions, model.device)
 
-    def before_step(
-        self, number: int, memory: dict[Any, Any], random: Callable[[torch.device], HostRandom]
-    ) -> None:
-        """Start on the subgrid noise that will follow step ``number``, if it is large and on a CPU.
+    def before_step(self, step: NoisyStep) -> None:
+        """Start on the additions that will follow ``step``, if they are large and on a CPU.
 
-        It does not depend on the state. So a background thread computes it while the forecaster
-        runs, when the CPU may only be waiting for a GPU. The arguments are as in `FinishedStep`.
+        They do not depend on its result. So a background thread computes them while the forecaster
+        runs, when the CPU may only be waiting for a GPU.
         """
-        if self.subgrid is None or self.device.type != "cpu":
+        if self.model.errors is None or self.subgrid is None or self.device.type != "cpu":
             return
-        noise, generator = self.subgrid.noise, random(self.device)
-        if not isinstance(generator, DeviceRandom) or math.prod(noise.white_shape) < _LARGE_NOISE:
-            return
+        if math.prod(self.subgrid.noise.white_shape) >= _LARGE_NOISE:
+            thread = ThreadPoolExecutor(1, thread_name_prefix="xdef-noise")
+            step.memory["coming"] = thread.submit(self._additions, step, self.subgrid)
+            thread.shutdown(wait=False)
 
-        def compute() -> list[Tensor]:
-            white, scratch = self._correlated_white(generator, number, memory, noise)
-            # Each field takes the place of its own waves, so that no further state is held.
-            return [
-                waves[:, : field[0].numel()].view_as(field).copy_(field)
-                for waves, field in zip(scratch.unbind(1), noise(white, scratch), strict=True)
-            ]
-
-        thread = ThreadPoolExecutor(1, thread_name_prefix="xdef-noise")
-        memory["coming subgrid"] = thread.submit(compute)
-        thread.shutdown(wait=False)
-
-    def after_step(self, state: Tensor, step: FinishedStep) -> Tensor:
+    def after_step(self, state: Tensor, step: NoisyStep) -> Tensor:
         """Make the three additions to ``state`` in place, and return it."""
-        if self.model.errors is not None:
-            increment = self._increment(step).to(self.device)
-            for target in self.continuous:
-                add = partial(self.to_forecast.add_to, fields=increment[:, target.index])
-                _change_within_bounds(state[:, target.position], add, target.field)
-        if self.subgrid is not None:
-            self._add_subgrid_noise(state, step, self.subgrid)
+        for target, add in self._changes(step):
+            _change_within_bounds(state[:, target.position], add, target.field)
         return state
 
-    def _increment(self, step: FinishedStep) -> Tensor:
+    def _changes(self, step: NoisyStep) -> Iterator[tuple[_Target, Callable[[Tensor], object]]]:
+        """Each field that gets an addition, and the function that adds it in place."""
+        if self.model.errors is None:
+            yield from self._released_subgrid_noise(step, self.subgrid) if self.subgrid else ()
+        elif self.subgrid is None:
+            increment = self._increment(step).to(self.device)
+            for target in self.continuous:
+                yield target, partial(self.to_forecast.add_to, fields=increment[:, target.index])
+        else:
+            coming = step.memory.pop("coming", None)
+            fields = coming.result() if coming else self._additions(step, self.subgrid)
+            for target, field in zip(self.subgrid.targets, fields, strict=True):
+                yield target, partial(Tensor.add_, other=field)
+
+    def _additions(self, step: NoisyStep, subgrid: "_Spectral") -> list[Tensor]:
+        """The sum of the three additions to each field, on the forecaster's grid."""
+        white, scratch = self._correlated_white(step, subgrid.noise)
+        sizes = subgrid.noise.deviation * self._size(step)
+        # Each field takes the place of its own waves, so that no further state is held.
+        fields = [
+            torch.mul(noise, size, out=waves[:, : noise[0].numel()].view_as(noise))
+            for noise, size, waves in zip(
+                subgrid.noise(white, scratch), sizes, scratch.unbind(1), strict=True
+            )
+        ]
+        increment = self._increment(step).to(self.device)
+        for target, field in zip(subgrid.targets, fields, strict=True):
+            self.to_forecast.add_to(field, increment[:, target.index])
+        return fields
+
+    def _increment(self, step: NoisyStep) -> Tensor:
         """The correction and the noise of every calibrated field, on the errors' grid."""
         errors, memory = self.model.errors, step.memory
         assert errors is not None
@@ -200,42 +212,34 @@ class AdditiveNoise:
         memory["increment"] = increment
         return increment
 
-    def _size(self, step: FinishedStep) -> float:
+    def _size(self, step: NoisyStep) -> float:
         """The size of the noise that follows ``step``, in units of the one-step error."""
         tuned = self.tuning.size(step.number - 1) if self.perturber.uses_sequences else 1
         return self.strength * tuned
 
-    def _add_subgrid_noise(self, state: Tensor, step: FinishedStep, kind: "_Spectral") -> None:
-        random, stream = step.random(self.device), (step.number, _SUBGRID_STREAM)
-        if "coming subgrid" in step.memory:
-            fields = step.memory.pop("coming subgrid").result()
-        elif isinstance(random, DeviceRandom):
-            white = self._correlated_white(random, step.number, step.memory, kind.noise)
-            fields = kind.noise(*white)
-        else:
-            fields = kind.noise(random.normal(stream, kind.noise.white_shape))
-        for target, noise, deviation in zip(
-            kind.targets, fields, kind.noise.deviation, strict=True
-        ):
-            sizes = self.tuning.missing.get(target.field.channel.name)
-            size = self._size(step) if sizes is None else self.strength * self._at(step, sizes)
-            add = partial(Tensor.addcmul_, tensor1=noise, tensor2=deviation, value=size)
-            _change_within_bounds(state[:, target.position], add, target.field)
-
-    def _correlated_white(
-        self, random: DeviceRandom, number: int, memory: dict[Any, Any], noise: SpectralNoise
-    ) -> tuple[Tensor, Tensor]:
+    def _correlated_white(self, step: NoisyStep, noise: SpectralNoise) -> tuple[Tensor, Tensor]:
         """White noise that persists as the subgrid errors do, and a scratch tensor beside it."""
-        correlation = self.subgrid_correlation
-        if "subgrid" not in memory:
+        correlation, random = self.subgrid_correlation, step.random(self.device)
+        assert isinstance(random, DeviceRandom)
+        if "subgrid" not in step.memory:
             white = correlation.new_zeros(len(random.members), *noise.white_shape)
-            memory["subgrid"] = white, torch.empty_like(white)
+            step.memory["subgrid"] = white, torch.empty_like(white)
             correlation = torch.zeros_like(correlation)
-        white, scratch = memory["subgrid"]
-        random.autoregress((number, _SUBGRID_STREAM), white, correlation)
+        white, scratch = step.memory["subgrid"]
+        random.autoregress((step.number, _SUBGRID_STREAM), white, correlation)
         return white, scratch
 
-    def at_output(self, state: Tensor, step: FinishedStep) -> Tensor:
+    def _released_subgrid_noise(
+        self, step: NoisyStep, subgrid: "_Spectral"
+    ) -> Iterator[tuple[_Target, Callable[[Tensor], object]]]:
+        """The `_changes` of a model of xdef 1.1, which has a size for each field and lead."""
+        noise, stream = subgrid.noise, (step.number, _SUBGRID_STREAM)
+        fields = noise(step.random(self.device).normal(stream, noise.white_shape))
+        for target, field, deviation in zip(subgrid.targets, fields, noise.deviation, strict=True):
+            size = self.strength * self._at(step, self.tuning.missing[target.field.channel.name])
+            yield target, partial(Tensor.addcmul_, tensor1=field, tensor2=deviation, value=size)
+
+    def at_output(self, state: Tensor, step: NoisyStep) -> Tensor:
         """Return ``state`` as the user gets it. ``state`` itself is left for the next step."""
         if (kind := self.output) is None:
             return state
@@ -258,7 +262,7 @@ class AdditiveNoise:
             _change_within_bounds(values, partial(Tensor.copy_, other=changed), target.field)
         return result
 
-    def _at(self, step: FinishedStep, values: Sequence[float]) -> float:
+    def _at(self, step: NoisyStep, values: Sequence[float]) -> float:
         """Interpolate a setting between the calibrated leads. Beyond the last, its value holds."""
         return float(np.interp(step.lead_hours, self.lead_hours, values))
 

@@ -3,11 +3,16 @@
 They are finite differences, smoothing, moments and regridding, for the networks and the perturbers.
 """
 
+from collections.abc import Iterator
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from xdef._core.grid import Grid
 from xdef._core.remap import Regridding
+
+_BAND_ROWS = 128
 
 
 def neighbours(field: Tensor, dim: int, wraps: bool) -> tuple[Tensor, Tensor]:
@@ -64,6 +69,13 @@ class TensorRegridding:
                 torch.tensor(matrix, dtype=torch.float32, device=device)
                 for matrix in (regridding.rows, regridding.columns)
             )
+            # A row is made from its few neighbours. A CPU gains by skipping the zeros, where a GPU
+            # would only have more calls to launch.
+            height = _BAND_ROWS if device.type == "cpu" else len(self.rows)
+            self._bands = [
+                (targets, sources, self.rows[targets, sources].contiguous())
+                for targets, sources in _bands(regridding.rows, height)
+            ]
 
     @classmethod
     def averaging(cls, source: Grid, target: Grid, device: torch.device) -> "TensorRegridding":
@@ -89,4 +101,13 @@ class TensorRegridding:
             target.add_(fields)
             return
         for plane, wide in zip(target, fields @ self.columns.T, strict=True):
-            plane.addmm_(self.rows, wide)
+            for targets, sources, weights in self._bands:
+                plane[targets].addmm_(weights, wide[sources])
+
+
+def _bands(matrix: np.ndarray, height: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a matrix into bands of rows, each with the span of columns outside which it is zero."""
+    for first in range(0, len(matrix), height):
+        rows = slice(first, first + height)
+        if (used := np.flatnonzero(matrix[rows].any(0))).size:
+            yield rows, slice(int(used[0]), int(used[-1]) + 1)

@@ -57,7 +57,7 @@ def identity_of(job: Job) -> dict[str, Any]:
         **{key: value for key, value in job.attrs.items() if key not in ("model", "xdef_version")},
         "calibration": digest_json(_perturber_settings(runner.ensemble)),
         "init": times.labels(job.inits) if job.has_init_dim else times.label(job.inits[0]),
-        "initial states": digest_bytes(array.tobytes() for array in arrays),
+        "initial states": digest_bytes(np.ascontiguousarray(array).data for array in arrays),
         "members": digest_json(list(job.members)),
         "steps": [saved.start, saved[-1], saved.step],
         "variables": {str(group.name): group.attrs.get("units") for group in runner.groups},
@@ -170,10 +170,15 @@ def _summarise_step(
     for position, channel in enumerate(channels):
         after = batch.state[0, position].cpu().numpy().ravel()
         change = after - before[position].ravel() if position < len(before) else after
-        change, size = (np.where(np.isfinite(x), x, 0) for x in (change, np.abs(after)))
+        change, size = (_without_gaps(values) for values in (change, np.abs(after)))
         moments = size.mean(), np.sqrt(np.square(change, dtype=float).mean()), change.mean()
         summary[channel.name] = [float(f"{x:.6g}") for x in (*moments, *change[points])]
     return outputs, summary
+
+
+def _without_gaps(values: np.ndarray) -> np.ndarray:
+    finite = np.isfinite(values)
+    return values if finite.all() else np.where(finite, values, 0)
 
 
 def _differing_fields(one: StepSummary, other: StepSummary, tolerance: float = 1) -> set[str]:

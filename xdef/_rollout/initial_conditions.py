@@ -28,6 +28,7 @@ from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
 from xdef._core.files import reading
 from xdef._core.grid import Grid
+from xdef._core.remap import indexer
 from xdef._io.sources import open_dataset
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import LAGS
@@ -304,7 +305,7 @@ class ForecastInputs:
             states = packed.values.reshape(-1, *packed.shape[-4:])
         if positions := self.model_positions:
             layout = self.layout.take(positions)
-            require_perturbable(states[:, :, positions], layout, self.model, where)
+            require_perturbable(states[:, :, indexer(positions)], layout, self.model, where)
         checks.require_plausible(states, self.layout, where)
         return states
 

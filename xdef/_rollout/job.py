@@ -8,7 +8,7 @@ graph or to a store is decided elsewhere, and each of those gives the same label
 import datetime
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,7 @@ class Job:
     member_rows: dict[int, int] | None
     attrs: dict[str, Any]
     seed_was_drawn: bool
+    _last_read: dict[int, InitialConditions] = field(default_factory=dict, repr=False)
 
     def with_ensemble(self, **changes: Any) -> "Job":
         """Return this job with some attributes of its `Ensemble` replaced."""
@@ -73,10 +74,16 @@ class Job:
         return self.runner.saved_steps[-1] if self.runner.saved_steps else 0
 
     def initial_conditions(self, init: int) -> InitialConditions:
-        """Read the initial conditions of the initial time at position ``init``."""
-        lagged = reads_earlier_states(self.runner.ensemble.perturber)
-        time = self.inits[init]
-        return self.inputs.initial_conditions(time, self.steps, self.member_rows, lagged)
+        """Read the initial conditions of the initial time at position ``init``.
+
+        The last ones are kept, since a store needs them three times before its first block.
+        """
+        if init not in self._last_read:
+            self._last_read.clear()
+            lagged = reads_earlier_states(self.runner.ensemble.perturber)
+            request = self.inits[init], self.steps, self.member_rows, lagged
+            self._last_read[init] = self.inputs.initial_conditions(*request)
+        return self._last_read[init]
 
     @property
     def block_size(self) -> int:

@@ -26,7 +26,7 @@ from xdef._conventions.times import HOUR, Time, label
 from xdef._core.channel import Channel
 from xdef._core.errors import InputError, listing
 from xdef._models import perturbers
-from xdef._models.additive_noise import AdditiveNoise, FinishedStep
+from xdef._models.additive_noise import AdditiveNoise, NoisyStep
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers.protocol import Perturber, PerturberContext
 from xdef._models.perturbers.tuned import Tuned, strength
@@ -176,8 +176,7 @@ class Ensemble:
         if self.perturbs_before(batch.step):
             self._perturb(batch, self._perturber)
         if self.description.outputs_known and self._additive_noise is not None:
-            random = partial(self._random, batch)
-            self._additive_noise.before_step(batch.step + 1, batch.perturber_memory, random)
+            self._additive_noise.before_step(self._noisy_step(batch, batch.step + 1))
         with batch.observer(self, batch) if batch.observer else contextlib.nullcontext():
             self._forecast(batch, step_function)
 
@@ -320,7 +319,7 @@ class Ensemble:
 
     def output(self, batch: Batch) -> Tensor:
         """Return the batch's state as the user gets it, with noise that no later step sees."""
-        if self._additive_noise is None:
+        if self._additive_noise is None or self._additive_noise.output is None:
             return batch.state
         return self._with_noise(batch, self._additive_noise.at_output)
 
@@ -336,24 +335,24 @@ class Ensemble:
             perturber, channels, grid, self.device, size, self.walks, self.corrects_bias
         )
 
-    def _with_noise(
-        self, batch: Batch, add_noise: Callable[[Tensor, FinishedStep], Tensor]
-    ) -> Tensor:
+    def _with_noise(self, batch: Batch, add_noise: Callable[[Tensor, NoisyStep], Tensor]) -> Tensor:
         """Return ``add_noise`` of the batch's state, with the control member left as it was."""
         control = self._control_row(batch)
         control_state = None if control is None else batch.state[control].clone()
-        step = FinishedStep(
-            number=batch.step,
-            lead_hours=batch.step * self.description.step / HOUR,
-            day_fraction=float(phases([self._valid_time(batch.initial, batch.step - 1)])[0, 0]),
-            read_its_input=(batch.step - 1) % self.description.leads_per_call == 0,
-            memory=batch.perturber_memory,
-            random=partial(self._random, batch),
-        )
-        state = add_noise(batch.state, step)
+        state = add_noise(batch.state, self._noisy_step(batch, batch.step))
         if control_state is not None:
             state[control] = control_state
         return state
+
+    def _noisy_step(self, batch: Batch, number: int) -> NoisyStep:
+        return NoisyStep(
+            number=number,
+            lead_hours=number * self.description.step / HOUR,
+            day_fraction=float(phases([self._valid_time(batch.initial, number - 1)])[0, 0]),
+            read_its_input=(number - 1) % self.description.leads_per_call == 0,
+            memory=batch.perturber_memory,
+            random=partial(self._random, batch),
+        )
 
     def _random(self, batch: Batch, device: torch.device) -> HostRandom:
         """Return the batch's generator. Noise that was released as numpy's stays numpy's."""
