@@ -64,7 +64,7 @@ def perturbers():
         for name in ("none", "diffusion", "paper")
     }
     trial = fastest({size: bare_loop(model, size, members=32) for size in (8, 16, 32)}, repeats=1)
-    times = fastest(runs | {"bare": bare_loop(model, min(trial, key=trial.get))}, repeats=2)
+    times = fastest(runs | {"bare": bare_loop(model, min(trial, key=trial.get))}, repeats=5)
     added = {name: times[name] - times["none"] for name in ("paper", "diffusion")}
     yield row('The default over `perturber="none"`', times["diffusion"], times["none"])
     yield row('The time that `"paper"` adds, over what the default adds', *added.values())
@@ -143,10 +143,13 @@ def large_states():
         "A torch module, with `starter`'s two fields": large("step", degrees, "starter", "module"),
         "earth2studio, perturbed once": printed(*theirs, "plain"),
     }
+    # The cost of new memory varies between processes, so all rows take the quickest copy.
+    copy = min(seconds_of_copy for _, seconds_of_copy, _ in steps.values())
     step_rows = [
         [name, f"{step:.2f} s", f"**{step / copy:.1f}**", f"**{peak:.1f}**"]
-        for name, (step, copy, peak) in steps.items()
+        for name, (step, _, peak) in steps.items()
     ]
+    step_rows.append(["A copy of the state", f"{copy:.3f} s", "1", ""])
     taken, slept, peak = large("store", degrees, model)
     fit_peak, folder_size, fit_seconds = json.loads(fitted.read_text())
     model_rows = [

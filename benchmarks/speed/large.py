@@ -59,7 +59,7 @@ def still(ds):
     return ds
 
 
-def member_step(run, state, peak_steps, repeats=3):
+def member_step(run, state, peak_steps, repeats=5):
     """Measure ``run(steps, save_every)``, and compare it with the array ``state``.
 
     Returns the seconds of a member step and of a copy, and the peak memory in states.
