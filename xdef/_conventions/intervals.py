@@ -397,7 +397,7 @@ class IntervalSeries:
 
         No value that ends after ``end`` is used.
         """
-        links, paths = self._links(start, end), {start: Terms()}
+        links, paths = self._links(start, end, first_end=start), {start: Terms()}
         for stop in sorted(links):
             ways = [paths[since] + terms for since, terms in links[stop] if since in paths]
             if ways:
@@ -407,7 +407,7 @@ class IntervalSeries:
     def shortest_ending_at(self, end: int) -> tuple[int, Terms] | None:
         """Return the length and the terms of the shortest known total that ends at ``end``."""
         longest = self.lengths[self.ends == end].max(initial=0)
-        links = self._links(end - int(longest), end).get(end)
+        links = self._links(end - int(longest), end, first_end=end).get(end)
         if not links:
             return None
         since, terms = max(links, key=lambda link: link[0])
@@ -420,10 +420,10 @@ class IntervalSeries:
             return False
         return bool(self.ends[following] - self.lengths[following] < time < self.ends[following])
 
-    def _links(self, start: int, end: int) -> dict[int, list[tuple[int, Terms]]]:
+    def _links(self, start: int, end: int, first_end: int) -> dict[int, list[tuple[int, Terms]]]:
         """List the totals that one value, or the difference of two, gives within a span.
 
-        The result maps each end to the start and the terms of every total that ends then.
+        The result maps each end, from ``first_end`` on, to the start and the terms of its totals.
         """
         near = self.take(slice(*np.searchsorted(self.ends, [start, end + 1])))
         links: dict[int, list[tuple[int, Terms]]] = defaultdict(list)
@@ -432,11 +432,12 @@ class IntervalSeries:
         for position, stop, length in zip(*columns, strict=True):
             if length <= 0:
                 continue
-            links[stop].append((stop - length, [(position, 1)]))
-            # Only totals with one start are subtracted: others may come from different forecasts.
-            for earlier, since in running[stop - length]:
-                if since < stop:
-                    links[stop].append((since, [(position, 1), (earlier, -1)]))
+            if stop >= first_end:
+                links[stop].append((stop - length, [(position, 1)]))
+                # Only totals with one start are subtracted: others may be of different forecasts.
+                for earlier, since in running[stop - length]:
+                    if since < stop:
+                        links[stop].append((since, [(position, 1), (earlier, -1)]))
             if self.subtractable:
                 running[stop - length].append((position, stop))
         return links
