@@ -143,13 +143,14 @@ def large_states():
         "A torch module, with `starter`'s two fields": large("step", degrees, "starter", "module"),
         "earth2studio, perturbed once": printed(*theirs, "plain"),
     }
-    # The cost of new memory varies between processes, so all rows take the quickest copy.
-    copy = min(seconds_of_copy for _, seconds_of_copy, _ in steps.values())
+    copy, overwrite = large("copies", degrees)
     step_rows = [
         [name, f"{step:.2f} s", f"**{step / copy:.1f}**", f"**{peak:.1f}**"]
-        for name, (step, _, peak) in steps.items()
+        for name, (step, peak) in steps.items()
     ]
-    step_rows.append(["A copy of the state", f"{copy:.3f} s", "1", ""])
+    step_rows.append(["A copy of the state, into new memory", f"{copy:.3f} s", "1", ""])
+    in_use = f"{overwrite:.3f} s", f"{overwrite / copy:.1f}"
+    step_rows.append(["A copy into memory that is in use already", *in_use, ""])
     taken, slept, peak = large("store", degrees, model)
     fit_peak, folder_size, fit_seconds = json.loads(fitted.read_text())
     model_rows = [

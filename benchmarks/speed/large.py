@@ -3,6 +3,7 @@
     large fit DEGREES DAYS FOLDER     fits a model to a forecaster that does nothing
     large step DEGREES MODEL KIND     times a member step of a "function" or a torch "module"
     large store DEGREES MODEL         runs a forecaster that sleeps, as if on a GPU, into a store
+    large copies DEGREES              times a copy of the state
 
 All of the weather is generated.
 """
@@ -60,14 +61,18 @@ def still(ds):
 
 
 def member_step(run, state, peak_steps, repeats=5):
-    """Measure ``run(steps, save_every)``, and compare it with the array ``state``.
-
-    Returns the seconds of a member step and of a copy, and the peak memory in states.
-    """
+    """Returns the seconds a step of ``run(steps, save_every)`` takes, and its peak in states."""
     peak = peak_megabytes(lambda: run(peak_steps, peak_steps)) / (state.nbytes / 2**20)
     runs = {steps: lambda steps=steps: run(steps, 1) for steps in (SHORT, LONG)}
-    times = fastest(runs | {"copy": state.copy}, repeats=repeats)
-    return [(times[LONG] - times[SHORT]) / (LONG - SHORT), times["copy"], peak]
+    times = fastest(runs, repeats=repeats)
+    return [(times[LONG] - times[SHORT]) / (LONG - SHORT), peak]
+
+
+def copies(degrees):
+    """Returns the seconds of a copy of the state into new memory, and into memory in use."""
+    state = np.ascontiguousarray(weather(degrees).to_dataarray().values)
+    target = state.copy()
+    return list(fastest({"new": state.copy, "used": lambda: np.copyto(target, state)}, 20).values())
 
 
 def fit(degrees, days, folder):
@@ -114,4 +119,5 @@ def store(degrees, model):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdef.XdefWarning)  # generated weather cannot be forecast
     job, degrees, *arguments = sys.argv[1:]
-    print(json.dumps({"fit": fit, "step": step, "store": store}[job](float(degrees), *arguments)))
+    jobs = {"fit": fit, "step": step, "store": store, "copies": copies}
+    print(json.dumps(jobs[job](float(degrees), *arguments)))

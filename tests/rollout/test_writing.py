@@ -218,6 +218,14 @@ def test_no_state_waits_for_the_garbage_collector(pair, tmp_path, perturber, sto
     assert len(alive) >= 12 and max(alive[-8:]) <= 4
 
 
+@pytest.mark.parametrize("options", [{}, {"include_initial": True, "batch_size": 2}])
+def test_large_states_reach_a_result_in_memory_through_the_same_buffers(pair, monkeypatch, options):
+    expected = pair.defens.rollout(4, 3, model="starter", seed=0, **options)
+    monkeypatch.setattr("xdef._rollout.writer._LARGE_STATE", 0)
+    found = pair.defens.rollout(4, 3, model="starter", seed=0, **options)
+    xr.testing.assert_identical(found, expected)
+
+
 def test_noise_that_is_computed_beside_the_step_is_the_same_noise(monkeypatch):
     folder = Path(__file__).parents[1] / "formats" / "v3"
     state = xr.load_dataset(folder.with_name("v2") / "state.nc")

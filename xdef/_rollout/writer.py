@@ -18,6 +18,9 @@ from xdef._io.stores import round_mantissa
 from xdef._packing.layout import Layout, ResultVariable
 
 _BUFFERS = 2
+# In bytes. A smaller state goes straight into a result in memory. For a larger one, the system
+# takes longer to hand over the result's new pages than a copy into a buffer does.
+_LARGE_STATE = 2**26
 
 
 class BlockWriter:
@@ -68,7 +71,7 @@ class BlockWriter:
             rows: The index of the batch's members in the arrays.
             lead: The position of the lead in the arrays.
         """
-        if self._in_memory and fields.device.type == "cpu":  # a buffer would only add a copy
+        if self._in_memory and fields.device.type == "cpu" and fields.nbytes < _LARGE_STATE:
             self.write(fields.numpy(), (*rows, lead))
             return
         for future in self._pending:
