@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+import zarr
 
 import xdef
 from tests.helpers import refuses, start
 from tests.rollout.kills import marks
 from xdef._rollout.definition import definitions_differ
-from xdef._rollout.forecaster import calibration_fingerprint
+from xdef._rollout.forecaster import calibration_fingerprint, coefficients_of
 
 INIT = np.datetime64("2002-10-09", "ns")
 
@@ -217,6 +218,40 @@ def test_a_calibration_tells_forecasters_of_one_label_apart(name):
     assert definitions_differ(fingerprint(1), fingerprint(2))
     assert not definitions_differ(fingerprint(1), fingerprint(1))
     assert not definitions_differ(fingerprint(1), fingerprint(2, name="chosen"))
+
+
+def linear(amount):
+    module = torch.nn.Linear(40, 40)
+    torch.nn.init.eye_(module.weight)
+    torch.nn.init.constant_(module.bias, amount)
+    return module
+
+
+@pytest.mark.parametrize("name", ["partials", "objects", "methods", "globals"])
+@pytest.mark.parametrize(
+    "held", [float, lambda x: np.full((3, 900), x), lambda x: xr.DataArray([x, 1]), linear]
+)
+def test_a_calibration_tells_forecasters_apart_by_the_numbers_that_they_hold(name, held):
+    def coefficients(amount, **options):
+        family = FAMILIES[name] if name != "partials" else lambda x: functools.partial(adding, x)
+        return coefficients_of(xdef.Forecaster(family(held(amount)), **options))
+
+    recorded = coefficients(1.0).unchanged_since(coefficients(1.0))
+    assert coefficients(1.02).contradict(recorded) and coefficients(-1.0).contradict(recorded)
+    assert not coefficients(1.00001).contradict(recorded)
+    assert not coefficients(2.0, name="chosen").contradict(recorded)
+
+
+def test_a_large_array_that_the_forecaster_holds_on_disk_is_not_read(run, tmp_path):
+    archive = zarr.create_array(tmp_path / "archive", shape=(10**6, 10**6), dtype="float32")
+
+    def model(ds):
+        return ds + archive[0, 0]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(zarr.Array, "__array__", lambda *_, **__: pytest.fail("It was read whole."))
+        assert not coefficients_of(xdef.Forecaster(model)).contradict({})
+        xr.testing.assert_identical(run(model).load(), run(model))
 
 
 def test_a_calibration_ignores_counters_and_caches(pair):

@@ -93,6 +93,28 @@ def test_nor_does_another_lambda_of_the_same_label(ds, model):
     assert float(mean_error(ds, fc).mean()) == pytest.approx(-1, abs=0.1)
 
 
+class Warming:
+    """Its one coefficient is an attribute, beside a log and a cache that change as it runs."""
+
+    def __init__(self, amount):
+        self.amount, self.means, self.last = amount, [], None
+
+    def __call__(self, state):
+        self.means.append(float(state["rough"].mean()))
+        self.last = state["rough"].values.copy()
+        return state + self.amount
+
+
+def test_nor_does_another_object_of_the_same_class(ds, model):
+    again = fit(ds, Warming(np.ones(16)), start_from=model, calibrate_only=True, budget=100)
+    refitted = Warming(np.ones(16) + 1e-6)
+    for _ in range(2):  # the second time, its log and its cache hold other values
+        assert abs(mean_error(ds, run(ds, again, forecaster=refitted)).mean()) < 0.1
+    with pytest.warns(xdef.XdefWarning, match="whose code or weights differ"):
+        fc = run(ds, again, forecaster=Warming(-np.ones(16)))
+    assert float(mean_error(ds, fc).mean()) == pytest.approx(-1, abs=0.1)
+
+
 def test_the_corrected_ensemble_is_calibrated_and_its_report_holds_on_later_days(ds, model):
     fc = run(ds, model, 20).sel(lead=model.report["lead"])
     ratios = world.spread_skill(fc, ds).to_dataarray()

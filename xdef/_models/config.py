@@ -223,6 +223,8 @@ class Calibration:
     errors: ErrorSample | None = None
     report: Report | None = None
     fingerprint: str | None = None  # of an external forecaster's code and weights
+    # Summaries of the other numbers that it holds, by a digest of where it holds them.
+    coefficients: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         fields = {each.channel.name: each for each in self.coverage.fields} if self.coverage else {}

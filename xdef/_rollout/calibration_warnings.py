@@ -116,7 +116,10 @@ def _other_forecaster(calibration: Calibration, inputs: ForecastInputs) -> str |
             f"was calibrated for another forecaster, {calibration.forecaster}. With "
             f"{inputs.label}, {names} were never calibrated, and their spread may be wrong"
         )
-    if calibration.fingerprint and definitions_differ(calibration.fingerprint, inputs.fingerprint):
+    if calibration.fingerprint and (
+        definitions_differ(calibration.fingerprint, inputs.fingerprint)
+        or (calibration.coefficients and inputs.coefficients.contradict(calibration.coefficients))
+    ):
         return (
             f"was calibrated for another forecaster called {inputs.label}, whose code or weights "
             "differ. Its spread may be wrong, and its bias is not corrected. If the two forecast "

@@ -6,6 +6,7 @@ since it fails on many forecasters, and holds a function only by its name.
 
 A store reads all of that with a `DefinitionReader`, and can check a mismatch against its own
 values. A calibration cannot, so `fixed_definition` reads only the parts that no call can change.
+`coefficients` covers the rest for it.
 """
 
 import datetime
@@ -85,7 +86,7 @@ class DefinitionReader:
         return {name: self._read(part, depth + 1) for name, part in parts.items()}
 
     def _parts(self, value: Any) -> dict[str, Any]:
-        return _named_parts(value)
+        return named_parts(value)
 
     def _digest(self, value: bytes | np.ndarray | Tensor | xr.Variable | Path) -> str:
         """Return the digest of an array's or a file's contents. An array is read only once."""
@@ -138,9 +139,9 @@ class _FixedDefinitionReader(DefinitionReader):
         if isinstance(value, functools.partial):
             return {"function": value.func, **_numbered(value.args), **value.keywords}
         if isinstance(value, type):
-            return {k: v for k, v in _named_parts(value).items() if k == "name" or callable(v)}
+            return {k: v for k, v in named_parts(value).items() if k == "name" or callable(v)}
         if isinstance(value, types.MethodType | types.BuiltinFunctionType | np.ufunc):
-            return _named_parts(value)
+            return named_parts(value)
         return {"class": type(value)}
 
 
@@ -150,7 +151,7 @@ def _assigned_names(code: types.CodeType) -> set[str]:
     return {step.argval for step in dis.get_instructions(code) if step.opname in stores}
 
 
-def _named_parts(value: Any) -> dict[str, Any]:
+def named_parts(value: Any) -> dict[str, Any]:
     """Return what decides the behaviour of a function, a class or another object."""
     if isinstance(value, xr.Dataset | xr.DataArray):
         ds = value.to_dataset(name="values") if isinstance(value, xr.DataArray) else value
@@ -176,7 +177,8 @@ def _named_parts(value: Any) -> dict[str, Any]:
         return {"name": value.__qualname__} | ({} if is_library else members | _bases(value))
     if isinstance(value, torch.jit.ScriptModule):
         return {"code": value.code, "weights": dict(value.state_dict())}
-    if hasattr(type(value), "__array__") and not hasattr(value, "dask"):  # pandas and JAX
+    # Other arrays, such as zarr's and h5py's, may be far too large to read.
+    if hasattr(type(value), "__array__") and type(value).__module__.startswith(("pandas", "jax")):
         return {"values": np.asarray(value)}
     return {"class": type(value), "state": value.__getstate__()}
 

@@ -26,6 +26,7 @@ from xdef._core.errors import InputError, listing, warn, whole_number
 from xdef._core.files import digest_json
 from xdef._core.grid import TOLERANCE
 from xdef._packing.layout import Layout
+from xdef._rollout.coefficients import Coefficients
 from xdef._rollout.definition import fixed_definition
 from xdef._rollout.stepper import ForecasterDescription, StepContext, Stepper, result_layout
 
@@ -119,6 +120,12 @@ def calibration_fingerprint(forecaster: Forecaster) -> str | None:
     It is None if the user chose the name, which says that forecasters of that name are the same.
     """
     return None if forecaster._is_named else fixed_definition(forecaster)  # noqa: SLF001
+
+
+def coefficients_of(forecaster: Forecaster | None) -> Coefficients:
+    """Return a forecaster's coefficients as they are now, or none if the user chose its name."""
+    is_checked = forecaster is not None and not forecaster._is_named  # noqa: SLF001
+    return Coefficients.of(forecaster) if is_checked else Coefficients()
 
 
 def name_of(function: Any) -> str:

@@ -35,7 +35,8 @@ from xdef._models.perturbers.protocol import LAGS
 from xdef._packing import checks
 from xdef._packing.layout import Layout
 from xdef._rollout.binding import ExternalForecaster, forecaster_label
-from xdef._rollout.forecaster import Forecaster, calibration_fingerprint
+from xdef._rollout.coefficients import Coefficients
+from xdef._rollout.forecaster import Forecaster, calibration_fingerprint, coefficients_of
 from xdef._rollout.stepper import ForecasterDescription, Stepper, UNetStepper
 from xdef._rollout.transfers import DeviceSeries
 
@@ -245,6 +246,11 @@ class ForecastInputs:
     def fingerprint(self) -> str | None:
         """What a calibration records besides the label. Compare two with `definitions_differ`."""
         return None if self.forecaster is None else calibration_fingerprint(self.forecaster)
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        """The numbers that the forecaster held when they were first asked for."""
+        return coefficients_of(self.forecaster)
 
     def with_outputs(self, outputs: tuple[Field, ...]) -> "ForecastInputs":
         """Return these inputs with a forecaster that returns the output-only ``outputs``."""

@@ -12,6 +12,7 @@ from xdef._models.config import Calibration, Coverage, Tuning
 from xdef._models.parts import ModelParts
 from xdef._models.perturbers import TUNED, reads_earlier_states
 from xdef._rollout.finite_check import DivergedError
+from xdef._rollout.forecaster import coefficients_of
 from xdef._rollout.perturbation_check import PerturbationCheck
 from xdef._training.calibration import report
 from xdef._training.calibration.days import CalibrationDays
@@ -52,6 +53,7 @@ def calibrate(
 ) -> ModelParts:
     """Return the model of ``trials``, calibrated for as many perturbers as the budget allows."""
     days, budget, inputs = trials.days, trials.budget, trials.days.inputs
+    coefficients = coefficients_of(inputs.forecaster)
     if inputs.description.carries_state:  # the perturbation check reruns a member
         budget.charge("perturbation check", inputs.description.leads_per_call + 1)
     default_limit = settings.budget or DEFAULT_BUDGET
@@ -101,7 +103,10 @@ def calibrate(
 
     ratios = {name: report.spread_skill(scores, days) for name, scores in measured.items()}
     model = trials.model.with_calibration(
-        tunings=tunings, coverage=replace(coverage, spread_skill=ratios), member_steps=budget.spent
+        tunings=tunings,
+        coverage=replace(coverage, spread_skill=ratios),
+        member_steps=budget.spent,
+        coefficients=coefficients_of(inputs.forecaster).unchanged_since(coefficients),
     )
     if (first := next(iter(tunings), None)) in measured:
         skill = report.measure(first, measured[first], deterministic, days, schedule.held_out)
