@@ -251,6 +251,7 @@ def test_a_buoy_has_its_units_in_a_comment_and_nines_for_gaps(read):
     ("north", "east", "cells"),
     [
         ("°S", "°W", "30,60"),
+        ("ºS", "¡ãW", "30,60"),  # an ordinal sign, and a degree sign that was saved in GBK
         ("degS", "degrees_west", "30,60"),
         ("N/S", "E/W", "-30,-60"),
         ("degs", "west negative", "-30,-60"),
