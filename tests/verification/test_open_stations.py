@@ -353,6 +353,7 @@ def test_a_zone_above_or_below_the_header(read, text):
         ("Dates and times: America/Chicago", 1),
         ("Download time: 2021-05-01 10:00 CEST", 6),
         ("KEY WEST, all dates", 6),
+        ("Station time from start to end", 6),
         ("HH = time (12 UT=13 CET, 14 CEST)", 6),
     ],
 )
@@ -394,6 +395,8 @@ def test_the_start_of_a_stations_record_is_no_start_of_an_interval(read):
     rows = [f"A,2021-04-19 {hour}:00,52,13,1950-01-01,2022-01-01,1" for hour in ("06", "12")]
     obs = read("\n".join([HEAD + "start,end,tp (mm)", *rows]))
     assert summary(obs) == {"tp": ("mm", None, {"04-19 06:00": 1, "04-19 12:00": 1})}
+    dataset = obs.chunk().assign_coords(end_date=("station", pd.to_datetime(["2022"])))
+    assert xdef.open_stations(dataset)["tp"].chunks
 
 
 def test_zones_that_are_unclear(read):

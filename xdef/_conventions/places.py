@@ -171,7 +171,7 @@ def with_stations(ds: xr.Dataset) -> xr.Dataset:
     ]
     label = next((name for name in (*identifiers, dim, STATION) if name in ds.variables), None)
     north, east = (
-        in_degrees(np.atleast_1d(x.values).astype(float), axis, x.attrs.get("units", ""), x.name)
+        in_degrees(np.ravel(x).astype(float), axis, str(x.attrs.get("units", "")), x.name)
         for axis, x in (("latitude", latitude), ("longitude", longitude))
     )
     stations = Stations.of(north, east, None if label is None else np.atleast_1d(ds[label].values))

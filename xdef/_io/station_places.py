@@ -144,7 +144,8 @@ def _only_station(table_name: str, places: pd.DataFrame) -> str:
 
 def _places_above_header(table: Table) -> pd.DataFrame:
     """Return the places that KNMI or Open-Meteo list there, and refuse a table with none."""
-    if (above := table.above_header("latitude")) is not None and len(above.cells):
+    above = table.above_header("latitude")
+    if above is not None and "longitude" in above.header and len(above.cells):
         return read_places(above, {}).assign(zone="")
     found = _KNMI_PLACE.findall(table.preamble) if "LON(east)" in table.preamble else []
     if not found:

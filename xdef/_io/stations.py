@@ -270,7 +270,8 @@ def _is_table_like(ds: xr.Dataset) -> bool:
     time_dims = [
         set(variable.dims)
         for name, variable in ds.variables.items()
-        if variable.ndim and role_of(str(name)) in TIME_ROLES
+        # An end for each station is that of its record.
+        if variable.ndim and role_of(str(name)) in set(TIME_ROLES) - {"end"}
     ]
     return any(dims <= set(latitude.dims) for dims in time_dims) and latitude.ndim <= 2
 

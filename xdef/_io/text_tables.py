@@ -248,9 +248,10 @@ def _find_header(
             except csv.Error:
                 continue
             # A comment with a cell under each title, such as a buoy's "#yr mo dy", gives units.
-            is_below = best and best[0] == start - 1 and len(best[2]) == len(cells)
-            if best and is_below and rate_header(cells) < rate_header(best[2]):
-                continue
+            if best and best[:2] == (start - 1, delimiter) and line.startswith("#"):
+                titles = best[2]
+                if len(cells) == len(titles) and rate_header(cells) < rate_header(titles):
+                    continue
             # A sentence can hold the words "time" and "station" too, so a later line wins a tie.
             if (rating := rate_header(cells)) and rating >= best_rating:
                 best, best_rating = (start, delimiter, cells), rating

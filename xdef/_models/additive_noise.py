@@ -164,7 +164,8 @@ class AdditiveNoise:
     def _changes(self, step: NoisyStep) -> Iterator[tuple[_Target, Callable[[Tensor], object]]]:
         """Each field that gets an addition, and the function that adds it in place."""
         if self.model.errors is None:
-            yield from self._released_subgrid_noise(step, self.subgrid) if self.subgrid else ()
+            if self.subgrid is not None:
+                yield from self._released_subgrid_noise(step, self.subgrid)
         elif self.subgrid is None:
             increment = self._increment(step).to(self.device)
             for target in self.continuous:
