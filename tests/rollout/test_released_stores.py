@@ -45,7 +45,6 @@ def rollout(case, store, **options):
 def test_a_store_of_release_1_1_opens_and_resumes(case, name, tmp_path):
     written = shutil.copytree(FORMATS / "stores-1.1" / case, tmp_path / case)
     (expected,) = xdef.open_dataset(written / "finished.zarr").load().values()
-    with xr.set_options(keep_attrs=True):  # as when they were written. Older xarray drops units
-        found = rollout(case, written / name)
+    found = rollout(case, written / name)
     assert found.attrs["seed"] == 1 and found.attrs["xdef_version"].startswith("1.1")
     np.testing.assert_allclose(found[expected.name], expected, atol=2e-4 * float(expected.std()))
