@@ -9,6 +9,7 @@ import scores.probability
 import xarray as xr
 import xskillscore as xs
 
+import xdef
 from tests.helpers import refuses
 from xdef import metrics
 
@@ -125,3 +126,16 @@ def test_arguments_that_would_broadcast_into_a_wrong_score_are_refused():
         metrics.rmse(fc[0].to_dataset(name="u"), fc.to_dataset())
     with refuses("over time, not lead"):
         metrics.crps(fc[0].rename(lead="time"), fc)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+@pytest.mark.parametrize("name", ["fc.zarr", "fc.nc"])
+def test_an_opened_store_of_several_initial_times_is_scored(pair, tmp_path, name, calendar):
+    ds = pair.isel(time=slice(4)).convert_calendar(calendar)
+    options = {"model": "starter", "init": ds["time"].values[:2], "seed": 0, "batch_size": 1}
+    ds.defens.rollout(2, 2, store=tmp_path / name, **options).close()
+    fc = xdef.open_forecast(tmp_path / name)
+    truth = fc.defens.align(ds)
+    expected = float(xs.crps_ensemble(truth["t850"].compute(), fc["t850"].compute()))
+    assert float(metrics.crps(truth, fc)["t850"]) == pytest.approx(expected, rel=1e-5)
+    assert float(metrics.crps(truth["t850"], fc["t850"])) == pytest.approx(expected, rel=1e-5)

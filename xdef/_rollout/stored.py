@@ -69,7 +69,8 @@ def run_to_store(job: Job, target: object, overwrite: bool, progress: bool | Non
             ds = _run_to_file(job, file, store, fingerprint, overwrite, progress)
     # xskillscore needs the members in one chunk, and the store's encoding would hinder saving.
     coords = {name: coord.variable.compute() for name, coord in ds.coords.items()}
-    return ds.chunk(member=-1).assign_coords(coords).drop_encoding()
+    variables = {name: array.variable.chunk({"member": -1}) for name, array in ds.items()}
+    return ds.assign_coords(coords).assign(variables).drop_encoding()
 
 
 def _existing_forecast(store: Store, file: "_File | None") -> dict[Any, Any]:

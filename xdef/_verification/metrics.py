@@ -485,7 +485,19 @@ def _checked(
         raise InputError(
             "The observations and forecasts have different coordinates: use fc.defens.align(truth)."
         ) from error
-    return observations, forecasts.chunk({member_dim: -1}) if forecasts.chunks else forecasts, dims
+    return observations, _with_members_in_one_chunk(forecasts, member_dim), dims
+
+
+def _with_members_in_one_chunk(forecasts: Array, member_dim: str) -> Array:
+    """Rechunk each lazy variable alone, since a store's coordinates have chunks of their own."""
+
+    def rechunked(variable: xr.Variable) -> xr.Variable:
+        is_split = variable.chunks and member_dim in variable.dims
+        return variable.chunk({member_dim: -1}) if is_split else variable
+
+    if isinstance(forecasts, xr.DataArray):
+        return forecasts.copy(deep=False, data=rechunked(forecasts.variable).data)
+    return forecasts.assign({name: rechunked(array.variable) for name, array in forecasts.items()})
 
 
 def _require_comparable(observations: Array, forecasts: Array) -> None:
