@@ -24,12 +24,12 @@ from xdef._io.station_columns import (
     DAY,
     TIME_ROLES,
     Column,
-    Service,
     by_role,
     interpret,
     service_of,
 )
 from xdef._io.station_places import list_stations, locate_rows
+from xdef._io.station_services import Service
 from xdef._io.station_times import LocalTimes, read_times
 from xdef._io.text_tables import Table
 

@@ -32,8 +32,9 @@ from xdef._core.errors import (
 )
 from xdef._io import cf
 from xdef._io.sources import expand_glob, open_dataset
-from xdef._io.station_columns import TIME_ROLES, interpret, renamed, role_of, with_header
+from xdef._io.station_columns import TIME_ROLES, interpret, renamed, role_of
 from xdef._io.station_places import read_places
+from xdef._io.station_services import with_header
 from xdef._io.station_tables import ReadingOptions, ReportCollector
 from xdef._io.station_times import LocalTimes
 from xdef._io.text_tables import Table, read_lines
@@ -270,7 +271,7 @@ def _is_table_like(ds: xr.Dataset) -> bool:
     time_dims = [
         set(variable.dims)
         for name, variable in ds.variables.items()
-        # An end for each station is that of its record.
+        # A station's end date is metadata: it says when the station closed.
         if variable.ndim and role_of(str(name)) in set(TIME_ROLES) - {"end"}
     ]
     return any(dims <= set(latitude.dims) for dims in time_dims) and latitude.ndim <= 2
