@@ -116,7 +116,7 @@ def in_degrees(values: np.ndarray, axis: str, stated: str, name: Hashable) -> np
     """
     if re.search(r"dms|ddmm|\bmin(ute)?s?\b", stated, re.IGNORECASE):
         raise InputError(f"{name} is in degrees and minutes. Give it in decimal degrees.")
-    # Any sign beyond ASCII parts words, since the degree sign is often mistyped or misdecoded.
+    # Split at any non-ASCII character too, since the degree sign is often mistyped or misdecoded.
     words = re.split(r"(?:[\s_,/]|[^ -~])+|(?<=[a-z])(?=[NSEW]$)", stated)
     positive, negative = ([w for w in words if w.lower() in each] for each in _HEMISPHERES[axis])
     angle = " ".join(word for word in words if word not in (*positive, *negative)).strip()

@@ -11,7 +11,7 @@ import datetime
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -149,7 +149,8 @@ class ReportCollector:
         row = self._row_count + np.arange(len(utc))
         self._row_count += len(utc)
         found: dict[Column, pd.DataFrame] = {}
-        since_start = partial(self._since_start, table, by_role(columns), local, utc, stations)
+        roles = by_role(columns)
+        since_start = cache(partial(self._since_start, table, roles, local, utc, stations))
         is_daily = _is_daily(columns, local, service)
         for column in self._choose(table, columns):
             column = self._with_interval_end(column, local, is_daily)
@@ -158,7 +159,7 @@ class ReportCollector:
                 ends[column.ending] = days.to_utc(stations, self.options.timezone, column.ending)
             try:
                 values = self._values(table, column, is_published=service is not None)
-                hours = _hours(table, column, by_role(columns).get("period"), since_start)
+                hours = _hours(table, column, roles.get("period"), since_start)
             except InputError as error:
                 self._reject(column, error)
                 continue

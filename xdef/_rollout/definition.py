@@ -6,7 +6,7 @@ since it fails on many forecasters, and holds a function only by its name.
 
 A store reads all of that with a `DefinitionReader`, and can check a mismatch against its own
 values. A calibration cannot, so `fixed_definition` reads only the parts that no call can change.
-`coefficients` covers the rest for it.
+The module `coefficients` also compares the floating-point values that a forecaster holds.
 """
 
 import datetime
